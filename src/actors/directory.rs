@@ -1,0 +1,120 @@
+//! What every thread can look up: the running fleet, the store and the host's own counters.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, OnceLock};
+
+use actix::{Addr, ArbiterHandle};
+use tokio::sync::{mpsc, watch};
+
+use super::ActorKind;
+use super::channel::{Channel, ChannelStats};
+use super::points::Points;
+use super::session::SessionActor;
+use crate::clock;
+use crate::config::plan::{ChannelPlan, OutstationPlan, Plan};
+use crate::outstation::stats::{Count, Counts, SessionStats};
+use crate::protocol::time::Timestamp;
+use crate::sources::{Dispatch, Source, SourceStats};
+use crate::store::Store;
+
+#[derive(Clone)]
+pub struct SessionHandle {
+    pub address: Addr<SessionActor>,
+    pub stats: Arc<SessionStats>,
+}
+
+pub struct OutstationHandle {
+    pub plan: Arc<OutstationPlan>,
+    pub points: Addr<Points>,
+    /// In the order of the plan's masters.
+    pub sessions: Vec<SessionHandle>,
+    pub thread: usize,
+    /// Rises with each change of configuration.
+    pub generation: u32,
+}
+
+#[derive(Clone)]
+pub struct ChannelHandle {
+    pub plan: Arc<ChannelPlan>,
+    pub address: Addr<Channel>,
+    pub stats: Arc<ChannelStats>,
+    pub bound: Option<SocketAddr>,
+    pub thread: usize,
+}
+
+#[derive(Clone)]
+pub struct SourceHandle {
+    pub source: Arc<Source>,
+    pub stats: Arc<SourceStats>,
+    pub line: mpsc::Sender<Dispatch>,
+    /// Its position on the line.
+    pub device: usize,
+}
+
+/// Everything that one configuration runs. A reload publishes a new one.
+pub struct Fleet {
+    pub plan: Arc<Plan>,
+    pub outstations: HashMap<Arc<str>, Arc<OutstationHandle>>,
+    pub channels: HashMap<Arc<str>, ChannelHandle>,
+    pub sources: HashMap<Arc<str>, SourceHandle>,
+}
+
+impl Fleet {
+    /// In the order of the configuration.
+    pub fn each_outstation(&self) -> impl Iterator<Item = &Arc<OutstationHandle>> {
+        self.plan.outstations.iter().filter_map(|plan| self.outstations.get(plan.name()))
+    }
+
+    pub fn each_channel(&self) -> impl Iterator<Item = &ChannelHandle> {
+        self.plan.channels.iter().filter_map(|plan| self.channels.get(&plan.name))
+    }
+
+    pub fn each_source(&self) -> impl Iterator<Item = &SourceHandle> {
+        self.plan.sources.iter().filter_map(|source| self.sources.get(&source.name))
+    }
+}
+
+#[derive(Default)]
+pub struct HostStats {
+    pub reloads: Count,
+    pub reload_failures: Count,
+    pub last_reload_failed: Count,
+    pub panics: Counts<{ ActorKind::ALL.len() }>,
+    pub ready: Count,
+}
+
+pub struct Shared {
+    fleet: watch::Sender<Arc<Fleet>>,
+    pub store: OnceLock<Store>,
+    pub stats: HostStats,
+    pub threads: Vec<ArbiterHandle>,
+    pub started: Timestamp,
+}
+
+impl Shared {
+    /// Starts with nothing running.
+    pub fn new(plan: Arc<Plan>, threads: Vec<ArbiterHandle>) -> Self {
+        let fleet = Fleet { plan, outstations: HashMap::new(), channels: HashMap::new(), sources: HashMap::new() };
+        Self {
+            fleet: watch::Sender::new(Arc::new(fleet)),
+            store: OnceLock::new(),
+            stats: HostStats::default(),
+            threads,
+            started: clock::now().wall,
+        }
+    }
+
+    pub fn fleet(&self) -> Arc<Fleet> {
+        self.fleet.borrow().clone()
+    }
+
+    pub fn publish(&self, fleet: Fleet) {
+        self.fleet.send_replace(Arc::new(fleet));
+    }
+
+    pub fn note_panic(&self, kind: ActorKind, name: &str) {
+        self.stats.panics.0[kind as usize].increment();
+        tracing::error!(actor = kind.name(), name, "an actor panicked and is being restarted; please report this");
+    }
+}

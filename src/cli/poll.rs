@@ -1,0 +1,109 @@
+//! `poll`: reads an outstation as a master would.
+
+use std::process::ExitCode;
+
+use serde_json::{Value as Json, json};
+
+use super::remote::Remote;
+use super::{Outcome, columns, print};
+use crate::master::{Duty, Report};
+use crate::protocol::app::{Encoding, Iin, Measurement};
+use crate::protocol::explain::value_text;
+use crate::units::Timeout;
+use crate::{clock, http};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Keep going, and print each event. This confirms them, so they are no longer held for this master address
+    #[arg(short, long)]
+    follow: bool,
+    /// Print JSON: an array, or with --follow one object to a line
+    #[arg(long)]
+    json: bool,
+    /// How often --follow asks for events
+    #[arg(long, default_value = "500ms", value_parser = Timeout::parse)]
+    interval: Timeout,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+pub(super) async fn run(args: &Args) -> Outcome {
+    let mut link = args.remote.open(if args.follow { Duty::Follow } else { Duty::Look }, *args.interval).await?;
+    let mut statics = Vec::new();
+    loop {
+        match args.remote.next(&mut link).await? {
+            Report::Values(values) => {
+                // An event is printed before it is confirmed, so that none is lost if the output has closed.
+                let (events, rest): (Vec<_>, Vec<_>) =
+                    values.into_iter().partition(|value| args.follow && value.is_event());
+                print(
+                    events
+                        .iter()
+                        .map(|event| if args.json { format!("{}\n", object(event)) } else { event_line(event) })
+                        .collect::<String>(),
+                )?;
+                statics.extend(rest);
+                link.line.handle_held(clock::now(), 0, true);
+            }
+            Report::Polled { integrity: true, iin, .. } => {
+                let statics = std::mem::take(&mut statics);
+                print(match (args.json, args.follow) {
+                    (true, true) => statics.iter().map(|value| format!("{}\n", object(value))).collect(),
+                    (true, false) => format!("{:#}\n", statics.iter().map(object).collect::<Json>()),
+                    (false, _) => table(&statics, iin),
+                })?;
+                if !args.follow {
+                    link.flush().await?;
+                    return Ok(ExitCode::SUCCESS);
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
+fn object(measurement: &Measurement) -> Json {
+    let value = match measurement.variation.encoding {
+        // The shortest decimal that is this single float, not all the digits of its double.
+        Encoding::F32 => value_text(measurement).parse::<f64>().ok().into(),
+        _ => http::json_value(measurement.id.kind, &measurement.value),
+    };
+    json!({
+        "type": measurement.id.kind.name(),
+        "index": measurement.id.index,
+        "value": value,
+        "flags": measurement.quality(),
+        "time": measurement.time.map(|time| time.to_string()),
+        "variation": measurement.variation.to_string(),
+        "event": measurement.is_event(),
+    })
+}
+
+fn table(values: &[Measurement], iin: Iin) -> String {
+    let row = |value: &Measurement| {
+        [
+            value.id.kind.to_string(),
+            value.id.index.to_string(),
+            value_text(value),
+            value.quality().join(","),
+            value.variation.to_string(),
+        ]
+    };
+    let rows: Vec<_> = [["TYPE", "INDEX", "VALUE", "FLAGS", "OBJECT"].map(String::from)]
+        .into_iter()
+        .chain(values.iter().map(row))
+        .collect();
+    let indications = if iin == Iin::NONE { "none".into() } else { iin.names().join(", ") };
+    format!("{}\nIndications: {indications}\n", columns(&rows))
+}
+
+fn event_line(event: &Measurement) -> String {
+    let time = event.time.map_or("(no time)".into(), |time| time.to_string());
+    format!(
+        "{time:24}  {:16}  {:<5}  {:12}  {}\n",
+        event.id.kind,
+        event.id.index,
+        value_text(event),
+        event.quality().join(",")
+    )
+}

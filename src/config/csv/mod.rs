@@ -1,0 +1,7 @@
+//! Point lists and recordings, as spreadsheets save them.
+
+pub mod export;
+mod numbers;
+pub(super) mod points;
+pub(super) mod recording;
+mod sheet;

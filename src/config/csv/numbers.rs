@@ -1,0 +1,66 @@
+//! Numbers with a decimal point or a decimal comma. A file shows which it uses; where it does not, nothing is guessed.
+
+#[derive(Clone, Copy)]
+pub struct Numbers {
+    /// The decimal mark, if the file shows it.
+    mark: Option<char>,
+    delimiter: u8,
+}
+
+/// Without spaces and apostrophes between groups of digits, and with a plain minus sign.
+fn compact(cell: &str) -> String {
+    let groups: Vec<_> = cell.split([' ', '\u{A0}', '\u{202F}', '\'', '’']).collect();
+    let grouped = groups[1..].iter().all(|group| group.bytes().take_while(u8::is_ascii_digit).count() == 3);
+    if grouped { groups.concat() } else { cell.into() }.replace('−', "-")
+}
+
+/// Whether `mark` could be separating thousands in this whole number.
+fn is_grouped(whole: &str, mark: char) -> bool {
+    let groups: Vec<_> = whole.trim_start_matches(['-', '+']).split(mark).collect();
+    let digits = |group: &&str| group.bytes().all(|byte| byte.is_ascii_digit());
+    groups.len() > 1
+        && groups.iter().all(digits)
+        && (1..=3).contains(&groups[0].len())
+        && !groups[0].starts_with('0')
+        && groups[1..].iter().all(|group| group.len() == 3)
+}
+
+/// The number, spelled plainly, if the cell reads as one with this decimal mark.
+fn reading(cell: &str, mark: char) -> Option<String> {
+    let group = if mark == '.' { ',' } else { '.' };
+    let (whole, fraction) = cell.split_once(mark).map_or((cell, None), |(whole, fraction)| (whole, Some(fraction)));
+    let whole = if is_grouped(whole, group) { whole.replace(group, "") } else { whole.into() };
+    let plain = fraction.map_or(whole.clone(), |fraction| format!("{whole}.{fraction}"));
+    let number = plain.parse::<f64>().ok().filter(|number| number.is_finite() && !whole.contains(group))?;
+    Some(number.to_string())
+}
+
+impl Numbers {
+    /// Learns the decimal mark from the cells that can be read only one way.
+    pub fn learn<'a>(cells: impl Iterator<Item = &'a str>, delimiter: u8) -> Self {
+        let (mut point, mut comma) = (false, false);
+        for cell in cells.filter(|cell| cell.contains(['.', ','])).map(compact) {
+            let (with_point, with_comma) = (reading(&cell, '.').is_some(), reading(&cell, ',').is_some());
+            point |= with_point && !with_comma;
+            comma |= with_comma && !with_point;
+        }
+        Self { mark: (point != comma).then_some(if point { '.' } else { ',' }), delimiter }
+    }
+
+    /// The cell spelled plainly if it is a number, and unchanged if it is not.
+    pub fn plain(self, cell: &str) -> Result<String, String> {
+        let compact = compact(cell);
+        match (reading(&compact, '.'), reading(&compact, ',')) {
+            (None, None) => Ok(cell.into()),
+            (Some(point), Some(comma)) if point != comma => match self.mark {
+                Some('.') => Ok(point),
+                Some(_) => Ok(comma),
+                None if self.delimiter == b',' && !cell.contains(',') => Ok(point),
+                None => Err(format!(
+                    "{cell} could mean {point} or {comma}; write it without a thousands mark, or with a fourth decimal"
+                )),
+            },
+            (Some(only), _) | (_, Some(only)) => Ok(only),
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! A position in a document, from which to read, descend and complain.
+
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+
+use super::{Data, Node, Problems, de};
+
+#[derive(Clone)]
+pub struct At<'a> {
+    /// For a key that is absent, a null in its parent's place.
+    pub node: Arc<Node>,
+    pub path: String,
+    pub problems: &'a Problems,
+}
+
+impl<'a> At<'a> {
+    pub fn root(node: Arc<Node>, problems: &'a Problems) -> Self {
+        Self { node, path: String::new(), problems }
+    }
+
+    pub fn exists(&self) -> bool {
+        self.node.data != Data::Null
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.node.get(key).is_some()
+    }
+
+    pub fn key(&self, key: &str) -> Self {
+        let node = self.node.get(key).cloned().unwrap_or_else(|| Node::new(self.node.place.clone(), Data::Null));
+        Self { node, path: de::join(&self.path, key), problems: self.problems }
+    }
+
+    /// The same position, with another value in it.
+    pub fn with(&self, node: Arc<Node>) -> Self {
+        Self { node, ..self.clone() }
+    }
+
+    /// The items of a list; none if the key is absent.
+    pub fn items(&self) -> Vec<Self> {
+        let item = |(n, node): (usize, &Arc<Node>)| Self {
+            node: node.clone(),
+            path: format!("{}[{n}]", self.path),
+            problems: self.problems,
+        };
+        match &self.node.data {
+            Data::List(items) => items.iter().enumerate().map(item).collect(),
+            Data::Null => Vec::new(),
+            _ => {
+                self.error("expected a list; start each entry on its own line with `- `");
+                Vec::new()
+            }
+        }
+    }
+
+    /// Reads the value and reports everything that is wrong with it. A key that is wrong is read as absent.
+    pub fn read<T: DeserializeOwned>(&self) -> Option<T> {
+        de::read(&self.node, &self.path, self.problems)
+    }
+
+    /// `value`, after complaining if that is because `key` is absent rather than wrong.
+    pub fn require<T>(&self, key: &str, value: Option<T>, example: &str) -> Option<T> {
+        if !self.has(key) {
+            self.key(key).error(format!("this key is required; add one such as `{key}: {example}`"));
+        }
+        value
+    }
+
+    /// Complains of each of `keys` that is present.
+    pub fn forbid(&self, keys: &[&str], reason: &str) {
+        keys.iter().filter(|key| self.has(key)).for_each(|key| self.key(key).error(format!("{reason}; remove it")));
+    }
+
+    /// The one of `keys` that is present.
+    pub fn one_of(&self, keys: &[&'static str]) -> Option<&'static str> {
+        match keys.iter().filter(|key| self.has(key)).collect::<Vec<_>>()[..] {
+            [key] => return Some(key),
+            [] => self.key(keys[0]).error(format!("one of {} is required; add one", keys.join(", "))),
+            [first, second, ..] => self.key(second).error(format!("this cannot go with `{first}`; keep one of them")),
+        }
+        None
+    }
+
+    pub fn check<T>(&self, result: Result<T, impl Into<String>>) -> Option<T> {
+        result.map_err(|message| self.error(message)).ok()
+    }
+
+    /// An error has been reported here already.
+    pub fn is_reported(&self) -> bool {
+        self.problems.has_error(&self.node.place, &self.path)
+    }
+
+    pub fn error(&self, message: impl Into<String>) {
+        self.problems.error(&self.node.place, &self.path, message);
+    }
+
+    pub fn warn(&self, message: impl Into<String>) {
+        self.problems.warn(&self.node.place, &self.path, message);
+    }
+}

@@ -1,0 +1,12 @@
+//! Files as trees of values that remember where they came from, and the reading of typed values out of them.
+
+mod cursor;
+mod de;
+mod node;
+mod problem;
+pub mod text;
+pub mod yaml;
+
+pub use cursor::At;
+pub use node::{Data, Node, Place};
+pub use problem::{Problem, Problems, suggest};

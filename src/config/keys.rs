@@ -1,0 +1,440 @@
+//! Every key of the configuration file. The JSON Schema is generated from these types, comments included.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::scalars::{Indices, Later, Many, MasterAddress, Network};
+use crate::master::TimeProcedure;
+use crate::outstation::settings::{
+    ApplicationSettings, ControlSettings, EventSettings, LinkSettings, RestartSettings, TimeSync, UnsolicitedSettings,
+    keys,
+};
+use crate::outstation::table::{Model, OperateMode, OutputAction};
+use crate::protocol::app::{Function, Variation};
+use crate::protocol::link::Address;
+use crate::protocol::point::{Classes, Kind};
+use crate::sources::modbus::{ByteOrder, Format};
+use crate::sources::simulation::Waveform;
+use crate::units::{Span, Timeout, Within};
+use crate::wires::Parity;
+use crate::wires::modem::Script;
+
+/// The most channels, sources or outstations, after fleets are expanded.
+pub const MAX_FLEET: usize = 500_000;
+
+type Count = Option<Within<1, MAX_FLEET>>;
+
+/// Declares a small set of choices.
+macro_rules! choices {
+    ($($(#[$meta:meta])* $type:ident { $($variant:ident),* })*) => {$(
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+        #[serde(rename_all = "snake_case")]
+        pub enum $type { $($variant),* }
+    )*};
+}
+
+choices! {
+    /// Whether metrics have a series for each session, for each outstation, or one for the host.
+    Detail { Session, Outstation, Host }
+    Framing { Tcp, Rtu }
+    Timestamps { Now, Recorded }
+    Approval { Http }
+}
+
+keys! {
+    /// A dnp3-host configuration.
+    HostKeys {
+        http: HttpKeys = HttpKeys::default(),
+        /// Worker threads; by default, one for each core.
+        threads: Option<Within<1, 1024>> = None,
+        /// The folder for events and values that survive a restart. Without it nothing is stored.
+        state_dir: Option<PathBuf> = None,
+        metrics: MetricsKeys = MetricsKeys::default(),
+        reload: ReloadKeys = ReloadKeys::default(),
+        /// The number of processes that share this configuration.
+        shards: Within<1, 1024> = Within(1),
+        /// Named sets of outstation keys.
+        profiles: Later<BTreeMap<String, OutstationKeys>> = Later::default(),
+        channels: Later<Vec<ChannelKeys>> = Later::default(),
+        routes: Later<Vec<RouteKeys>> = Later::default(),
+        sources: Later<Vec<SourceKeys>> = Later::default(),
+        outstations: Later<Vec<OutstationKeys>> = Later::default(),
+    }
+}
+
+keys! {
+    HttpKeys {
+        listen: String = "127.0.0.1:9620".into(),
+        /// A file that holds the bearer token. Required unless `listen` is on loopback.
+        token_file: Option<PathBuf> = None,
+        tls: Option<TlsKeys> = None,
+        /// Host names, other than localhost, by which a listener without a token may be reached.
+        allowed_hosts: Many<String> = Many::default(),
+    }
+}
+
+keys! {
+    MetricsKeys {
+        detail: Detail = Detail::Session,
+    }
+}
+
+keys! {
+    ReloadKeys {
+        /// Reload when the configuration, or a file that it names, changes.
+        watch: bool = false,
+        interval: Span<50> = Span::secs(2),
+    }
+}
+
+keys! {
+    TlsKeys {
+        certificate: Option<PathBuf> = None,
+        key: Option<PathBuf> = None,
+        /// Authorities whose certificates are trusted.
+        ca: Many<PathBuf> = Many::default(),
+        /// Certificates that are trusted as they are.
+        pinned: Many<PathBuf> = Many::default(),
+        /// The name that the server's certificate must have, if not the host that is dialled.
+        server_name: Option<String> = None,
+    }
+}
+
+keys! {
+    ModemKeys {
+        init: Script = Script::default(),
+        connect: Script = Script::default(),
+    }
+}
+
+keys! {
+    /// The pause before another attempt doubles from `min` to `max`.
+    RetryKeys {
+        min: Timeout = Span::secs(1),
+        max: Timeout = Span::secs(30),
+    }
+}
+
+/// The keys that describe a wire, which channels and sources share.
+pub struct WireKeys<'a> {
+    pub baud: usize,
+    pub parity: Parity,
+    pub stop_bits: usize,
+    pub rs485: bool,
+    pub frame_timeout: Span<10>,
+    pub reply_delay: Span,
+    pub modem: Option<&'a ModemKeys>,
+    pub tls: Option<&'a TlsKeys>,
+    pub bind: Option<&'a str>,
+}
+
+macro_rules! keys_with_wire {
+    ($type:ident { $($own:tt)* }) => {
+        keys! {
+            $type {
+                name: Option<String> = None,
+                /// Repeats the entry, with {n} filled in and the port rising by one.
+                count: Count = None,
+                $($own)*
+                baud: Within<50, 4_000_000> = Within(9600),
+                parity: Parity = Parity::None,
+                stop_bits: Within<1, 2> = Within(1),
+                /// Have the serial driver switch an RS-485 transceiver.
+                rs485: bool = false,
+                /// The silence after which an unfinished frame is given up.
+                frame_timeout: Span<10> = Span::secs(1),
+                /// The pause between hearing and speaking on a serial line.
+                reply_delay: Span = Span::secs(0),
+                modem: Option<ModemKeys> = None,
+                tls: Option<TlsKeys> = None,
+                /// The local address of a UDP socket that connects.
+                bind: Option<String> = None,
+            }
+        }
+
+        impl $type {
+            pub fn wire(&self) -> WireKeys<'_> {
+                WireKeys {
+                    baud: self.baud.0,
+                    parity: self.parity,
+                    stop_bits: self.stop_bits.0,
+                    rs485: self.rs485,
+                    frame_timeout: self.frame_timeout,
+                    reply_delay: self.reply_delay,
+                    modem: self.modem.as_ref(),
+                    tls: self.tls.as_ref(),
+                    bind: self.bind.as_deref(),
+                }
+            }
+        }
+    };
+}
+
+keys_with_wire! {
+    ChannelKeys {
+        /// tcp://, tls:// or udp://, with an address and port.
+        listen: Option<String> = None,
+        /// An address to dial, or several to try in order.
+        connect: Many<String> = Many::default(),
+        serial: Option<String> = None,
+        /// The only peer of a UDP listener.
+        peer: Option<String> = None,
+        retry: RetryKeys = RetryKeys::default(),
+        max_connections: Within<1, 1_000_000> = Within(16_384),
+        max_connections_per_address: Within<1, 1_000_000> = Within(8192),
+        /// A peer that has sent no valid frame by then is disconnected.
+        first_frame_timeout: Timeout = Span::secs(90),
+        /// The octets that may wait for a peer to read them.
+        max_unread: Within<4096, 1_073_741_824> = Within(4 << 20),
+        /// Keeps the channel, and all that goes with it, on this shard.
+        shard: Option<Within<0, 1023>> = None,
+    }
+}
+
+keys_with_wire! {
+    SourceKeys {
+        /// tcp:// or tls:// with an address, or a serial port.
+        modbus: Many<String> = Many::default(),
+        /// tcp://, tls:// or udp:// with an address, or a serial port.
+        dnp3: Many<String> = Many::default(),
+        /// A CSV file of timestamped values.
+        replay: Option<String> = None,
+        poll: Timeout = Span::secs(1),
+        timeout: Timeout = Span::secs(2),
+        unit: u8 = 1,
+        /// By default RTU on a serial port and TCP otherwise.
+        framing: Option<Framing> = None,
+        /// The most unwanted registers that one read may span.
+        max_gap: Within<0, 123> = Within(8),
+        max_registers: Within<1, 125> = Within(125),
+        address: Option<Address> = None,
+        master_address: Address = Address(1),
+        /// The period of integrity polls.
+        integrity: Timeout = Span::secs(60),
+        unsolicited: bool = true,
+        time_sync: TimeProcedure = TimeProcedure::Delay,
+        speed: f64 = 1.0,
+        repeat: bool = false,
+        timestamps: Timestamps = Timestamps::Now,
+    }
+}
+
+keys! {
+    /// Carries frames for `outstations` from one channel to another, and their replies back.
+    RouteKeys {
+        from: Option<String> = None,
+        to: Option<String> = None,
+        outstations: Many<Indices> = Many::default(),
+        /// The masters on `from`; by default any.
+        masters: Many<Indices> = Many::default(),
+    }
+}
+
+keys! {
+    OutstationKeys {
+        name: Option<String> = None,
+        /// Repeats the entry, with {n} filled in and the address rising by `address_step`.
+        count: Count = None,
+        address: Option<Address> = None,
+        address_step: u16 = 1,
+        /// The channel of the masters that name none.
+        channel: Option<String> = None,
+        masters: Later<Vec<MasterKeys>> = Later::default(),
+        profile: Option<String> = None,
+        time_sync: TimeSync = TimeSync::Never,
+        link: LinkSettings = LinkSettings::default(),
+        application: ApplicationSettings = ApplicationSettings::default(),
+        controls: ControlSettings = ControlSettings::default(),
+        restart: RestartSettings = RestartSettings::default(),
+        unsolicited: UnsolicitedSettings = UnsolicitedSettings::default(),
+        events: EventSettings = EventSettings::default(),
+        /// The only application functions that are answered.
+        functions: Option<Vec<Function>> = None,
+        /// The only variations that a request may name.
+        objects: Option<Vec<Variation>> = None,
+        attributes: AttributeKeys = AttributeKeys::default(),
+        /// The binary input, by name or index, that puts the outstation in local control.
+        local: Later<NameOrIndex> = Later::default(),
+        /// The binary input, by name or index, that sets the device trouble indication.
+        trouble: Later<NameOrIndex> = Later::default(),
+        simulation: SimulationKeys = SimulationKeys::default(),
+        terminals: Later<Vec<TerminalKeys>> = Later::default(),
+        points: Later<PointsOrFile> = Later::default(),
+    }
+}
+
+/// Shapes that only the schema needs, for keys that are read by hand.
+macro_rules! either {
+    ($($type:ident: $first:ty, $second:ty;)*) => {$(
+        #[derive(Debug)]
+        pub enum $type {}
+
+        impl JsonSchema for $type {
+            fn schema_name() -> std::borrow::Cow<'static, str> {
+                stringify!($type).into()
+            }
+
+            fn json_schema(generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
+                schemars::json_schema!({ "anyOf": [generator.subschema_for::<$first>(), generator.subschema_for::<$second>()] })
+            }
+        }
+    )*};
+}
+
+either! {
+    NameOrIndex: String, u16;
+    PointsOrFile: PointsKeys, PathBuf;
+    FrozenOrNot: FrozenKeys, bool;
+}
+
+keys! {
+    MasterKeys {
+        address: Option<MasterAddress> = None,
+        channel: Option<String> = None,
+        /// Its controls get NOT_AUTHORIZED, and it can change nothing that other masters see.
+        read_only: bool = false,
+        /// If false, any address is answered, and `address` is where unsolicited responses go until one has spoken.
+        check_source: bool = true,
+        /// The only networks that it may speak from.
+        allow_from: Many<Network> = Many::default(),
+        /// The only TLS certificates that it may speak with.
+        certificate: Many<PathBuf> = Many::default(),
+    }
+}
+
+keys! {
+    AttributeKeys {
+        manufacturer: String = "dnp3-host".into(),
+        product: String = "virtual outstation".into(),
+        software_version: String = env!("CARGO_PKG_VERSION").into(),
+        hardware_version: Option<String> = None,
+        serial_number: Option<String> = None,
+        location: String = String::new(),
+        id: String = String::new(),
+    }
+}
+
+keys! {
+    SimulationKeys {
+        /// If false, every `simulate` key of the outstation is ignored.
+        enabled: bool = true,
+        interval: Span<10> = Span::secs(1),
+        seed: u64 = 0,
+    }
+}
+
+keys! {
+    TerminalKeys {
+        index: Option<u16> = None,
+        /// The TCP endpoint that the port is bridged to.
+        connect: Option<String> = None,
+        class: Many<Classes> = Many(vec![Classes::of(3)]),
+    }
+}
+
+keys! {
+    PointsKeys {
+        binary_inputs: Later<Vec<PointKeys>> = Later::default(),
+        double_bit_inputs: Later<Vec<PointKeys>> = Later::default(),
+        counters: Later<Vec<PointKeys>> = Later::default(),
+        analog_inputs: Later<Vec<PointKeys>> = Later::default(),
+        binary_outputs: Later<Vec<PointKeys>> = Later::default(),
+        analog_outputs: Later<Vec<PointKeys>> = Later::default(),
+        octet_strings: Later<Vec<PointKeys>> = Later::default(),
+    }
+}
+
+keys! {
+    PointKeys {
+        index: Option<Indices> = None,
+        /// For a range, include {i}, which becomes the index.
+        name: Option<String> = None,
+        unit: String = String::new(),
+        /// The value at start. Without one, the point has the restart flag until its first update.
+        value: Later<serde_json::Value> = Later::default(),
+        class: Option<Many<Classes>> = None,
+        /// Whether a class 0 read includes the point. Octet strings are left out by default.
+        class_0: Option<bool> = None,
+        r#static: Option<Variation> = None,
+        event: Option<Variation> = None,
+        /// The wire carries the value times this.
+        scale: Option<f64> = None,
+        deadband: f64 = 0.0,
+        debounce: Span = Span::secs(0),
+        /// The count on the wire at which a counter returns to zero.
+        rollover: Within<2, 4_294_967_296> = Within(1 << 32),
+        frozen: Later<FrozenOrNot> = Later::default(),
+        from: Option<FromKeys> = None,
+        simulate: Option<Waveform> = None,
+        follows: Option<FollowsKeys> = None,
+        model: Many<Model> = Many(Model::ALL.into()),
+        operate: Many<OperateMode> = Many(OperateMode::ALL.into()),
+        accept: AcceptKeys = AcceptKeys::default(),
+        action: Option<OutputAction> = None,
+        /// An outside program accepts or refuses each control.
+        approval: Option<Approval> = None,
+        min: Option<f64> = None,
+        max: Option<f64> = None,
+        command_class: Many<Classes> = Many::default(),
+        command_event: Option<Variation> = None,
+    }
+}
+
+keys! {
+    FrozenKeys {
+        class: Many<Classes> = Many::default(),
+        class_0: bool = true,
+        r#static: Option<Variation> = None,
+        event: Option<Variation> = None,
+    }
+}
+
+keys! {
+    /// The fields that a binary command must have.
+    AcceptKeys {
+        code: Option<u8> = None,
+        count: Option<u8> = None,
+        on_time: Option<Span> = None,
+        off_time: Option<Span> = None,
+    }
+}
+
+keys! {
+    FollowsKeys {
+        /// The index of the output that the input copies.
+        output: Option<u16> = None,
+        /// The binary outputs that turn the input on and off.
+        close: Option<u16> = None,
+        trip: Option<u16> = None,
+        delay: Span = Span::secs(0),
+    }
+}
+
+keys! {
+    FromKeys {
+        source: Option<String> = None,
+        /// The index in a DNP3 source; by default the point's own.
+        index: Option<Indices> = None,
+        /// The type in a DNP3 source; by default the point's own.
+        r#type: Option<Kind> = None,
+        /// Modbus addresses count from zero.
+        coil: Option<u16> = None,
+        discrete: Option<u16> = None,
+        holding: Option<u16> = None,
+        input: Option<u16> = None,
+        format: Format = Format::U16,
+        order: ByteOrder = ByteOrder::Abcd,
+        /// 0 is the least significant.
+        bit: Option<Within<0, 63>> = None,
+        multiplier: f64 = 1.0,
+        offset: f64 = 0.0,
+        /// The column of a recording; by default the point's name.
+        column: Option<String> = None,
+        /// On while the source is answering.
+        health: bool = false,
+    }
+}

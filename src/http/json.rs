@@ -1,0 +1,71 @@
+//! Points and controls as JSON.
+
+use serde_json::{Map, Value as Json, json};
+
+use crate::outstation::points::{ControlRecord, Reading};
+use crate::outstation::table::PointTable;
+use crate::protocol::app::{Command, Control, Function};
+use crate::protocol::hex;
+use crate::protocol::link::Address;
+use crate::protocol::point::{DOUBLE_BIT_STATES, Kind, PointId, Value};
+use crate::protocol::time::Timestamp;
+
+pub fn value(kind: Kind, value: &Value) -> Json {
+    match value {
+        Value::Octets(octets) => match str::from_utf8(octets) {
+            Ok(text) if !text.chars().any(char::is_control) => text.into(),
+            _ => json!({ "hex": hex(octets, "").to_lowercase() }),
+        },
+        Value::Number(state) if kind == Kind::DoubleBitInput => DOUBLE_BIT_STATES[*state as usize & 3].into(),
+        Value::Number(state) if kind.is_binary() => (*state != 0.0).into(),
+        Value::Number(count) if kind.is_counter() && count.fract() == 0.0 => (*count as u64).into(),
+        Value::Number(number) => (*number).into(),
+    }
+}
+
+/// `started` stands in for the time of a point that has never been updated.
+pub fn point(table: &PointTable, id: PointId, reading: &Reading, started: Timestamp) -> Map<String, Json> {
+    let time = if reading.stamp == Default::default() { started } else { reading.stamp.time };
+    let mut object = subject(table, id);
+    object.insert("value".into(), value(id.kind, &reading.value));
+    object.insert("flags".into(), reading.flags.names(id.kind).into());
+    object.insert("time".into(), time.to_string().into());
+    if let Some((_, point)) = table.find(id).filter(|(_, point)| !point.spec.unit.is_empty()) {
+        object.insert("unit".into(), point.spec.unit.as_str().into());
+    }
+    object
+}
+
+fn subject(table: &PointTable, id: PointId) -> Map<String, Json> {
+    let name = table.find(id).and_then(|(_, point)| point.name.as_deref());
+    let fields = [("type", id.kind.name().into()), ("index", id.index.into())]
+        .into_iter()
+        .chain(name.map(|name| ("name", name.into())));
+    fields.map(|(key, value)| (key.into(), value)).collect()
+}
+
+pub fn control(table: &PointTable, master: Address, function: Function, control: &Control) -> Map<String, Json> {
+    let command = match control.command {
+        Command::Binary(crob) => {
+            json!({ "operation": crob.operation_name(), "code": crob.code, "count": crob.count, "on_ms": crob.on_ms, "off_ms": crob.off_ms })
+        }
+        Command::Analog(variation, wire) => {
+            let scale = table.find(control.output()).map_or(1.0, |(_, point)| point.scale);
+            json!({ "value": wire / scale, "variation": variation.to_string() })
+        }
+    };
+    let mut object = subject(table, control.output());
+    object.extend([
+        ("master".into(), master.0.into()),
+        ("function".into(), function.to_string().into()),
+        ("command".into(), command),
+    ]);
+    object
+}
+
+pub fn record(table: &PointTable, record: &ControlRecord) -> Json {
+    let mut object = control(table, record.master, record.function, &record.control);
+    object
+        .extend([("time".into(), record.time.to_string().into()), ("status".into(), record.status.to_string().into())]);
+    object.into()
+}

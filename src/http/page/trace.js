@@ -1,0 +1,57 @@
+// The live trace. The host copies frames only while this stream is open.
+
+const FRAMES_SHOWN = 200;
+const FRAMES_KEPT = 10000;
+
+// EventSource cannot send a token, so the stream is read by hand. Yields what each read completes.
+async function* serverEvents(response) {
+  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+  let pending = "";
+  for (let chunk = await reader.read(); !chunk.done; chunk = await reader.read()) {
+    const blocks = (pending + chunk.value).split("\n\n");
+    pending = blocks.pop();
+    yield blocks.filter((block) => block.startsWith("event: frame")).map((block) => JSON.parse(block.slice(block.indexOf("{"))));
+  }
+}
+
+function frameRow({ time, direction, source, destination, summary, lines, hex }) {
+  const heading = h("summary", { className: direction }, `${time.slice(11, 23)}  ${source} → ${destination}  ${summary}`);
+  return h("details", {}, heading, h("pre", {}, `${lines.join("\n")}\n\n${hex}`));
+}
+
+function traceSection(name, path, viewSignal) {
+  let frames = [];
+  let running = null;
+  const list = h("div", { className: "frames" });
+  const hint = h("p", { className: "empty" }, "Start the trace to see each frame to and from this outstation, decoded.");
+  const toggle = h("button", { onclick: () => (running ? running.abort() : start()) }, "Start trace");
+  const download = h("button", { onclick: () => save().catch(showFailure), disabled: true }, "Download pcap");
+
+  async function start() {
+    running = new AbortController();
+    toggle.textContent = "Stop trace";
+    try {
+      const response = await api(`${path}/trace`, { signal: AbortSignal.any([running.signal, viewSignal]) });
+      hint.textContent = "Waiting for a frame. If none comes, look on the fleet page for drops on the channel.";
+      for await (const batch of serverEvents(response)) {
+        frames = frames.concat(batch.map(({ time, hex }) => ({ time, hex }))).slice(-FRAMES_KEPT);
+        list.prepend(...batch.slice(-FRAMES_SHOWN).map(frameRow).reverse());
+        while (list.childElementCount > FRAMES_SHOWN) list.lastChild.remove();
+        hint.hidden = frames.length > 0;
+        download.disabled = !frames.length;
+      }
+    } catch (error) {
+      if (error.name !== "AbortError") showFailure(error);
+    }
+    running = null;
+    toggle.textContent = "Start trace";
+  }
+
+  async function save() {
+    const href = URL.createObjectURL(await (await api("pcap", { body: frames })).blob());
+    h("a", { href, download: `${name}.pcap` }).click();
+    setTimeout(() => URL.revokeObjectURL(href), 60000);
+  }
+
+  return section("Trace", [h("span", { className: "quiet" }, "newest first, UTC"), toggle, download], hint, list);
+}

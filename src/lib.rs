@@ -1,0 +1,23 @@
+//! Hosts many virtual DNP3 (IEEE 1815) outstations in one process.
+//!
+//! The product is the `dnp3-host` command. This library exists so that its tests, benchmarks and fuzzers can reach
+//! inside it, and has no stable interface.
+
+#![deny(unsafe_code)]
+
+mod actors;
+mod cli;
+mod clock;
+mod config;
+mod http;
+mod logging;
+mod master;
+mod outstation;
+mod protocol;
+mod sources;
+mod store;
+mod units;
+mod wires;
+
+#[doc(hidden)]
+pub use cli::main;

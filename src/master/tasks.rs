@@ -1,0 +1,145 @@
+//! What a master asks of a device, and in which order.
+
+use std::time::Instant;
+
+use super::{Duty, Options, TimeProcedure};
+use crate::protocol::app::{Function, Iin, Qualifier, put_count_header, put_range_header};
+use crate::protocol::time::Timestamp;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Task {
+    /// A harmless request. After it, a control cannot be mistaken for a repeat of an earlier run's.
+    Greet,
+    DisableUnsolicited,
+    ClearRestart,
+    MeasureDelay,
+    RecordTime,
+    /// The milliseconds that a request takes to reach the device.
+    WriteTime {
+        delay: i64,
+    },
+    WriteRecordedTime(Timestamp),
+    Integrity,
+    EnableUnsolicited,
+    Events,
+}
+
+impl Task {
+    pub fn request(self, duty: Duty, wall: Timestamp) -> (Function, Vec<u8>) {
+        let mut body = Vec::new();
+        let mut classes =
+            |numbers: &[u8]| numbers.iter().for_each(|n| put_count_header(&mut body, 60, n + 1, Qualifier::All, 0));
+        match self {
+            Self::Integrity if duty == Duty::Look => classes(&[0]),
+            Self::Integrity => classes(&[1, 2, 3, 0]),
+            Self::Events | Self::EnableUnsolicited | Self::DisableUnsolicited => classes(&[1, 2, 3]),
+            Self::ClearRestart => {
+                put_range_header(&mut body, 80, 1, Qualifier::Range8, 7, 7);
+                body.push(0);
+            }
+            Self::WriteTime { delay } => put_time(&mut body, 1, wall.shifted(delay)),
+            Self::WriteRecordedTime(time) => put_time(&mut body, 3, time),
+            Self::Greet | Self::MeasureDelay | Self::RecordTime => {}
+        }
+        let function = match self {
+            Self::Integrity | Self::Events => Function::READ,
+            Self::EnableUnsolicited => Function::ENABLE_UNSOLICITED,
+            Self::DisableUnsolicited => Function::DISABLE_UNSOLICITED,
+            Self::Greet | Self::MeasureDelay => Function::DELAY_MEASURE,
+            Self::RecordTime => Function::RECORD_CURRENT_TIME,
+            Self::ClearRestart | Self::WriteTime { .. } | Self::WriteRecordedTime(_) => Function::WRITE,
+        };
+        (function, body)
+    }
+}
+
+fn put_time(body: &mut Vec<u8>, variation: u8, time: Timestamp) {
+    put_count_header(body, 50, variation, Qualifier::Count8, 1);
+    body.extend_from_slice(&time.octets());
+}
+
+/// The tasks that are owed to one device.
+#[derive(Debug)]
+pub struct Agenda {
+    options: Options,
+    greet: bool,
+    disable: bool,
+    clear_restart: bool,
+    pub time: Option<Task>,
+    enable: bool,
+    integrity_at: Instant,
+    events_at: Instant,
+    /// The indications last seen. Tasks follow a bit's rise, so a bit that never clears causes no endless requests.
+    seen: Iin,
+}
+
+impl Agenda {
+    /// The start-up sequence.
+    pub fn new(options: Options, now: Instant) -> Self {
+        Self {
+            options,
+            greet: options.duty == Duty::Operate,
+            disable: matches!(options.duty, Duty::Manage { unsolicited: true, .. }),
+            clear_restart: false,
+            time: None,
+            enable: matches!(options.duty, Duty::Manage { unsolicited: true, .. }),
+            integrity_at: now,
+            events_at: now + options.poll,
+            seen: Iin::NONE,
+        }
+    }
+
+    pub fn handle_iin(&mut self, now: Instant, iin: Iin, during_integrity: bool) {
+        let risen = Iin(iin.0 & !std::mem::replace(&mut self.seen, iin).0);
+        if risen.intersects(Iin::RESTART | Iin::OVERFLOW) && !during_integrity {
+            self.integrity_at = now;
+        }
+        let Duty::Manage { unsolicited, time } = self.options.duty else { return };
+        if risen.intersects(Iin::RESTART) {
+            (self.clear_restart, self.enable) = (true, unsolicited);
+        }
+        if risen.intersects(Iin::NEED_TIME) {
+            self.time = match time {
+                TimeProcedure::Delay => Some(Task::MeasureDelay),
+                TimeProcedure::Lan => Some(Task::RecordTime),
+                TimeProcedure::Never => None,
+            };
+        }
+    }
+
+    pub fn poll_events_now(&mut self, now: Instant) {
+        self.events_at = now;
+    }
+
+    /// The next task and when it is due; `now` if it is owed already.
+    pub fn next(&self, now: Instant) -> Option<(Task, Instant)> {
+        let owed = [
+            self.disable.then_some(Task::DisableUnsolicited),
+            self.clear_restart.then_some(Task::ClearRestart),
+            self.time,
+            (self.integrity_at <= now).then_some(Task::Integrity),
+            self.enable.then_some(Task::EnableUnsolicited),
+        ];
+        match (self.options.duty, owed.into_iter().flatten().next()) {
+            (Duty::Operate, _) => self.greet.then_some((Task::Greet, now)),
+            (_, Some(task)) => Some((task, now)),
+            (Duty::Look, None) => Some((Task::Integrity, self.integrity_at)),
+            _ if self.integrity_at <= self.events_at => Some((Task::Integrity, self.integrity_at)),
+            _ => Some((Task::Events, self.events_at)),
+        }
+    }
+
+    pub fn mark_started(&mut self, now: Instant, task: Task) {
+        match task {
+            Task::Greet => self.greet = false,
+            Task::DisableUnsolicited => self.disable = false,
+            Task::ClearRestart => self.clear_restart = false,
+            Task::EnableUnsolicited => self.enable = false,
+            Task::Integrity => {
+                (self.integrity_at, self.events_at) = (now + self.options.integrity, now + self.options.poll)
+            }
+            Task::Events => self.events_at = now + self.options.poll,
+            _ => self.time = None,
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! Controls: what a master asks of an output, and the status that it gets back.
+
+use std::fmt;
+
+use super::encode::put_count_header;
+use super::headers::Qualifier;
+use super::table::Variation;
+use crate::protocol::point::{Kind, PointId};
+use crate::protocol::{named_code, named_enum};
+
+named_code! {
+    Status {
+        SUCCESS = 0 "success",
+        TIMEOUT = 1 "timeout",
+        NO_SELECT = 2 "no_select",
+        FORMAT_ERROR = 3 "format_error",
+        NOT_SUPPORTED = 4 "not_supported",
+        ALREADY_ACTIVE = 5 "already_active",
+        HARDWARE_ERROR = 6 "hardware_error",
+        LOCAL = 7 "local",
+        TOO_MANY_OPS = 8 "too_many_ops",
+        NOT_AUTHORIZED = 9 "not_authorized",
+        AUTOMATION_INHIBIT = 10 "automation_inhibit",
+        PROCESSING_LIMITED = 11 "processing_limited",
+        OUT_OF_RANGE = 12 "out_of_range",
+        DOWNSTREAM_LOCAL = 13 "downstream_local",
+        ALREADY_COMPLETE = 14 "already_complete",
+        BLOCKED = 15 "blocked",
+        CANCELLED = 16 "cancelled",
+        BLOCKED_OTHER_MASTER = 17 "blocked_other_master",
+        DOWNSTREAM_FAIL = 18 "downstream_fail",
+        NON_PARTICIPATING = 126 "non_participating",
+        UNDEFINED = 127 "undefined",
+    }
+}
+
+named_enum! {
+    /// The control codes that mean the same to every device.
+    Operation {
+        PulseOn = "pulse_on",
+        PulseOff = "pulse_off",
+        LatchOn = "latch_on",
+        LatchOff = "latch_off",
+        Close = "close",
+        Trip = "trip",
+        Cancel = "cancel",
+    }
+}
+
+impl Operation {
+    pub fn code(self) -> u8 {
+        match self {
+            Self::PulseOn => 0x01,
+            Self::PulseOff => 0x02,
+            Self::LatchOn => 0x03,
+            Self::LatchOff => 0x04,
+            Self::Close => 0x41,
+            Self::Trip => 0x81,
+            Self::Cancel => Crob::CLEAR,
+        }
+    }
+
+    /// The state that the operation commands.
+    pub fn turns_on(self) -> bool {
+        matches!(self, Self::PulseOn | Self::LatchOn | Self::Close)
+    }
+}
+
+/// A control relay output block, g12v1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Crob {
+    pub code: u8,
+    pub count: u8,
+    pub on_ms: u32,
+    pub off_ms: u32,
+}
+
+impl Crob {
+    /// Ends whatever the output is doing, before any operation in the same code.
+    const CLEAR: u8 = 0x20;
+
+    pub fn operation(self) -> Option<Operation> {
+        let code = if self.code == Self::CLEAR { self.code } else { self.code & !Self::CLEAR };
+        Operation::ALL.into_iter().find(|operation| operation.code() == code)
+    }
+
+    pub fn operation_name(self) -> String {
+        self.operation().map_or_else(|| format!("0x{:02X}", self.code), |operation| operation.to_string())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Command {
+    Binary(Crob),
+    /// A g41 variation and the value as the wire carries it.
+    Analog(Variation, f64),
+}
+
+impl fmt::Display for Command {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Binary(crob) => {
+                write!(
+                    f,
+                    "{}, count {}, on {} ms, off {} ms",
+                    crob.operation_name(),
+                    crob.count,
+                    crob.on_ms,
+                    crob.off_ms
+                )
+            }
+            Self::Analog(_, value) => write!(f, "set to {value}"),
+        }
+    }
+}
+
+/// A command for one output.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Control {
+    pub index: u16,
+    pub command: Command,
+}
+
+impl Control {
+    pub fn output(&self) -> PointId {
+        let binary = matches!(self.command, Command::Binary(_));
+        PointId::new(if binary { Kind::BinaryOutput } else { Kind::AnalogOutput }, self.index)
+    }
+
+    /// Writes the control under a header of its own.
+    pub fn put(&self, out: &mut Vec<u8>) {
+        let (group, number) = match self.command {
+            Command::Binary(_) => (12, 1),
+            Command::Analog(variation, _) => (variation.group, variation.number),
+        };
+        put_count_header(out, group, number, Qualifier::Index16, 1);
+        out.extend_from_slice(&self.index.to_le_bytes());
+        match self.command {
+            Command::Binary(crob) => {
+                out.extend_from_slice(&[crob.code, crob.count]);
+                out.extend_from_slice(&crob.on_ms.to_le_bytes());
+                out.extend_from_slice(&crob.off_ms.to_le_bytes());
+            }
+            Command::Analog(variation, value) => variation.encoding.put(out, value),
+        }
+        out.push(Status::SUCCESS.0);
+    }
+}

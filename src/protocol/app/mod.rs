@@ -1,0 +1,16 @@
+//! The application layer.
+
+pub mod attribute;
+mod command;
+mod encode;
+mod fragment;
+mod headers;
+mod objects;
+mod table;
+
+pub use command::{Command, Control, Crob, Operation, Status};
+pub use encode::{put_count_header, put_range_header};
+pub use fragment::{AppControl, Fragment, Function, Iin, MAX_FRAGMENT, RESPONSE_HEADER, Sequence};
+pub use headers::{Header, ParseError, Qualifier, Range};
+pub use objects::{Measurement, Object, measurements};
+pub use table::{Encoding, Role, TimeField, Variation};

@@ -1,0 +1,12 @@
+//! The data link layer.
+
+mod crc;
+mod endpoint;
+mod frame;
+mod keep_alive;
+mod parser;
+
+pub use endpoint::{ConfirmMode, Endpoint, LinkOptions};
+pub use frame::{Address, Frame, MAX_FRAME, frame_length};
+pub use keep_alive::{KeepAlive, Probe};
+pub use parser::{FrameError, Parser, parse_frame};

@@ -1,0 +1,109 @@
+//! Where a value is in a Modbus device, and how its registers spell it.
+
+use crate::protocol::named_enum;
+
+named_enum! {
+    Area {
+        Coil = "coil",
+        Discrete = "discrete",
+        Holding = "holding",
+        Input = "input",
+    }
+}
+
+impl Area {
+    pub fn is_bits(self) -> bool {
+        matches!(self, Self::Coil | Self::Discrete)
+    }
+}
+
+named_enum! {
+    Format {
+        U16 = "u16",
+        I16 = "i16",
+        U32 = "u32",
+        I32 = "i32",
+        U64 = "u64",
+        I64 = "i64",
+        F32 = "f32",
+        F64 = "f64",
+    }
+}
+
+named_enum! {
+    /// The order of octets on the wire, `a` being the most significant.
+    ByteOrder {
+        Abcd = "abcd",
+        Badc = "badc",
+        Cdab = "cdab",
+        Dcba = "dcba",
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Register {
+    pub area: Area,
+    /// Zero-based, as on the wire.
+    pub address: u16,
+    pub format: Format,
+    pub order: ByteOrder,
+    /// The first bit and the number of bits, for a state. Coils and discrete inputs always have this.
+    pub bits: Option<(u8, u8)>,
+}
+
+impl Register {
+    /// How many addresses the value spans.
+    pub fn width(&self) -> u16 {
+        match (self.bits, self.format) {
+            (Some((_, count)), _) if self.area.is_bits() => count.into(),
+            (_, Format::U16 | Format::I16) => 1,
+            (_, Format::U32 | Format::I32 | Format::F32) => 2,
+            _ => 4,
+        }
+    }
+
+    /// Turns words from the device's order into most significant first, or back.
+    fn reorder(&self, words: &mut [u16]) {
+        if matches!(self.order, ByteOrder::Cdab | ByteOrder::Dcba) {
+            words.reverse();
+        }
+        if matches!(self.order, ByteOrder::Badc | ByteOrder::Dcba) {
+            words.iter_mut().for_each(|word| *word = word.swap_bytes());
+        }
+    }
+
+    /// The value in `words`, which has one for each address: a register, or 0 or 1.
+    pub fn decode(&self, words: &[u16]) -> f64 {
+        if self.area.is_bits() {
+            return words.iter().rev().fold(0, |state, bit| state << 1 | bit).into();
+        }
+        let mut words = words.to_vec();
+        self.reorder(&mut words);
+        let raw = words.iter().fold(0, |raw, &word| raw << 16 | u64::from(word));
+        match (self.bits, self.format) {
+            (Some((first, count)), _) => (raw >> first & ((1 << count) - 1)) as f64,
+            (_, Format::U16 | Format::U32 | Format::U64) => raw as f64,
+            (_, Format::I16) => (raw as i16).into(),
+            (_, Format::I32) => (raw as i32).into(),
+            (_, Format::I64) => raw as i64 as f64,
+            (_, Format::F32) => f32::from_bits(raw as u32).into(),
+            (_, Format::F64) => f64::from_bits(raw),
+        }
+    }
+
+    /// The registers that hold `value`; `None` if it does not fit.
+    pub fn encode(&self, value: f64) -> Option<Vec<u16>> {
+        let (whole, span) = (value.round(), 2f64.powi(16 * i32::from(self.width())));
+        let raw = match self.format {
+            Format::F32 => Some(value as f32).filter(|single| single.is_finite())?.to_bits().into(),
+            Format::F64 => value.is_finite().then_some(value.to_bits())?,
+            Format::U16 | Format::U32 | Format::U64 => (0.0..span).contains(&whole).then_some(whole as u64)?,
+            Format::I16 | Format::I32 | Format::I64 => {
+                (-span / 2.0..span / 2.0).contains(&whole).then_some(whole as i64 as u64)?
+            }
+        };
+        let mut words: Vec<u16> = (0..self.width()).rev().map(|n| (raw >> (16 * n)) as u16).collect();
+        self.reorder(&mut words);
+        Some(words)
+    }
+}

@@ -1,0 +1,46 @@
+//! TCP listeners, and the socket options of every connection.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
+use tokio::net::{TcpListener, TcpStream};
+
+/// Room for a whole fleet's masters to reconnect at once.
+const BACKLOG: i32 = 4096;
+/// The pause after a failed accept. With no descriptors left, trying again at once would only spin.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
+
+/// Binds at once, so that a taken port is known before anything starts.
+pub fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    Ok(socket.into())
+}
+
+/// The next connection. Failures go to `failed`, and do not end the listener.
+pub async fn accept(listener: &TcpListener, mut failed: impl FnMut(io::Error)) -> (TcpStream, SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok((socket, address)) => {
+                tune(&socket);
+                return (socket, SocketAddr::new(address.ip().to_canonical(), address.port()));
+            }
+            Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                failed(error);
+                tokio::time::sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+}
+
+/// No Nagle delay, and the system's keep-alive beneath DNP3's own. A socket that refuses either still works.
+pub fn tune(socket: &TcpStream) {
+    let _ = socket.set_nodelay(true);
+    let _ = SockRef::from(socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)));
+}
