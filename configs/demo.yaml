@@ -44,16 +44,14 @@ outstations:
     unsolicited: { mode: enabled }
     events: { analog_inputs: { keep: last }, counters: { keep: last } }
     simulation: { enabled: true }
-    local: local_control
-    trouble: relay_fault
     points:
       # A list replaces the profile's, here to give each signal a state to start from.
       binary_inputs:
         - { index: 0, name: breaker_closed, value: true, follows: { close: 0, trip: 1, delay: 60ms } }
         - { index: 1, name: disconnector_closed, value: true }
         - { index: 2, name: overcurrent_trip, value: false }
-        - { index: 3, name: local_control, value: false }
-        - { index: 4, name: relay_fault, value: false }
+        - { index: 3, name: local_control, indicates: local, value: false }
+        - { index: 4, name: relay_fault, indicates: trouble, value: false }
 
   - name: "meter{n}"
     count: 2

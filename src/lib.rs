@@ -1,6 +1,6 @@
 //! Hosts many virtual DNP3 (IEEE 1815) outstations in one process.
 //!
-//! The product is the `dnp3-host` command. This library exists so that its tests, benchmarks and fuzzers can reach
+//! The product is the `dnp3-host` command. This library exists so that its fuzzers can reach
 //! inside it, and has no stable interface.
 
 #![deny(unsafe_code)]
@@ -10,12 +10,17 @@ mod cli;
 mod clock;
 mod config;
 mod http;
+#[cfg(any(test, feature = "internals"))]
+#[doc(hidden)]
+pub mod internals;
 mod logging;
 mod master;
 mod outstation;
 mod protocol;
 mod sources;
 mod store;
+#[cfg(test)]
+mod tests;
 mod units;
 mod wires;
 

@@ -29,8 +29,8 @@ points:
     - { index: 4, name: overcurrent_trip }
     - { index: 5, name: earth_fault_start }
     - { index: 6, name: earth_fault_trip }
-    - { index: 7, name: local_control }
-    - { index: 8, name: relay_fault }
+    - { index: 7, name: local_control, indicates: local }
+    - { index: 8, name: relay_fault, indicates: trouble }
 
   # `scale` is the relay's multiplier: the value goes out times that, as a 32-bit integer.
   analog_inputs:

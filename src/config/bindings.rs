@@ -32,7 +32,7 @@ impl From<'_> {
             }
         }
         if kind.is_state() || *kind == Kind::OctetString {
-            at.forbid(&["multiplier", "offset"], &format!("this does not apply to a {kind}"));
+            at.forbid(&["multiplier", "offset"], &format!("this does not apply to {kind}s"));
         } else if keys.multiplier == 0.0 {
             at.key("multiplier").error("this would lose the value; use a multiplier other than zero");
         }
@@ -67,7 +67,7 @@ impl From<'_> {
             || theirs.is_analog() && kind.is_analog()
             || theirs.is_counter() && kind.is_counter();
         if theirs != *kind && (!alike || kind.is_output() || !Kind::points().any(|point| point == theirs)) {
-            at.key("type").error(format!("a {theirs} cannot feed a {kind}; use a type of the same sort"));
+            at.key("type").error(format!("{theirs}s cannot feed {kind}s; use a type of the same sort"));
         }
         if range.count() != 1 && range.count() != indices.count() {
             at.key("index").error(format!(
@@ -102,7 +102,7 @@ impl From<'_> {
             // A range of states takes one bit after another, and goes on into the next register.
             let position = bit.0 as u32 + skipped * u32::from(count);
             if bit.0 as u32 >= register_bits || position % register_bits + u32::from(count) > register_bits {
-                at.key("bit").error(format!("a {} has bits 0 to {}; use one of those", keys.format, register_bits - 1));
+                at.key("bit").error(format!("{} has bits 0 to {}; use one of those", keys.format, register_bits - 1));
             } else if matches!(keys.format, Format::F32 | Format::F64) || kind.is_output() {
                 at.key("bit").error("a single bit cannot be written, or taken from a float; remove it");
             }
@@ -110,7 +110,7 @@ impl From<'_> {
         }
         if kind.is_output() && !matches!((area, kind), (Area::Holding, _) | (Area::Coil, Kind::BinaryOutput)) {
             at.key(key).error(format!(
-                "a {kind} cannot write this; use {}",
+                "{kind}s cannot write this; use {}",
                 if kind.is_binary() { "`coil` or `holding`" } else { "`holding`" }
             ));
         }

@@ -43,6 +43,7 @@ choices! {
     Framing { Tcp, Rtu }
     Timestamps { Now, Recorded }
     Approval { Http }
+    Indication { Local, Trouble }
 }
 
 keys! {
@@ -257,10 +258,6 @@ keys! {
         /// The only variations that a request may name.
         objects: Option<Vec<Variation>> = None,
         attributes: AttributeKeys = AttributeKeys::default(),
-        /// The binary input, by name or index, that puts the outstation in local control.
-        local: Later<NameOrIndex> = Later::default(),
-        /// The binary input, by name or index, that sets the device trouble indication.
-        trouble: Later<NameOrIndex> = Later::default(),
         simulation: SimulationKeys = SimulationKeys::default(),
         terminals: Later<Vec<TerminalKeys>> = Later::default(),
         points: Later<PointsOrFile> = Later::default(),
@@ -286,7 +283,6 @@ macro_rules! either {
 }
 
 either! {
-    NameOrIndex: String, u16;
     PointsOrFile: PointsKeys, PathBuf;
     FrozenOrNot: FrozenKeys, bool;
 }
@@ -371,6 +367,8 @@ keys! {
         from: Option<FromKeys> = None,
         simulate: Option<Waveform> = None,
         follows: Option<FollowsKeys> = None,
+        /// While this binary input is on, the outstation is in local control, or has device trouble.
+        indicates: Option<Indication> = None,
         model: Many<Model> = Many(Model::ALL.into()),
         operate: Many<OperateMode> = Many(OperateMode::ALL.into()),
         accept: AcceptKeys = AcceptKeys::default(),

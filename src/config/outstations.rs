@@ -34,7 +34,7 @@ struct Reader<'a, 'b> {
     channels: &'b Registry<ChannelPlan>,
     sources: &'b Registry<Source>,
     /// Points by the nodes that they were read from, which are kept so that their addresses stay theirs.
-    drafts: HashMap<[usize; 4], (Arc<Node>, Rc<Draft<'a>>)>,
+    drafts: HashMap<[usize; 2], (Arc<Node>, Rc<Draft<'a>>)>,
     /// Who answers each pair of addresses on each channel.
     pairs: HashMap<(Arc<str>, Address, Option<Address>), Arc<str>>,
     /// For each channel, its first outstation and whether that one can switch it to Modbus.

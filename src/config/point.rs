@@ -18,6 +18,7 @@ pub fn applies(key: &str, kind: Kind) -> bool {
         "scale" | "deadband" => kind.is_analog() || kind.is_counter(),
         "debounce" => matches!(kind, Kind::BinaryInput | Kind::DoubleBitInput),
         "rollover" | "frozen" => kind == Kind::Counter,
+        "indicates" => kind == Kind::BinaryInput,
         "simulate" => kind != Kind::OctetString,
         "follows" => matches!(kind, Kind::BinaryInput | Kind::DoubleBitInput | Kind::AnalogInput),
         "model" | "accept" | "action" => kind == Kind::BinaryOutput,
@@ -49,7 +50,7 @@ pub fn parse_value(kind: Kind, text: &str, scale: Option<f64>, rollover: f64) ->
         }
         _ => (number(), "a number".to_string()),
     };
-    number.map(Value::Number).ok_or_else(|| format!("{text:?} is not a value of a {kind}; use {wanted}"))
+    number.map(Value::Number).ok_or_else(|| format!("{text:?} is not a value for {kind}s; use {wanted}"))
 }
 
 pub fn parse_hex(text: &str) -> Result<Value, String> {
@@ -75,7 +76,7 @@ impl Entry<'_> {
     pub fn point(&self) -> Option<Point> {
         let Self { at, kind, keys } = *self;
         for (key, _) in at.node.entries().iter().filter(|(key, _)| !applies(key, kind)) {
-            at.forbid(&[key], &format!("this does not apply to a {kind}"));
+            at.forbid(&[key], &format!("this does not apply to {kind}s"));
         }
         let feeds: Vec<_> = ["from", "simulate", "follows", "approval"].into_iter().filter(|key| at.has(key)).collect();
         if feeds.len() > 1 {
@@ -168,7 +169,7 @@ impl Entry<'_> {
         let at = at.key(key);
         if chosen.role != role {
             let choices: Vec<_> = Variation::all().filter(|row| row.role == role).map(|row| row.to_string()).collect();
-            at.error(format!("{chosen} is a {}; use one of {}", chosen.group_name(), choices.join(", ")));
+            at.error(format!("{chosen} is for {} data; use one of {}", chosen.group_name(), choices.join(", ")));
             return None;
         }
         let fractions = self.kind.is_analog() && !scaled && !chosen.encoding.is_float();

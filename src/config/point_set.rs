@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use super::bindings::From;
-use super::document::{At, suggest};
+use super::document::At;
 use super::fleet::{Member, Registry, check_name};
-use super::keys::{PointKeys, PointsKeys, TerminalKeys};
+use super::keys::{Indication, PointKeys, PointsKeys, TerminalKeys};
 use super::plan::PointSet;
 use super::point::Entry;
 use super::scalars::Indices;
@@ -18,7 +18,7 @@ use crate::sources::{Binding, Source};
 use crate::wires::{Scheme, Target};
 
 /// The keys of an outstation that `read` depends on.
-pub const KEYS: [&str; 4] = ["points", "terminals", "local", "trouble"];
+pub const KEYS: [&str; 2] = ["points", "terminals"];
 
 /// Points as read, with what still depends on the member of the fleet.
 pub(super) struct Draft<'a> {
@@ -59,11 +59,14 @@ pub(super) fn read<'a>(outstation: &At<'a>, files: &Files, sources: &Registry<So
             }
         }
     }
-    for (id, at) in builder.references.iter().filter(|(id, _)| !builder.points.contains_key(id)) {
+    // A built-in example that refers into a list which the user has replaced is left idle.
+    for (id, at) in builder
+        .references
+        .iter()
+        .filter(|(id, at)| !builder.points.contains_key(id) && !super::profiles::is_built_in(at))
+    {
         at.error(format!("there is no {id}; add it, or correct the index"));
     }
-    builder.wiring.local = builder.binary_input(&outstation.key("local"), member);
-    builder.wiring.trouble = builder.binary_input(&outstation.key("trouble"), member);
     let terminals = outstation.key("terminals").items().iter().filter_map(|at| builder.terminal(at)).collect();
     builder.bindings.sort_by_key(|binding| binding.point);
     let table = Arc::new(PointTable::new(builder.points, builder.wiring));
@@ -111,6 +114,11 @@ impl<'a> Builder<'a> {
                     Point { index, name: name.clone(), ..frozen.clone() },
                 );
             }
+            match keys.indicates {
+                Some(Indication::Local) => self.wiring.local.push(id),
+                Some(Indication::Trouble) => self.wiring.trouble.push(id),
+                None => {}
+            }
             self.waveforms.extend(keys.simulate.clone().map(|waveform| (id, point.scale, waveform)));
             for (output, follower) in entry.followed(index, step) {
                 self.references.push((output, at.key("follows")));
@@ -140,19 +148,6 @@ impl<'a> Builder<'a> {
                 .error(format!("two points are named {name:?}; rename one, or for a range put {{i}} in the name"));
         }
         name
-    }
-
-    fn binary_input(&self, at: &At<'_>, member: Member) -> Option<PointId> {
-        let wanted = member.fill(&Some(at).filter(|at| at.exists())?.read::<String>()?);
-        let inputs = || self.points.iter().filter(|(id, _)| id.kind == Kind::BinaryInput);
-        let found =
-            inputs().find(|(id, point)| point.name.as_deref() == Some(&wanted) || id.index.to_string() == wanted);
-        let names = inputs().filter_map(|(_, point)| point.name.as_deref());
-        at.check(
-            found
-                .map(|(id, _)| *id)
-                .ok_or_else(|| format!("no binary input is {wanted:?}; {}", suggest(&wanted, names))),
-        )
     }
 
     fn terminal(&mut self, at: &At<'_>) -> Option<(u16, Target)> {

@@ -12,15 +12,21 @@ const BUILT_IN: [(&str, &str); 3] = [
     ("cpm71x", include_str!("../../configs/profiles/cpm71x.yaml")),
 ];
 
+/// What messages call their files.
+const BUILT_IN_FILE: &str = "built-in profile";
 /// How many profiles may build on one another.
 const MAX_CHAIN: usize = 8;
+
+pub(super) fn is_built_in(at: &At<'_>) -> bool {
+    at.node.place.file.starts_with(BUILT_IN_FILE)
+}
 
 pub(super) struct Profiles(BTreeMap<String, Arc<Node>>);
 
 impl Profiles {
     pub fn read(at: &At<'_>) -> Self {
         let built_in = BUILT_IN.iter().filter_map(|(name, text)| {
-            Some((name.to_string(), yaml::parse(text, &format!("built-in profile {name}").into(), at.problems)?))
+            Some((name.to_string(), yaml::parse(text, &format!("{BUILT_IN_FILE} {name}").into(), at.problems)?))
         });
         let mut profiles: BTreeMap<_, _> = built_in.collect();
         if !matches!(at.node.data, Data::Map(_) | Data::Null) {

@@ -51,6 +51,7 @@ pub(super) const COLUMNS: &[Column] = &[
     own("deadband", Cell::Number, &["dead_band"]),
     own("debounce", Cell::Word, &[]),
     own("class_0", Cell::Word, &[]),
+    own("indicates", Cell::Word, &[]),
     own("rollover", Cell::Number, &[]),
     from("source", "source", Cell::Text, &[]),
     from("source_type", "type", Cell::Word, &[]),

@@ -167,11 +167,11 @@ impl Database {
     }
 
     pub fn is_local(&self) -> bool {
-        self.local_switch || self.is_on(self.table.wiring.local)
+        self.local_switch || self.any_on(&self.table.wiring.local)
     }
 
     pub fn has_trouble(&self) -> bool {
-        self.trouble_switch || self.is_on(self.table.wiring.trouble)
+        self.trouble_switch || self.any_on(&self.table.wiring.trouble)
     }
 
     /// The local control and device trouble indications.
@@ -239,8 +239,8 @@ impl Database {
         std::mem::take(&mut self.changes)
     }
 
-    fn is_on(&self, input: Option<PointId>) -> bool {
-        input.and_then(|id| self.reading(id)).is_some_and(|reading| reading.value.number() != 0.0)
+    fn any_on(&self, inputs: &[PointId]) -> bool {
+        inputs.iter().filter_map(|&id| self.reading(id)).any(|reading| reading.value.number() != 0.0)
     }
 
     fn unforced(&self, id: PointId, position: usize) -> Reading {

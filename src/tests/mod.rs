@@ -1,0 +1,33 @@
+//! The whole host, actors included, on simulated time and in-memory wires.
+
+mod bus;
+mod config;
+mod connections;
+mod controls;
+mod devices;
+mod events;
+mod implementation;
+mod level2;
+mod lossy;
+mod master;
+mod modem;
+mod objects;
+mod polling;
+mod properties;
+mod recovery;
+mod responses;
+mod rig;
+mod routes;
+mod simulation;
+mod time;
+mod unsolicited;
+
+/// What every test file uses.
+mod prelude {
+    pub use super::master::{CLASS_0, CLEAR_RESTART, EVENTS, Master, Response, bytes, crob, frame, time};
+    pub use super::rig::Rig;
+    pub use crate::protocol::app::{Iin, Status};
+    pub use crate::protocol::drop_reason::DropReason;
+    pub use crate::protocol::point::Kind::*;
+    pub use crate::protocol::point::{Flags, Kind, PointId};
+}

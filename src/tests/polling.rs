@@ -1,0 +1,210 @@
+//! The master role, against devices whose every response is written out.
+
+use std::time::Duration;
+
+use super::prelude::*;
+use crate::master::{Duty, Failure, Line, Options, Order, Report, TimeProcedure};
+use crate::protocol::app::{Command, Control, Crob, Function};
+use crate::protocol::hex;
+use crate::protocol::link::{Address, parse_frame};
+use crate::protocol::time::Now;
+
+const INTEGRITY: &str = "013C02063C03063C04063C0106";
+const POLL: &str = "013C02063C03063C0406";
+const EVENT: &str = "0201 17 01 05 81";
+const LATCH: &str = "0C012801000300030100000000000000000";
+
+struct Bench {
+    line: Line,
+    now: Now,
+    /// The device and the sequence number of the latest request.
+    asked: (u16, u8),
+}
+
+impl Bench {
+    fn new(devices: u16, unsolicited: bool) -> Self {
+        let (second, now) = (Duration::from_secs(1), crate::clock::now());
+        let options = |address| Options {
+            master: Address(1),
+            outstation: Address(address),
+            duty: Duty::Manage { unsolicited, time: TimeProcedure::Delay },
+            timeout: 2 * second,
+            poll: second,
+            integrity: 60 * second,
+        };
+        Self { line: Line::new(&(10..10 + devices).map(options).collect::<Vec<_>>(), now), now, asked: (0, 0) }
+    }
+
+    /// One device that has answered its first poll.
+    fn started() -> Self {
+        let mut bench = Self::new(1, false);
+        bench.exchange(INTEGRITY, "0000");
+        bench
+    }
+
+    fn wait(&mut self, millis: u64) {
+        self.now = self.now.at(self.now.mono + Duration::from_millis(millis));
+    }
+
+    /// The function and objects of each fragment that the master sends now.
+    fn sent(&mut self) -> Vec<String> {
+        self.line.handle_timeout(self.now);
+        let octets: Vec<u8> = std::iter::from_fn(|| self.line.poll_transmit()).flatten().collect();
+        let (mut rest, mut fragments) = (&octets[..], Vec::new());
+        while let Ok((frame, length)) = parse_frame(rest) {
+            self.asked = (frame.destination.0, frame.payload[1] & 15);
+            fragments.push(hex(&frame.payload[2..], ""));
+            rest = &rest[length..];
+        }
+        fragments
+    }
+
+    fn receive(&mut self, fragment: &str) {
+        let (frame, _) = parse_frame(&frame(0x44, 1, self.asked.0, &bytes(&format!("C0 {fragment}")))).unwrap();
+        let _ = self.line.handle_frame(self.now, &frame);
+    }
+
+    /// Every report, taking whatever values there are.
+    fn reports(&mut self) -> Vec<Report> {
+        let held =
+            |(device, report): (usize, Report), line: &mut Line| (line.handle_held(self.now, device, true), report).1;
+        std::iter::from_fn(|| Some(held(self.line.poll_report()?, &mut self.line))).collect()
+    }
+
+    #[track_caller]
+    fn exchange(&mut self, request: &str, response: &str) -> Vec<Report> {
+        assert_eq!(self.sent(), [request]);
+        self.receive(&format!("C{:X} 81 {response}", self.asked.1));
+        self.reports()
+    }
+
+    fn order(&mut self, device: usize, function: Function) {
+        let controls =
+            vec![Control { index: 3, command: Command::Binary(Crob { code: 3, count: 1, on_ms: 0, off_ms: 0 }) }];
+        let (send_by, hold) = (self.now.mono + Duration::from_secs(1), Duration::from_secs(5));
+        self.line.handle_order(device, 7, Order { function, controls, owner: ("rtu".into(), 0), send_by, hold });
+    }
+}
+
+fn result(status: Status) -> Report {
+    Report::Controls(7, vec![status])
+}
+
+#[test]
+fn the_start_up_sequence_and_recovery_from_a_restart_and_an_overflow() {
+    let mut bench = Bench::new(1, true);
+    bench.exchange("153C02063C03063C0406", "9000");
+    bench.exchange("02500100070700", "1000");
+    assert_eq!(bench.sent(), ["17"]);
+    bench.wait(110);
+    bench.receive("C2 81 1000 3402 07 01 0A00");
+    bench.exchange(&format!("0232010701{}", time(bench.now.wall.millis() + 50)), "0000");
+    bench.exchange(INTEGRITY, "0000");
+    bench.exchange("143C02063C03063C0406", "0000");
+    assert!(bench.sent().is_empty());
+
+    bench.wait(1000);
+    bench.exchange(POLL, "0008");
+    bench.exchange(INTEGRITY, "0000");
+    bench.receive("F0 82 8000");
+    bench.reports();
+    assert_eq!(bench.sent(), ["00", "02500100070700"]);
+}
+
+#[test]
+fn events_are_confirmed_only_once_they_are_held() {
+    for (held, sent) in [(true, &["00"][..]), (false, &[])] {
+        let mut bench = Bench::started();
+        bench.receive(&format!("F4 82 0000 {EVENT}"));
+        assert!(matches!(bench.line.poll_report(), Some((0, Report::Values(_)))));
+        assert!(bench.sent().is_empty());
+        bench.line.handle_held(bench.now, 0, held);
+        assert_eq!(bench.sent(), sent);
+    }
+}
+
+#[test]
+fn a_repeated_unsolicited_response_is_confirmed_again_and_passed_on_once() {
+    let mut bench = Bench::started();
+    for reports in [1, 0] {
+        bench.receive(&format!("F4 82 0000 {EVENT}"));
+        assert_eq!((bench.reports().len(), bench.sent()), (reports, vec!["00".into()]));
+    }
+}
+
+#[test]
+fn a_short_overlong_or_mismatched_response_gives_no_value() {
+    for response in
+        ["C1 81 0000 1E01 00 00 01 0105000000", "C1 81 0000 1E01 00 00 00 0105000000 07", "C2 81 0000 0102 00 00 00 81"]
+    {
+        let mut bench = Bench::started();
+        bench.wait(1000);
+        assert_eq!(bench.sent(), [POLL]);
+        bench.receive(response);
+        bench.wait(2000);
+        bench.sent();
+        assert!(matches!(bench.reports()[..], [Report::Failed(_)]), "{response}");
+    }
+}
+
+#[test]
+fn a_control_succeeds_only_if_the_device_echoes_it_with_success() {
+    for (response, status) in [
+        (format!("0000 {LATCH}0"), Status::SUCCESS),
+        (format!("0000 {LATCH}7"), Status::LOCAL),
+        (format!("0000 {}0", LATCH.replace("000300", "000400")), Status::DOWNSTREAM_FAIL),
+        ("0000".into(), Status::DOWNSTREAM_FAIL),
+        ("0001".into(), Status::NOT_SUPPORTED),
+    ] {
+        let mut bench = Bench::started();
+        bench.order(0, Function::DIRECT_OPERATE);
+        assert_eq!(bench.exchange(&format!("05{LATCH}0"), &response), [result(status)], "{response}");
+    }
+}
+
+#[test]
+fn a_control_is_never_sent_twice_or_late() {
+    let mut bench = Bench::started();
+    bench.order(0, Function::DIRECT_OPERATE);
+    assert_eq!(bench.sent().len(), 1);
+    bench.wait(2000);
+    assert!(bench.sent().is_empty());
+    assert_eq!(bench.reports(), [result(Status::TIMEOUT), Report::Failed(Failure::Timeout)]);
+
+    bench.wait(1000);
+    bench.exchange(INTEGRITY, "0000");
+    bench.wait(1000);
+    assert_eq!(bench.sent(), [POLL]);
+    bench.order(0, Function::DIRECT_OPERATE);
+    bench.wait(1001);
+    bench.receive(&format!("C{:X} 81 0000", bench.asked.1));
+    bench.reports();
+    assert_eq!((bench.sent(), bench.reports()), (vec![POLL.into()], vec![result(Status::TIMEOUT)]));
+}
+
+#[test]
+fn no_poll_comes_between_a_select_and_its_operate() {
+    let mut bench = Bench::started();
+    bench.order(0, Function::SELECT);
+    bench.exchange(&format!("03{LATCH}0"), &format!("0000 {LATCH}0"));
+    bench.wait(3000);
+    assert!(bench.sent().is_empty());
+    bench.order(0, Function::OPERATE);
+    assert_eq!(bench.exchange(&format!("04{LATCH}0"), &format!("0000 {LATCH}0")), [result(Status::SUCCESS)]);
+    bench.order(0, Function::OPERATE);
+    assert_eq!((bench.sent(), bench.reports()), (vec![POLL.into()], vec![result(Status::NO_SELECT)]));
+}
+
+#[test]
+fn a_dead_device_holds_up_its_line_for_no_more_than_its_timeout() {
+    let (mut bench, mut answered) = (Bench::new(2, false), Vec::new());
+    for tick in 0..600 {
+        if !bench.sent().is_empty() && bench.asked.0 == 11 {
+            bench.receive(&format!("C{:X} 81 0000", bench.asked.1));
+            answered.push(tick);
+        }
+        bench.reports();
+        bench.wait(100);
+    }
+    assert!(answered.len() >= 39 && answered.windows(2).all(|pair| pair[1] - pair[0] <= 30), "{answered:?}");
+}
