@@ -1,8 +1,5 @@
 //! Reloads the configuration on SIGHUP, or when its files change.
 
-use std::collections::BTreeSet;
-use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use actix::Addr;
@@ -12,46 +9,33 @@ use super::run::Args;
 use crate::actors::directory::Shared;
 use crate::actors::host::{Host, Reload};
 use crate::clock;
-use crate::config::Loaded;
+use crate::config::{Fingerprints, Loaded};
 
 pub struct Reloader {
     pub args: Args,
     pub host: Addr<Host>,
     pub shared: Arc<Shared>,
     /// Every file that the latest attempt read or looked for.
-    pub files: BTreeSet<PathBuf>,
+    pub files: Fingerprints,
 }
-
-/// Enough to tell that a file has changed. Links are followed, so a ConfigMap's swap shows as another inode.
-type Fingerprint = Vec<Option<(u64, u64, i64, i64)>>;
 
 impl Reloader {
     pub async fn run(mut self, mut hangup: Signal) {
-        let mut loaded = self.fingerprint();
-        let mut seen = loaded.clone();
+        let mut seen = self.files.clone();
         loop {
             let next_look = self.shared.fleet().plan.watch.map(|interval| clock::mono() + interval);
             tokio::select! {
                 _ = hangup.recv() => {}
                 () = clock::until(next_look) => {
                     // A file must be the same at two looks, so that one which is half written is not taken.
-                    let earlier = std::mem::replace(&mut seen, self.fingerprint());
-                    if seen == loaded || seen != earlier {
+                    let earlier = std::mem::replace(&mut seen, self.files.retake());
+                    if seen == self.files || seen != earlier {
                         continue;
                     }
                 }
             }
-            let (files, before) = (self.files.clone(), self.fingerprint());
             self.reload().await;
-            loaded = if files == self.files { before } else { self.fingerprint() };
         }
-    }
-
-    fn fingerprint(&self) -> Fingerprint {
-        self.files
-            .iter()
-            .map(|path| path.metadata().ok().map(|file| (file.ino(), file.len(), file.mtime(), file.mtime_nsec())))
-            .collect()
     }
 
     async fn reload(&mut self) {

@@ -4,6 +4,7 @@ mod bindings;
 mod channels;
 pub mod csv;
 mod document;
+mod files;
 mod fleet;
 mod keys;
 mod outstations;
@@ -17,15 +18,15 @@ pub mod shards;
 mod sources;
 mod wires;
 
-use std::cell::RefCell;
-use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 pub use document::text::decode as decode_text;
 use document::{At, Data, Place, Problems, text, yaml};
 pub use document::{Problem, suggest};
+use files::Files;
+pub use files::Fingerprints;
 pub use keys::TlsKeys;
 use keys::{HostKeys, HttpKeys};
 use plan::{HttpPlan, Plan, Token};
@@ -41,7 +42,7 @@ const MIN_TOKEN: usize = 8;
 /// The result of reading a configuration, and every file that was looked for on the way.
 pub struct Loaded {
     pub plan: Result<Plan, Vec<Problem>>,
-    pub files: BTreeSet<PathBuf>,
+    pub files: Fingerprints,
 }
 
 pub fn load(path: &Path) -> Loaded {
@@ -133,36 +134,4 @@ pub fn http_address(text: &str) -> Result<SocketAddr, String> {
     text.replacen("localhost:", "127.0.0.1:", 1)
         .parse()
         .map_err(|_| format!("{text:?} is not an address and port; write one such as 127.0.0.1:9620"))
-}
-
-/// Reads the files that a configuration names, and remembers them.
-struct Files {
-    folder: PathBuf,
-    read: RefCell<BTreeSet<PathBuf>>,
-}
-
-impl Files {
-    fn new(folder: &Path) -> Self {
-        Self { folder: folder.into(), read: RefCell::default() }
-    }
-
-    fn bytes(&self, path: &Path) -> Result<Vec<u8>, String> {
-        let path = self.folder.join(path);
-        self.read.borrow_mut().insert(path.clone());
-        text::read_bytes(&path)
-    }
-
-    /// `name` is what messages call the file.
-    fn text(&self, path: &Path, name: &Arc<str>, problems: &Problems) -> Result<String, String> {
-        let decoded = text::decode(&self.bytes(path)?)?;
-        if decoded.guessed {
-            let place = Place { file: name.clone(), ..Place::default() };
-            problems.warn(
-                &place,
-                "",
-                "read as Windows-1252, since it is not UTF-8; if names look wrong, save it as UTF-8",
-            );
-        }
-        Ok(decoded.text)
-    }
 }

@@ -162,6 +162,13 @@ fn a_breakers_position_follows_its_command_through_the_intermediate_state() {
 }
 
 #[test]
+fn an_input_that_follows_with_no_delay_has_moved_by_the_next_request() {
+    let (_, mut master) = Rig::with("points: { analog_inputs: [{ index: 0, follows: { output: 0 } }] }");
+    master.send("06 2902 17 01 00 0700 00");
+    assert_eq!(master.ask("01 1E0006").values(), [7.0]);
+}
+
+#[test]
 fn a_restart_is_of_one_outstation_and_keeps_its_events() {
     let rig = Rig::start(
         "channels: [{ name: c, listen: 'tcp://127.0.0.1:0' }]

@@ -82,12 +82,13 @@ pub fn rows(outstation: &OutstationPlan) -> Vec<[String; 6]> {
         // A variation with flags stands in for a listed one without, whenever a point is not plainly online.
         let stands_in = || {
             Variation::of_group(variation.group)
-                .any(|bare| settings.has_variation(bare) && bare.with_flags() == variation)
+                .any(|bare| !bare.flags && settings.has_variation(bare) && bare.with_flags() == variation)
         };
-        if settings.has_variation(variation) {
-            if group.replace(variation.group) != Some(variation.group) {
-                rows.extend(object_rows(outstation, variation, true));
-            }
+        let named = settings.has_variation(variation);
+        if (named || stands_in()) && group.replace(variation.group) != Some(variation.group) {
+            rows.extend(object_rows(outstation, variation, true));
+        }
+        if named {
             rows.extend(object_rows(outstation, variation, false));
         } else if stands_in() {
             let (functions, sent_with) = responses(outstation, variation);

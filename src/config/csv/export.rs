@@ -8,7 +8,7 @@ use crate::config::document::{Data, Node};
 use crate::config::plan::OutstationPlan;
 use crate::outstation::table::Point;
 use crate::protocol::hex;
-use crate::protocol::point::{PointId, Value};
+use crate::protocol::point::{DOUBLE_BIT_STATES, Kind, PointId, Value};
 use crate::sources::{Binding, Origin};
 
 type Cells = BTreeMap<&'static str, String>;
@@ -51,7 +51,14 @@ fn cells(outstation: &OutstationPlan, id: PointId, point: &Point, entry: &Node, 
         ("static", point.variation.to_string()),
         ("event", point.spec.event.to_string()),
     ]);
-    if let Some(Value::Octets(octets)) = &point.spec.initial {
+    if let Some(Value::Number(number)) = point.spec.initial {
+        let text = match id.kind {
+            Kind::DoubleBitInput => DOUBLE_BIT_STATES[number as usize & 3].into(),
+            kind if kind.is_binary() => (number != 0.0).to_string(),
+            _ => number.to_string(),
+        };
+        cells.insert("value", text);
+    } else if let Some(Value::Octets(octets)) = &point.spec.initial {
         let text = str::from_utf8(octets)
             .ok()
             .filter(|text| text.trim() == *text && !text.contains(|c: char| c.is_control() || c == '{'));

@@ -230,7 +230,7 @@ fn flow(text: &str, place: &Place) -> Result<Data, String> {
         match &node.data {
             Data::List(items) => Data::List(items.iter().map(child).collect()),
             Data::Map(entries) => Data::Map(entries.iter().map(|(key, node)| (key.clone(), child(node))).collect()),
-            _ => node.text().map_or(Data::Null, |text| Data::Text(text.into())),
+            scalar => scalar.clone(),
         }
     }
     let problems = Problems::default();

@@ -13,7 +13,7 @@ pub struct Place {
     pub cell: Option<Arc<str>>,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Data {
     Null,
     Bool(bool),

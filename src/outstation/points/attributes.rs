@@ -50,7 +50,7 @@ impl Database {
         let number = |value: usize| Attribute::Unsigned(value as u32);
         let mut all = BTreeMap::from([
             (216, number(self.settings.controls.max_per_request.0)),
-            (227, Attribute::Flag(!self.table.column(Kind::FrozenCounter).is_empty())),
+            (226, Attribute::Flag(!self.table.column(Kind::FrozenCounter).is_empty())),
             (240, number(self.settings.application.max_response.0)),
             (241, number(self.settings.application.max_request.0)),
             (DEVICE_NAME, Attribute::Text(self.identity.name.to_string())),

@@ -120,7 +120,9 @@ impl<'a> Connection<'a> {
         let result = match tokio::time::timeout(patience, context.call(request)).await {
             Ok(Ok(Ok(response))) => checked(response).ok_or(Fault::BadReply),
             Ok(Ok(Err(exception))) => return Err(Fault::Refused(exception)),
-            Ok(Err(tokio_modbus::Error::Transport(error))) if error.kind() != io::ErrorKind::InvalidData => {
+            Ok(Err(tokio_modbus::Error::Transport(error)))
+                if !matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof) =>
+            {
                 Err(error.into())
             }
             Ok(Err(_)) => Err(Fault::BadReply),
@@ -145,7 +147,7 @@ impl AsyncRead for Transport {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut TaskContext<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
         std::task::ready!(Pin::new(&mut self.0).poll_read(cx, buffer))?;
-        let closed = || io::Error::new(io::ErrorKind::UnexpectedEof, "the device closed the connection");
+        let closed = || io::Error::new(io::ErrorKind::ConnectionAborted, "the device closed the connection");
         Poll::Ready(if buffer.filled().len() == before { Err(closed()) } else { Ok(()) })
     }
 }

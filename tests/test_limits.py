@@ -1,0 +1,79 @@
+"""Peers that flood, never read, or use up the descriptors."""
+
+import contextlib
+import random
+import resource
+import socket
+import threading
+
+import pytest
+
+from peers.host import simple, until
+from peers.wire import CLASS_0, Master
+
+TWO = {"masters": [{"address": 1}, {"address": 2}], "points": {"analog_inputs": [{"index": "0-299", "value": 1}]}}
+MEMORY = "process_resident_memory_bytes"
+
+
+def test_a_peer_that_never_reads_stops_being_read_and_starves_nobody(start, own):
+    host = start(simple(**TWO))
+    stalled, other, before = own(Master.connect(host.port)), own(Master.connect(host.port, 2)), host.metric(MEMORY)
+    stalled.stream.settimeout(2)
+    with pytest.raises(TimeoutError):
+        for _ in range(2000):
+            stalled.stream.sendall(stalled.framed(bytes.fromhex(f"c0 {CLASS_0}")) * 1000)
+    assert other.ask(CLASS_0)
+    assert host.metric(MEMORY) - before < 16 << 20
+
+
+@pytest.mark.parametrize("kind", ["requests", "noise", "strangers", "broadcasts"])
+def test_a_flood_grows_no_memory_fills_no_log_and_starves_nobody(start, own, kind):
+    host = start(simple(host={"threads": 1}, **TWO))
+    flooder, other, before = own(Master.connect(host.port)), own(Master.connect(host.port, 2)), host.metric(MEMORY)
+    flooder.outstation = {"strangers": 99, "broadcasts": 0xFFFF}.get(kind, 10)
+    requests = (
+        b"".join(flooder.framed(bytes([0xC0 | n]) + bytes.fromhex("02 5001 00 07 07 00")) for n in range(16)) * 200
+    )
+    burst, done = random.Random(1).randbytes(65536) if kind == "noise" else requests, threading.Event()
+
+    def flood():
+        for _ in range(3000):
+            if not done.is_set():
+                flooder.stream.sendall(burst)
+
+    def drain():
+        with contextlib.suppress(OSError):
+            while flooder.stream.recv(1 << 20):
+                pass
+
+    threading.Thread(target=drain, daemon=True).start()
+    flooding = threading.Thread(target=flood)
+    flooding.start()
+    try:
+        assert all(other.ask(CLASS_0) for _ in range(100))
+        assert host.metric(MEMORY) - before < 16 << 20
+    finally:
+        done.set()
+        flooding.join()
+    assert len(host.log().splitlines()) < 100
+
+
+def test_running_out_of_descriptors_neither_spins_nor_ends_the_listener(start, own):
+    host = start(simple(**TWO))
+    master, (_, hard) = own(Master.connect(host.port)), resource.prlimit(host.process.pid, resource.RLIMIT_NOFILE)
+    master.ask(CLASS_0)
+    resource.prlimit(host.process.pid, resource.RLIMIT_NOFILE, (40, hard))
+    crowd = [own(socket.create_connection(("127.0.0.1", host.port))) for _ in range(60)]
+    until(lambda: host.log().count("Too many open files") >= 3)
+    assert master.ask(CLASS_0)
+    for stream in crowd:
+        stream.close()
+    assert own(Master.connect(host.port, 2)).ask(CLASS_0)
+    assert 3 <= until(lambda: host.metric("dnp3_channel_refusals_total", reason="accept_failed")) < 200
+
+
+def test_the_soft_limit_is_raised_and_a_hard_one_that_is_too_low_is_warned_of(start):
+    config = simple(name="rtu{n}", count=1, masters=[{"address": n} for n in range(8)])
+    host = start(config, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (30, 70)))
+    assert resource.prlimit(host.process.pid, resource.RLIMIT_NOFILE) == (70, 70)
+    assert "needs more file descriptors" in host.log()
