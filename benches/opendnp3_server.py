@@ -8,10 +8,8 @@ import opendnp3 as dnp3
 
 def main(port: int, count: int) -> None:
     database = dnp3.DatabaseConfig(100)
-    for unused in (
-        "double_binary frozen_counter binary_output_status analog_output_status octet_string time_and_interval".split()
-    ):
-        setattr(database, unused, {})
+    database.double_binary = database.frozen_counter = database.octet_string = database.time_and_interval = {}
+    database.binary_output_status = database.analog_output_status = {}
     config = dnp3.OutstationStackConfig(database)
     config.link.LocalAddr, config.link.RemoteAddr = 1, 1000
     config.outstation.eventBufferConfig = dnp3.EventBufferConfig(

@@ -3,33 +3,23 @@
 import argparse
 import json
 import time
-import urllib.request
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
 from statistics import median
 
-from servers import HTTP_PORT, LOAD_CORE, PORT, Server, fleet, floor, host, load_command, opendnp3, serving
-
-ROUNDS = 5
+from servers import LOAD_CORE, PORT, Server, fetch, fleet, floor, host, load_command, opendnp3, serving
 
 
-def alternating(*cases: Callable[[], float]) -> list[float]:
+def alternating(*cases: Callable[[], float], rounds: int = 9) -> list[float]:
     """The median of each case, taking them by turns so that a slow spell of the machine falls on all."""
-    rounds = [[case() for case in cases] for _ in range(ROUNDS)]
-    return [median(column) for column in zip(*rounds, strict=True)]
+    results = [[case() for case in cases] for _ in range(rounds)]
+    return [median(column) for column in zip(*results, strict=True)]
 
 
 def poll_cost(start: AbstractContextManager[Server], points: int, ports: int = 100, polls: int = 100_000) -> float:
     with start as server:
         return server.load("poll", connections=100, ports=ports, points=points, polls=polls)["micros"]
-
-
-def fetch(path: str, body: object = None) -> bytes:
-    data = None if body is None else json.dumps(body).encode()
-    request = urllib.request.Request(f"http://127.0.0.1:{HTTP_PORT}{path}", data, {"Content-Type": "application/json"})
-    content: bytes = urllib.request.urlopen(request).read()
-    return content
 
 
 def polls() -> None:
@@ -71,13 +61,10 @@ def large() -> None:
             time.sleep(10)
             idle = (server.cpu_seconds() - before) / 10
             cost = server.load("poll", connections=100, ports=50, points=300, polls=100_000)["micros"]
-            print(
-                f"{50 * each} outstations: ready in {server.ready:.2f} s, {size:.0f} MB, idle {idle:.3%} of a core, poll {cost:.1f} us"
-            )
-            began, length = time.monotonic(), len(fetch("/metrics"))
-            print(
-                f"  a scrape by {detail}: {length / 1e6:.2f} MB in {time.monotonic() - began:.2f} s, peak {server.megabytes('VmHWM'):.0f} MB"
-            )
+            print(f"{50 * each} outstations: ready in {server.ready:.2f} s, {size:.0f} MB, idle {idle:.3%} of a core")
+            began, length = time.monotonic(), len(fetch("/metrics")) / 1e6
+            took, peak = time.monotonic() - began, server.megabytes("VmHWM")
+            print(f"  poll {cost:.1f} us; a scrape by {detail}: {length:.2f} MB in {took:.2f} s, peak {peak:.0f} MB")
 
 
 def latency() -> None:
@@ -85,72 +72,42 @@ def latency() -> None:
     with host(fleet(1, 5000)) as server:
         result = server.load("paced", connections=5000, ports=1, points=300, changes=10, seconds=30)
         print("median {median:.2f} ms, p99 {p99:.2f} ms, most {most:.1f} ms".format(**result))
-        print(
-            "  {rate:.0f} changes a second, {events} events, scrapes of {scrape} octets, {busy:.0%} of a core".format(
-                **result
-            ),
-            f"{server.megabytes():.0f} MB",
-            sep=", ",
-        )
-
-
-def event_cost(masters: int, events: int, stored: bool = False) -> dict[str, float]:
-    with host(fleet(1, 4, masters=masters, room=65_535) | ({"state_dir": "state"} if stored else {})) as server:
-        return server.load("events", outstations=4, masters=masters, events=events // 4)
+        print("  {rate:.0f} changes a second, {events} events, scrapes of {scrape} octets".format(**result))
+        print(f"  {result['busy']:.0%} of a core, peak {server.megabytes('VmHWM'):.0f} MB")
 
 
 def events() -> None:
     """Events from an HTTP update to a master's confirm."""
-    for masters, count, stored in [
-        (1, 400_000, False),
-        (1, 4_000_000, False),
-        (8, 1_000_000, False),
-        (1, 1_000_000, True),
-        (8, 200_000, True),
-    ]:
-        runs = [event_cost(masters, count, stored) for _ in range(3)]
-        rate, micros = (median(run[key] for run in runs) for key in ["rate", "micros"])
-        print(
-            f"{count} events, {masters} masters, {'stored' if stored else 'in memory'}: {rate:.0f} a second, {micros:.2f} us each"
-        )
+
+    def run(masters: int, count: int, stored: bool) -> dict[str, float]:
+        with host(fleet(1, 4, masters=masters, room=65_535) | ({"state_dir": "state"} if stored else {})) as server:
+            return server.load("events", outstations=4, masters=masters, events=count // 4)
+
+    for stored, cases in [(False, [(1, 400), (1, 4000), (8, 1000)]), (True, [(1, 1000), (8, 200)])]:
+        for masters, thousands in cases:
+            runs = [run(masters, 1000 * thousands, stored) for _ in range(3)]
+            rate, micros = (median(each[key] for each in runs) for key in ["rate", "micros"])
+            where = "stored" if stored else "in memory"
+            print(f"{thousands},000 events, {masters} masters, {where}: {rate:.0f} a second, {micros:.2f} us each")
 
 
 def scaling() -> None:
     """What a poll and a point cost as backlogs, point counts and indices grow."""
 
     def behind(backlog: int) -> float:
-        with host(fleet(1, masters=2, room=65_535)) as server:
-            fetch(
-                "/api/v1/outstations/o1/points",
-                [{"type": "counter", "index": 0, "value": n + 1} for n in range(backlog)],
-            )
-            return server.load("poll", connections=1, ports=1, points=300, polls=50_000)["micros"]
+        with host(fleet(10, masters=2, room=65_535)) as server:
+            updates = [{"type": "counter", "index": 0, "value": value + 1} for value in range(backlog)]
+            for n in range(1, 11):
+                fetch(f"/api/v1/outstations/o{n}/points", updates)
+            return server.load("poll", connections=10, ports=10, points=300, polls=100_000)["micros"]
 
-    print(
-        "a poll with another master's backlog at 0: {:.1f} us; at 65,535: {:.1f} us".format(
-            *alternating(lambda: behind(0), lambda: behind(65_535))
-        )
-    )
-    for indices, count in [
-        (("0-1",), 2),
-        (("0", "65535"), 2),
-        (("0-99",), 100),
-        (("0-999",), 1000),
-        (("0-9999",), 10_000),
-    ]:
+    empty, full = alternating(lambda: behind(0), lambda: behind(65_535), rounds=3)
+    print(f"a poll with another master's backlog at 0: {empty:.1f} us; at 65,535: {full:.1f} us")
+    for indices, count in [("0-1", 2), ("0 65535", 2), ("0-99", 100), ("0-999", 1000), ("0-9999", 10_000)]:
         with host(fleet(100, indices=indices)) as server:
-            cost = server.load(
-                "poll", connections=100, ports=100, points=3 * count, polls=min(100_000, 10_000_000 // count)
-            )["micros"]
-            before = server.megabytes()
-            for n in range(1, 101):
-                fetch(
-                    f"/api/v1/outstations/o{n}/points",
-                    [{"type": kind, "index": 0, "value": 0} for kind in ["binary_input", "counter", "analog_input"]],
-                )
-            print(
-                f"indices {' and '.join(indices)}: poll {cost:.1f} us; 100 outstations that each have their own values {server.megabytes():.1f} MB ({server.megabytes() - before:.1f} more)"
-            )
+            size, polls = server.megabytes(), min(100_000, 10_000_000 // count)
+            cost = server.load("poll", connections=100, ports=100, points=3 * count, polls=polls)["micros"]
+            print(f"indices {indices}: poll {cost:.1f} us, {size:.1f} MB for 100 outstations")
 
 
 def modbus() -> None:
@@ -164,13 +121,8 @@ def modbus() -> None:
     with serving(command, core=LOAD_CORE) as devices, host(config) as server:
         assert devices.process.stdout
         result = json.loads(devices.process.stdout.readline())
-        print(
-            "period of the live ones: median {median:.1f} ms, p99 {p99:.1f} ms, most {most:.1f} ms in {polls} polls".format(
-                **result
-            ),
-            f"{server.cpu_seconds() / 30:.1%} of a core",
-            sep="; ",
-        )
+        print("period of the live ones: median {median:.1f} ms, p99 {p99:.1f} ms, most {most:.1f} ms".format(**result))
+        print(f"  {result['polls']} periods, {server.cpu_seconds() / 30:.1%} of a core")
 
 
 def soak() -> None:
@@ -182,12 +134,9 @@ def soak() -> None:
             while time.monotonic() < end:
                 server.load("paced", connections=1000, ports=1, points=300, changes=5, seconds=4)
             time.sleep(1)
-            files = {path.resolve() for path in folder.iterdir()}
-            store = sum(path.stat().st_size for path in files if path.name.startswith("state.db"))
-            print(
-                f"minute {minute}: {server.megabytes():.1f} MB, {len(list(folder.iterdir()))} descriptors, store {store / 1e6:.1f} MB",
-                flush=True,
-            )
+            paths = [path.resolve() for path in folder.iterdir()]
+            store = sum(path.stat().st_size for path in set(paths) if path.name.startswith("state.db"))
+            print(f"minute {minute}: {server.megabytes():.1f} MB, {len(paths)} descriptors, store {store / 1e6:.1f} MB")
 
 
 if __name__ == "__main__":
@@ -197,5 +146,5 @@ if __name__ == "__main__":
     for name in parser.parse_args().names or list(known)[:-1]:
         if name not in known:
             parser.error(f"there is no benchmark {name}")
-        print(f"\n== {name}: {known[name].__doc__}", flush=True)
+        print(f"\n== {name}: {known[name].__doc__}")
         known[name]()

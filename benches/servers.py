@@ -1,6 +1,7 @@
 """Starts the servers that are measured, on one core, and the load generator on another."""
 
 import contextlib
+import http.client
 import json
 import os
 import re
@@ -25,6 +26,15 @@ resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_N
 
 def load_command(command: str, **options: int) -> list[object]:
     return [LOAD, command, *(f"{key}={value}" for key, value in {"port": PORT, "http": HTTP_PORT, **options}.items())]
+
+
+def fetch(path: str, body: object = None, connection: http.client.HTTPConnection | None = None) -> bytes:
+    connection = connection or http.client.HTTPConnection("127.0.0.1", HTTP_PORT)
+    method, data = ("GET", None) if body is None else ("POST", json.dumps(body).encode())
+    connection.request(method, path, data, {"Content-Type": "application/json"})
+    response = connection.getresponse()
+    assert response.status < 300, response.read()
+    return response.read()
 
 
 @dataclass
@@ -69,6 +79,12 @@ def host(config: Config) -> Iterator[Server]:
         path = Path(folder) / "host.yaml"
         path.write_text(json.dumps({"http": {"listen": f"127.0.0.1:{HTTP_PORT}"}} | config))
         with serving([HOST, "run", path], "/metrics") as server:
+            # A fleet shares its values until they are first written, which would flatter its memory and its cache.
+            touch = [{"type": kind, "index": 0, "value": 0} for kind in ["binary_input", "counter", "analog_input"]]
+            with contextlib.closing(http.client.HTTPConnection("127.0.0.1", HTTP_PORT)) as connection:
+                for entry in config["outstations"]:
+                    for n in range(1, entry["count"] + 1):
+                        fetch(f"/api/v1/outstations/{entry['name'].format(n=n)}/points", touch, connection)
             yield server
 
 
@@ -80,14 +96,14 @@ def floor(count: int) -> contextlib.AbstractContextManager[Server]:
     return serving(load_command("floor", ports=count, seconds=300))
 
 
-def fleet(ports: int, each: int = 1, indices: tuple[str, ...] = ("0-99",), masters: int = 1, room: int = 100) -> Config:
+def fleet(ports: int, each: int = 1, indices: str = "0-99", masters: int = 1, room: int = 100) -> Config:
     """Standard outstations: `each` on every port, at addresses from 1. The first port's are named o1 upwards."""
     kinds = {"binary_inputs": "g1v2", "analog_inputs": "g30v1", "counters": "g20v1"}
     standard = {
         "masters": [{"address": 1000 + n} for n in range(masters)],
         "events": {kind: {"capacity": room} for kind in kinds},
         "points": {
-            kind: [{"index": index, "value": 0, "static": static} for index in indices]
+            kind: [{"index": index, "value": 0, "static": static} for index in indices.split()]
             for kind, static in kinds.items()
         },
     }

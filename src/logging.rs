@@ -1,8 +1,10 @@
 //! Log output, and a limit on the lines that a peer can cause.
 
 use std::io::IsTerminal;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::EnvFilter;
 
 use crate::clock;
@@ -10,13 +12,27 @@ use crate::protocol::drop_reason::DropReason;
 
 const WINDOW_MS: u64 = 10_000;
 
-/// Logs go to stderr, at the level that `RUST_LOG` gives or else `info`.
-pub fn init(json: bool) {
+/// Lines that may wait for a slow reader of stderr. More are dropped and counted, so that no actor ever waits.
+const BACKLOG: usize = 8192;
+
+static DROPPED: OnceLock<ErrorCounter> = OnceLock::new();
+
+pub fn dropped_lines() -> usize {
+    DROPPED.get().map_or(0, ErrorCounter::dropped_lines)
+}
+
+/// Logs go to stderr, at the level that `RUST_LOG` gives or else `info`. Dropping the guard writes the last of them.
+pub fn init(json: bool) -> WorkerGuard {
+    let (writer, guard) = NonBlockingBuilder::default().buffered_lines_limit(BACKLOG).finish(std::io::stderr());
+    DROPPED.get_or_init(|| writer.error_counter());
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info,tokio_modbus=off"));
-    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
-    // A log that cannot be written, on a full disk for one, must not stop the host.
-    let logs = logs.log_internal_errors(false);
-    if json { logs.json().flatten_event(true).init() } else { logs.with_ansi(std::io::stderr().is_terminal()).init() }
+    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(writer).with_target(false);
+    if json {
+        logs.json().flatten_event(true).init()
+    } else {
+        logs.with_ansi(std::io::stderr().is_terminal()).init()
+    }
+    guard
 }
 
 /// Lets `lines` log lines through in each ten seconds. The counters miss nothing.

@@ -240,7 +240,7 @@ def test_an_address_that_a_device_refuses_costs_only_its_own_point(start, own):
         (0, False),
         (0xFFFE, True),
     ]
-    assert "addresses count from zero" in host.log()
+    assert host.logged("addresses count from zero")
 
 
 def test_several_devices_on_a_line_keep_their_event_times_and_a_dead_one_is_lost_alone(start, own, tmp_path):

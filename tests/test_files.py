@@ -42,6 +42,7 @@ SAVED = {
     "decimal commas": table(changed(lambda cell: cell.replace(".", ",")), ";"),
     "thousands marks": table(changed(lambda cell: cell.replace("-1234.5", "-1.234,5").replace("0.25", "0,25")), ";"),
     "separator hint": "sep=;\n" + table(delimiter=";"),
+    "wrapped text": table(changed(lambda cell: cell.replace(", offen", ",\noffen"))),
     "all quoted": table(quoting=csv.QUOTE_ALL),
     "header case": table([[f" {cell.upper()} " for cell in ROWS[0]], *ROWS[1:]]),
     "column order": table([row[::-1] for row in ROWS]),
@@ -83,6 +84,9 @@ def test_a_point_list_means_the_same_however_it_was_saved(tmp_path, form):
         ("type,index,name\nAI,,x\n", "row 2, column 2 (index): the index is missing"),
         ('type,index,name\nAI,0,"x\nAI,1,y\n', "not closed"),
         ("AI,0\n", "no header row"),
+        ("type,index\n", "the list has no points"),
+        ("type,index,name\nAI,0,Öl\nAI,1,".encode() + b"T\xfcr\n", "line 3 is not UTF-8, though the rest is"),
+        ("type,index,name\nAI,0,a\0\n", "line 2 has a NUL"),
         (b"PK\x03\x04...", "save the sheet as CSV"),
         pytest.param(b" " * (33 << 20), "larger than the limit of 32 MiB", id="too large"),
     ],
@@ -141,8 +145,8 @@ def test_a_configuration_means_the_same_however_it_was_saved(tmp_path):
 
 
 RECORDING = (ROOT / "configs/examples/fault.csv").read_text()
-LONG = "time,name,value\n" + "".join(
-    f"{row['time']},{name},{row[name]}\n"
+LONG = "Time,Name,Value\n" + "".join(
+    f"{row['time']},{name.replace('_', ' ').title()},{row[name]}\n"
     for row in csv.DictReader(io.StringIO(RECORDING))
     for name in ["breaker_closed", "current"]
 )

@@ -4,12 +4,13 @@ import contextlib
 import random
 import resource
 import socket
+import subprocess
 import threading
 
 import pytest
 
 from peers.host import simple, until
-from peers.wire import CLASS_0, Master
+from peers.wire import CLASS_0, LATCH_ON, Master
 
 TWO = {"masters": [{"address": 1}, {"address": 2}], "points": {"analog_inputs": [{"index": "0-299", "value": 1}]}}
 MEMORY = "process_resident_memory_bytes"
@@ -24,6 +25,25 @@ def test_a_peer_that_never_reads_stops_being_read_and_starves_nobody(start, own)
             stalled.stream.sendall(stalled.framed(bytes.fromhex(f"c0 {CLASS_0}")) * 1000)
     assert other.ask(CLASS_0)
     assert host.metric(MEMORY) - before < 16 << 20
+
+
+def test_a_peer_that_reads_late_gets_every_frame_whole_and_in_order(start, own):
+    host = start(simple(**TWO))
+    master = own(Master.connect(host.port))
+    sending = threading.Thread(target=lambda: [master.send(CLASS_0) for _ in range(8000)])
+    sending.start()
+    served = []
+    while len(served) < 20 or served[-1] != served[-20]:
+        served.append(host.metric("dnp3_requests_total"))
+    assert served[-1] < 8000, "the socket never filled"
+    assert [master.receive()[0] & 15 for _ in range(8000)] == [n % 16 for n in range(8000)]
+
+
+def test_a_log_that_nobody_reads_holds_up_neither_masters_nor_a_stop(start, own):
+    host = start(simple(), stderr=subprocess.PIPE)
+    master = own(Master.connect(host.port))
+    assert all(master.ask(f"05 {LATCH_ON * 10}")[-1] == 0 for _ in range(1000))
+    assert host.metric("dnp3_log_lines_dropped_total") > 0 and host.stop() == 0
 
 
 @pytest.mark.parametrize("kind", ["requests", "noise", "strangers", "broadcasts"])
@@ -76,4 +96,4 @@ def test_the_soft_limit_is_raised_and_a_hard_one_that_is_too_low_is_warned_of(st
     config = simple(name="rtu{n}", count=1, masters=[{"address": n} for n in range(8)])
     host = start(config, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (30, 70)))
     assert resource.prlimit(host.process.pid, resource.RLIMIT_NOFILE) == (70, 70)
-    assert "needs more file descriptors" in host.log()
+    assert host.logged("needs more file descriptors")

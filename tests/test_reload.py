@@ -51,7 +51,7 @@ def test_a_reload_that_cannot_be_applied_changes_nothing(start, own):
         (simple({"listen": f"tcp://127.0.0.1:{taken}"}, address=3), "cannot listen"),
         (simple(host={"state_dir": "state"}, address=3), "restart it instead"),
     ]:
-        assert not host.reload(wrong) and words in host.log()
+        assert not host.reload(wrong) and host.logged(words)
         assert master.ask(CLASS_0) and host.metric("dnp3_reload_failed") == 1
     assert host.reload(simple()) and host.metric("dnp3_reload_failed") == 0
 

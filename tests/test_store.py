@@ -177,7 +177,7 @@ def test_a_changed_configuration_keeps_what_applies_and_logs_the_rest(start, own
     host = start(stored(points={"counters": [{"index": "0-1", "value": 50}]}))
     assert [point["value"] for point in host.get("points")] == [1, 50]
     assert counts(own(Master.connect(host.port)).ask("01 3c0306 3c0406")) == [1]
-    assert 'no longer configured outstation="rtu" events=3' in host.log() and "points=1" in host.log()
+    assert host.logged('no longer configured outstation="rtu" events=3') and host.logged("points=1")
 
 
 def newer(path):

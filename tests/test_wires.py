@@ -244,7 +244,7 @@ def test_a_missing_or_unplugged_port_is_reopened_with_its_settings_and_loses_no_
 def test_a_port_without_rs485_says_so(start, own, tmp_path):
     own(Terminal(tmp_path / "tty"))
     host = start(simple({"serial": "tty", "rs485": True}))
-    until(lambda: "has no RS-485 mode" in host.log())
+    assert host.logged("has no RS-485 mode")
 
 
 def test_a_modem_that_refuses_connects_and_drops(start, own, tmp_path):
@@ -259,7 +259,7 @@ def test_a_modem_that_refuses_connects_and_drops(start, own, tmp_path):
         if outcome != b"BUSY":
             assert counts(modem.ask("01 3c0406")) == list(range(1, number + 1))
             modem.stream.sendall(b"\r\nNO CARRIER\r\n")
-    assert "BUSY" in host.log() and "the carrier was lost" in host.log()
+    assert host.logged("BUSY") and host.logged("the carrier was lost")
 
 
 def test_a_virtual_terminal_carries_a_stream_both_ways(start, own):

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use actix::{Actor, ActorContext, Addr, AsyncContext, Context, Handler, Message};
 
-use super::channel::{Channel, ChannelInput, ConnectionId, Outgoing, Permit};
+use super::channel::{ConnectionId, Outgoing, Outlet, Permit};
 use super::directory::Shared;
 use super::driver::{ActorKind, Driver, Timed, Timer};
 use super::points::{Points, PointsInput};
@@ -20,8 +20,7 @@ use crate::{clock, logging};
 
 /// The connection that a session is to use.
 pub struct Attachment {
-    pub channel: Addr<Channel>,
-    pub connection: ConnectionId,
+    pub outlet: Arc<Outlet>,
     /// Given for a serial line.
     pub turnaround: Option<Duration>,
 }
@@ -96,7 +95,7 @@ impl SessionActor {
 
     fn take(&mut self, input: SessionInput, ctx: &mut Context<Self>) {
         let now = clock::now();
-        let current = self.attachment.as_ref().map(|attachment| attachment.connection);
+        let current = self.attachment.as_ref().map(|attachment| attachment.outlet.id);
         match input {
             SessionInput::Attach(attachment) => {
                 self.machine.handle_connected(now, attachment.turnaround);
@@ -142,7 +141,7 @@ impl SessionActor {
             let sender = attachment.turnaround.map(|_| ctx.address());
             let outgoing =
                 Outgoing { bytes: transmit.bytes, asked: transmit.asked, source: self.role.plan.address, sender };
-            attachment.channel.do_send(ChannelInput::Transmit(attachment.connection, outgoing));
+            attachment.outlet.write(outgoing);
         }
         if let Some(job) = self.machine.poll_job() {
             self.points.do_send(PointsInput::Job(self.role.generation, job));

@@ -1,7 +1,6 @@
 //! `check`: reports every error, or else what the configuration would serve.
 
 use std::collections::BTreeMap;
-use std::io::Write;
 use std::path::PathBuf;
 
 use super::{Outcome, load, plural, print};
@@ -15,9 +14,6 @@ pub struct Args {
 
 pub(super) fn run(args: &Args) -> Outcome {
     let plan = load(&args.config)?;
-    for warning in &plan.warnings {
-        writeln!(std::io::stderr(), "warning: {warning}")?;
-    }
     let mut report = format!("{} is valid: {}.\n", args.config.display(), census(&plan));
     let mut levels: BTreeMap<u8, Vec<&str>> = BTreeMap::new();
     let mut known = (std::ptr::null(), 0);

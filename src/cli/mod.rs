@@ -72,7 +72,9 @@ fn describe(problems: &[Problem]) -> String {
 }
 
 fn load(path: &Path) -> Result<Plan, Error> {
-    config::load(path).plan.map_err(Error::Config)
+    let plan = config::load(path).plan.map_err(Error::Config)?;
+    plan.warnings.iter().try_for_each(|warning| writeln!(io::stderr(), "warning: {warning}"))?;
+    Ok(plan)
 }
 
 fn print(text: impl AsRef<[u8]>) -> Outcome {

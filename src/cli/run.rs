@@ -1,8 +1,10 @@
 //! `run`: serves a configuration until it is told to stop.
 
 use std::fmt::Write;
+use std::mem::ManuallyDrop;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
+use std::process::ExitCode;
 use std::time::Duration;
 
 use actix::{Arbiter, System};
@@ -78,8 +80,11 @@ impl Args {
 }
 
 pub(super) fn run(args: Args) -> Outcome {
-    logging::init(args.log_format == LogFormat::Json);
-    System::new().block_on(serve(args))
+    let logs = logging::init(args.log_format == LogFormat::Json);
+    // Taking a large fleet apart actor by actor would only delay the exit.
+    let outcome = ManuallyDrop::new(System::new()).block_on(serve(args));
+    drop(logs);
+    outcome
 }
 
 async fn serve(args: Args) -> Outcome {
@@ -112,8 +117,7 @@ async fn serve(args: Args) -> Outcome {
     }
     tracing::info!("stopping");
     let _ = host.send(Stop).await;
-    // Taking a large fleet apart actor by actor would only delay the exit.
-    std::process::exit(0)
+    Ok(ExitCode::SUCCESS)
 }
 
 fn raise_descriptor_limit(plan: &Plan) {

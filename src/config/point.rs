@@ -6,7 +6,9 @@ use std::time::Duration;
 use super::document::At;
 use super::keys::{FollowsKeys, FrozenKeys, PointKeys};
 use super::scalars::{Many, boolean};
-use crate::outstation::table::{CrobPattern, Decider, Follower, OutputSpec, Point, PointSpec};
+use crate::outstation::table::{
+    CrobPattern, Decider, Follower, OperateMode, OutputAction, OutputSpec, Point, PointSpec,
+};
 use crate::protocol::app::{Encoding, Role, TimeField, Variation};
 use crate::protocol::point::{Classes, DOUBLE_BIT_STATES, Kind, PointId, Value};
 use crate::protocol::unhex;
@@ -112,7 +114,7 @@ impl Entry<'_> {
             output: self.output(),
         };
         let (class_0, scale) = (keys.class_0.unwrap_or(kind != Kind::OctetString), keys.scale.unwrap_or(1.0));
-        Some(Point { index: 0, class_0, variation: variation?, scale, name: None, spec: Arc::new(spec) })
+        Some(Point { index: 0, alike: 0, class_0, variation: variation?, scale, name: None, spec: Arc::new(spec) })
     }
 
     /// The frozen twin of a counter. Without the `frozen` key it exists, but stays out of class 0.
@@ -193,6 +195,10 @@ impl Entry<'_> {
             (keys.min.unwrap_or(f64::MIN), keys.max.unwrap_or(f64::MAX), keys.command_class.union());
         if min > max {
             self.at.key("min").error("this is above `max`; swap them");
+        }
+        let switches = keys.action == Some(OutputAction::SwitchToModbus);
+        if switches && keys.operate.0 != [OperateMode::DirectNoAck] {
+            self.at.key("operate").error("after the switch no response could be sent; use `operate: direct_no_ack`");
         }
         Some(OutputSpec {
             models: keys.model.0.clone(),

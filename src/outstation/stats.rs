@@ -19,6 +19,11 @@ impl Count {
         self.0.fetch_add(amount, Relaxed);
     }
 
+    /// Adds, and returns the count before.
+    pub fn fetch_add(&self, amount: u64) -> u64 {
+        self.0.fetch_add(amount, Relaxed)
+    }
+
     pub fn subtract(&self, amount: u64) {
         self.0.fetch_sub(amount, Relaxed);
     }

@@ -106,6 +106,9 @@ pub struct PointSpec {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Point {
     pub index: u16,
+    /// How many of the points that follow have the next indices, and the same `class_0`, `variation` and `scale`.
+    /// The table works this out.
+    pub alike: u16,
     pub class_0: bool,
     pub variation: Variation,
     /// The wire carries the value times this.
@@ -164,6 +167,15 @@ impl PointTable {
                 names.insert(name, id);
             }
             columns[id.kind as usize].push(point);
+        }
+        for column in &mut columns {
+            for position in (1..column.len()).rev() {
+                let (point, next) = (&column[position - 1], &column[position]);
+                let form = |point: &Point| (point.class_0, point.variation, point.scale);
+                if point.index + 1 == next.index && form(point) == form(next) {
+                    column[position - 1].alike = next.alike + 1;
+                }
+            }
         }
         Self { initial: Arc::new(Values::initial(&columns)), columns, names, wiring }
     }

@@ -26,8 +26,13 @@ pub struct Recording {
 }
 
 impl Recording {
+    /// A name matches whatever its case, and whether its words are parted by spaces or underscores.
     pub fn column(&self, name: &str) -> Option<usize> {
-        self.columns.iter().position(|column| column.to_lowercase() == name.to_lowercase())
+        self.columns.iter().position(|column| Self::key(column) == Self::key(name))
+    }
+
+    pub fn key(name: &str) -> String {
+        name.to_lowercase().replace(' ', "_")
     }
 }
 

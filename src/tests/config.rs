@@ -65,6 +65,7 @@ fn each_contradiction_and_each_limit_is_refused_with_its_cause() {
         (format!("outstations: [{{ name: a, {RTU} }}]\nroutes: [{{ from: c1, to: c2, outstations: 5-15 }}]"), "overlaps outstation \"a\""),
         ("routes: [{ from: c1, to: c2, outstations: 1-5 }, { from: c1, to: c3, outstations: 5 }]".into(), "overlaps the route"),
         ("routes: [{ from: c1, to: c2, outstations: 4 }, { from: c2, to: c3, outstations: 1-9 }, { from: c3, to: c1, outstations: 4 }]".into(), "loop"),
+        (format!("outstations: [{{ name: a, {RTU}, points: {{ binary_outputs: [{{ index: 0, action: switch_to_modbus }}] }} }}]"), "direct_no_ack"),
         (format!("a0: &a0 x\n{doubling}"), "expands past the limit"),
         ("outstations:\n\t- name: a".into(), "not tabs"),
         (String::new(), "nothing to serve"),

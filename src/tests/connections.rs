@@ -156,6 +156,15 @@ fn a_peer_that_never_reads_is_cut_off_and_loses_no_event() {
 }
 
 #[test]
+fn a_peer_whose_unread_output_passes_the_limit_is_cut_off_at_once() {
+    let rig = with_channel("max_unread: 4096", "");
+    let mut stalled = Master::new(rig.clone(), rig.open("c", "", 1000), 1, 10);
+    (0..30).for_each(|_| stalled.send(CLASS_0));
+    rig.settle();
+    assert_eq!((refusals(&rig, Refusal::UnreadOutput), rig.channel("c").connections.get()), (1, 0));
+}
+
+#[test]
 fn a_burst_of_requests_is_answered_in_order_with_none_dropped() {
     let (_, mut master) = Rig::with("");
     (0..1000).for_each(|_| master.send(EVENTS));

@@ -75,6 +75,15 @@ fn every_qualifier_gets_the_points_that_exist_and_an_error_for_the_rest() {
 }
 
 #[test]
+fn neighbours_share_a_header_and_each_keeps_its_own_scale() {
+    let analogs = "[{ index: 0-1, value: 1, scale: 2 }, { index: 2, value: 1, scale: 3 }, { index: 3-4, value: 1, scale: 2, class_0: false }]";
+    let (_, mut master) = Rig::with(&format!("points: {{ analog_inputs: {analogs} }}"));
+    let response = master.ask("01 1E0006");
+    assert_eq!((response.headers().len(), response.values()), (1, vec![2.0, 2.0, 3.0, 2.0, 2.0]));
+    assert_eq!(master.ask(CLASS_0).measurements().iter().filter(|point| point.id.kind == AnalogInput).count(), 3);
+}
+
+#[test]
 fn a_malformed_request_gets_an_error_and_no_data() {
     let (rig, mut master) = Rig::with("");
     let requests =

@@ -2,9 +2,14 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use socket2::{Domain, SockRef, Socket, TcpKeepalive, Type};
+use tokio::io::AsyncWrite;
+use tokio::net::tcp::OwnedWriteHalf;
 use tokio::net::{TcpListener, TcpStream};
 
 /// Room for a whole fleet's masters to reconnect at once.
@@ -43,4 +48,35 @@ pub async fn accept(listener: &TcpListener, mut failed: impl FnMut(io::Error)) -
 pub fn tune(socket: &TcpStream) {
     let _ = socket.set_nodelay(true);
     let _ = SockRef::from(socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)));
+}
+
+/// A stream, and a second way to write to it that does not keep it open.
+pub fn share_writer(socket: TcpStream) -> (super::Stream, Weak<OwnedWriteHalf>) {
+    let (reader, writer) = socket.into_split();
+    let writer = Arc::new(writer);
+    let second = Arc::downgrade(&writer);
+    (Box::new(tokio::io::join(reader, SharedWriter(writer))), second)
+}
+
+struct SharedWriter(Arc<OwnedWriteHalf>);
+
+impl AsyncWrite for SharedWriter {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let socket: &TcpStream = (*self.0).as_ref();
+        loop {
+            ready!(socket.poll_write_ready(cx))?;
+            match socket.try_write(bytes) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                written => return Poll::Ready(written),
+            }
+        }
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
 }

@@ -72,7 +72,7 @@ class Host:
         self.log_path = folder / f"{name}.log"
         command = [binary, "run", *([] if config is None else [self.path]), "--http", "127.0.0.1:0", *flags]
         with self.log_path.open("wb") as log:
-            self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=log, text=True, **options)
+            self.process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True, **{"stderr": log} | options)
         self.banner = ""
         while "/metrics are at" not in self.banner:
             line = self.process.stdout.readline()
@@ -88,6 +88,9 @@ class Host:
 
     def log(self):
         return self.log_path.read_text()
+
+    def logged(self, words):
+        return until(lambda: words in self.log())
 
     def request(self, method, path, body=None, headers=None):
         """The status and the body, which is parsed if it is JSON."""

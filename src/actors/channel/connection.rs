@@ -4,18 +4,17 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use actix::Addr;
 use futures_util::FutureExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
-use super::{Channel, ChannelInput, ChannelStats, ConnectionId, Refusal};
-use crate::actors::session::{SessionActor, SessionInput};
+use super::outlet::{Command, Outgoing, Outlet};
+use super::{ChannelInput, Refusal};
+use crate::actors::session::SessionInput;
 use crate::clock;
 use crate::config::plan::ChannelPlan;
-use crate::outstation::stats::Count;
 use crate::protocol::drop_reason::DropReason;
-use crate::protocol::link::{Address, KeepAlive, Parser, Probe};
+use crate::protocol::link::{KeepAlive, Parser};
 use crate::protocol::time::earliest;
 use crate::sources::modbus::server;
 use crate::wires::bus::{Bus, Turn};
@@ -28,36 +27,16 @@ const PERMITS: usize = 32;
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long after its last request a peer that has closed its sending side is still written to.
 const LINGER: Duration = Duration::from_millis(20);
-const READ_BUFFER: usize = 1024;
+const READ_BUFFER: usize = 512;
 
 /// Travels with a frame, and frees a place for another when dropped. Of the copies of a broadcast, the last has it.
 pub type Permit = Option<OwnedSemaphorePermit>;
 
-pub struct Outgoing {
-    pub bytes: Vec<u8>,
-    /// It answers a master, so on a shared line it has the turn.
-    pub asked: bool,
-    pub source: Address,
-    /// The session to tell when it has left a serial line.
-    pub sender: Option<Addr<SessionActor>>,
-}
-
-pub enum Command {
-    Write(Outgoing),
-    KeepAlive(Probe),
-    /// Speak Modbus, or DNP3 again.
-    Modbus(bool),
-}
-
 /// What a connection's task is given before its stream is open.
-pub struct Link {
-    pub id: ConnectionId,
+pub(super) struct Link {
+    pub outlet: Arc<Outlet>,
     pub plan: Arc<ChannelPlan>,
-    pub stats: Arc<ChannelStats>,
-    pub channel: Addr<Channel>,
     pub commands: mpsc::UnboundedReceiver<Command>,
-    /// Octets sent here and not yet written.
-    pub unread: Arc<Count>,
     /// When a peer that has sent no valid frame is disconnected.
     pub first_frame_by: Option<Instant>,
 }
@@ -76,7 +55,7 @@ struct Connection {
 }
 
 /// Serves a stream until it fails or ends, and returns why.
-pub async fn run(link: Link, stream: Stream, peer: Peer) -> io::Error {
+pub(super) async fn run(link: Link, stream: Stream, peer: Peer) -> io::Error {
     let now = clock::mono();
     let bus = link.plan.wire.serial().map(|serial| Box::new(Bus::new(serial.clone(), now, fastrand::u64(..))));
     let (permits, keep_alive) = (Arc::new(Semaphore::new(PERMITS)), KeepAlive::new(now));
@@ -152,7 +131,7 @@ impl Connection {
             while let Some(request) = server::take_request(pending, self.bus.is_some()) {
                 self.link.first_frame_by = None;
                 let permit = self.permits.clone().acquire_owned().await.ok();
-                self.link.channel.do_send(ChannelInput::Modbus(self.link.id, request, permit));
+                self.link.outlet.channel.do_send(ChannelInput::Modbus(self.link.outlet.id, request, permit));
             }
             return;
         }
@@ -168,7 +147,7 @@ impl Connection {
             let frame = match parsed {
                 Ok(frame) => frame,
                 Err(reason) => {
-                    self.link.stats.discard(&self.link.plan.name, &self.peer, reason, None);
+                    self.link.outlet.stats.discard(&self.link.plan.name, &self.peer, reason, None);
                     continue;
                 }
             };
@@ -178,13 +157,13 @@ impl Connection {
                 bus.handle_addressed(frame.destination);
             }
             let permit = self.permits.clone().acquire_owned().await.ok();
-            self.link.channel.do_send(ChannelInput::Frame(self.link.id, frame, permit));
+            self.link.outlet.channel.do_send(ChannelInput::Frame(self.link.outlet.id, frame, permit));
         }
     }
 
     async fn abandon_partial_frame(&mut self) {
         if self.parser.has_partial_frame() {
-            self.link.stats.discard(&self.link.plan.name, &self.peer, DropReason::IncompleteFrame, None);
+            self.link.outlet.stats.discard(&self.link.plan.name, &self.peer, DropReason::IncompleteFrame, None);
         }
         while self.parser.has_partial_frame() {
             self.parser.abandon_partial_frame();
@@ -195,13 +174,10 @@ impl Connection {
     async fn obey(&mut self, command: Command) -> io::Result<()> {
         match (command, &mut self.bus) {
             (Command::Write(item), Some(bus)) => {
-                bus.push(Turn { source: item.source, length: item.bytes.len(), asked: item.asked, item })
+                bus.push(Turn { source: item.source, length: item.bytes.len(), asked: item.asked, item: *item })
             }
-            (Command::Write(outgoing), None) => {
-                self.write(&outgoing.bytes).await?;
-                self.link.unread.subtract(outgoing.bytes.len() as u64);
-            }
-            (Command::KeepAlive(probe), _) => self.keep_alive.probe = Some(probe),
+            (Command::Write(outgoing), None) => self.write(&outgoing).await?,
+            (Command::KeepAlive(probe), _) => self.keep_alive.probe = Some(*probe),
             (Command::Modbus(on), _) => {
                 (self.modbus, self.parser, self.keep_alive.probe) = (on.then(Vec::new), Parser::default(), None)
             }
@@ -212,37 +188,46 @@ impl Connection {
     async fn expire(&mut self) -> io::Result<()> {
         let now = clock::mono();
         if self.link.first_frame_by.is_some_and(|due| due <= now) {
-            return Err(self.link.stats.cut_off(Refusal::NoValidFrame));
+            return Err(self.link.outlet.stats.cut_off(Refusal::NoValidFrame));
         }
         if self.heard + self.link.plan.frame_timeout <= now {
             self.modbus.iter_mut().for_each(Vec::clear);
             self.abandon_partial_frame().await;
         }
         if let Some(probe) =
-            self.keep_alive.handle_timeout(now).map_err(|_| self.link.stats.cut_off(Refusal::KeepAlive))?
+            self.keep_alive.handle_timeout(now).map_err(|_| self.link.outlet.stats.cut_off(Refusal::KeepAlive))?
         {
-            self.write(&probe.encode()).await?;
+            self.link.outlet.write(Outgoing {
+                bytes: probe.encode(),
+                asked: false,
+                source: probe.source,
+                sender: None,
+            });
         }
         if let Some((outgoing, clear_at)) = self.bus.as_mut().and_then(|bus| bus.poll_transmit(now)) {
-            self.write(&outgoing.bytes).await?;
-            self.link.unread.subtract(outgoing.bytes.len() as u64);
-            outgoing.sender.inspect(|session| session.do_send(SessionInput::Sent(self.link.id, clear_at)));
+            self.write(&outgoing).await?;
+            outgoing.sender.inspect(|session| session.do_send(SessionInput::Sent(self.link.outlet.id, clear_at)));
         }
         Ok(())
     }
 
     /// Nothing is read meanwhile, so a peer that does not read cannot ask for more.
-    async fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+    async fn write(&mut self, Outgoing { source, bytes, .. }: &Outgoing) -> io::Result<()> {
+        let Outlet { stats, channel, unread, .. } = &*self.link.outlet;
+        stats.octets_sent.add(bytes.len() as u64);
+        if stats.tracers.get() > 0 && self.modbus.is_none() {
+            channel.do_send(ChannelInput::Wrote(*source, self.peer.address, bytes.clone()));
+        }
         let write = async {
             self.stream.write_all(bytes).await?;
             self.stream.flush().await
         };
         // The timer is made only if the write has to wait.
-        let patience = async { tokio::time::sleep(WRITE_TIMEOUT).await };
+        let patience = async { Box::pin(tokio::time::sleep(WRITE_TIMEOUT)).await };
         tokio::select! {
             biased;
-            written = write => written,
-            () = patience => Err(self.link.stats.cut_off(Refusal::UnreadOutput)),
+            written = write => written.map(|()| unread.subtract(bytes.len() as u64)),
+            () = patience => Err(stats.cut_off(Refusal::UnreadOutput)),
         }
     }
 }

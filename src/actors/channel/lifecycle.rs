@@ -11,7 +11,8 @@ use futures_util::FutureExt;
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::sync::mpsc;
 
-use super::connection::{self, Command, Link};
+use super::connection::{self, Link};
+use super::outlet::{Command, Outlet};
 use super::switchboard::Switchboard;
 use super::{Channel, ChannelInput, Connection, ConnectionId, Hop, Refusal, Seat};
 use crate::actors::driver::Task;
@@ -157,7 +158,13 @@ impl Channel {
 
     pub(super) fn accept(&mut self, socket: TcpStream, address: SocketAddr) {
         let peer = Peer { address: Some(address), certificate: None };
-        let Some(tls) = self.plan.wire.tls().cloned() else { return self.opened(Ok((Box::new(socket), peer))) };
+        let Some(tls) = self.plan.wire.tls().cloned() else {
+            let (stream, writer) = tcp::share_writer(socket);
+            if let Some(connection) = self.add_ready(stream, peer).and_then(|id| self.connections.get(&id)) {
+                connection.outlet.write_directly_to(writer);
+            }
+            return;
+        };
         let secured = peer.clone();
         self.add(peer, async move |link: Link| {
             match tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(socket))
@@ -166,11 +173,11 @@ impl Channel {
             {
                 Ok((stream, certificate)) => {
                     let peer = Peer { certificate, ..secured };
-                    link.channel.do_send(ChannelInput::Secured(link.id, peer.clone()));
+                    link.outlet.channel.do_send(ChannelInput::Secured(link.outlet.id, peer.clone()));
                     connection::run(link, stream, peer).await
                 }
                 Err(error) => {
-                    link.stats.cut_off(Refusal::Tls);
+                    link.outlet.stats.cut_off(Refusal::Tls);
                     warn(&link.plan.name, &format_args!("TLS with {secured} failed"), &error);
                     error
                 }
@@ -182,11 +189,7 @@ impl Channel {
         match result {
             Ok((stream, peer)) => {
                 self.attempts.1 += 1;
-                let theirs = peer.clone();
-                if let Some(id) = self.add(peer.clone(), async move |link| connection::run(link, stream, theirs).await)
-                {
-                    self.make_ready(id, peer);
-                }
+                self.add_ready(stream, peer);
             }
             Err(error) => {
                 let is_tls = error.get_ref().is_some_and(|inner| inner.is::<rustls::Error>());
@@ -199,6 +202,14 @@ impl Channel {
                 self.redial();
             }
         }
+    }
+
+    /// Adds a connection that needs no handshake.
+    fn add_ready(&mut self, stream: Stream, peer: Peer) -> Option<ConnectionId> {
+        let theirs = peer.clone();
+        let id = self.add(peer.clone(), async move |link| connection::run(link, stream, theirs).await)?;
+        self.make_ready(id, peer);
+        Some(id)
     }
 
     /// Starts a connection's task, unless a limit forbids it.
@@ -214,26 +225,25 @@ impl Channel {
             return None;
         }
         ip.into_iter().for_each(|ip| *self.per_address.entry(ip).or_default() += 1);
-        let (id, (commands, inbox), unread) =
-            (ConnectionId(NEXT.fetch_add(1, Relaxed)), mpsc::unbounded_channel(), Arc::default());
+        let (id, (commands, inbox)) = (ConnectionId(NEXT.fetch_add(1, Relaxed)), mpsc::unbounded_channel());
+        let (channel, stats, max_unread) = (self.address.clone(), self.stats.clone(), self.plan.max_unread as u64);
+        let (socket, unread) = Default::default();
+        let outlet = Arc::new(Outlet { id, channel, stats, commands, socket, unread, max_unread });
         let link = Link {
-            id,
+            outlet: outlet.clone(),
             plan: self.plan.clone(),
-            stats: self.stats.clone(),
-            channel: self.address.clone(),
             commands: inbox,
-            unread: Arc::clone(&unread),
             first_frame_by: (!self.has_sole_peer()).then(|| clock::mono() + self.plan.first_frame_timeout),
         };
-        let channel = self.address.clone();
+        let ended = outlet.clone();
         let task = Task::spawn(async move {
             let cause = std::panic::AssertUnwindSafe(serve(link)).catch_unwind().await;
-            channel.do_send(ChannelInput::Closed(id, cause.unwrap_or_else(|_| io::Error::other("its task panicked"))));
+            ended
+                .channel
+                .do_send(ChannelInput::Closed(id, cause.unwrap_or_else(|_| io::Error::other("its task panicked"))));
         });
-        self.connections.insert(
-            id,
-            Connection { peer, commands, unread, seats: BTreeSet::new(), ready: false, spoke: false, _task: task },
-        );
+        self.connections
+            .insert(id, Connection { peer, outlet, seats: BTreeSet::new(), ready: false, spoke: false, _task: task });
         self.stats.opened.increment();
         self.stats.connections.set(self.connections.len() as u64);
         Some(id)
@@ -247,7 +257,7 @@ impl Channel {
         (connection.peer, connection.ready) = (peer, true);
         self.silent.insert(id);
         if self.modbus.is_some() {
-            return drop(connection.commands.send(Command::Modbus(true)));
+            return connection.outlet.command(Command::Modbus(true));
         }
         let connection = &self.connections[&id];
         if let Some((seat, master)) =
@@ -312,7 +322,7 @@ impl Channel {
     pub(super) fn keep_alive(&self, connection: &Connection, seat: &Seat, master: Address) {
         let pointless = self.plan.wire.serial().is_some() || self.plan.wire.is_datagram() && self.has_sole_peer();
         if let Some(probe) = seat.probe(master).filter(|_| !pointless) {
-            let _ = connection.commands.send(Command::KeepAlive(probe));
+            connection.outlet.command(Command::KeepAlive(probe.into()));
         }
     }
 
@@ -337,12 +347,10 @@ impl Channel {
         }
         (seat.previous, seat.heard) = (from.filter(|_| seat.heard), false);
         let turnaround = self.plan.wire.serial().map(|serial| serial.reply_delay);
-        seat.session.do_send(SessionInput::Attach(Attachment {
-            channel: self.address.clone(),
-            connection: id,
-            turnaround,
-        }));
-        self.connections.entry(id).and_modify(|connection| _ = connection.seats.insert(position));
+        if let Some(connection) = self.connections.get_mut(&id) {
+            seat.session.do_send(SessionInput::Attach(Attachment { outlet: connection.outlet.clone(), turnaround }));
+            connection.seats.insert(position);
+        }
         if let Some(from) = from {
             self.connections.entry(from).and_modify(|connection| _ = connection.seats.remove(&position));
             self.close_if_spare(from);

@@ -3,6 +3,7 @@
 mod connection;
 mod lifecycle;
 mod modbus;
+mod outlet;
 mod routing;
 mod stats;
 mod switchboard;
@@ -16,9 +17,9 @@ use actix::{Actor, ActorContext, Addr, Context, Handler, Message};
 use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 
-use self::connection::Command;
-pub use self::connection::{Outgoing, Permit};
+pub use self::connection::Permit;
 pub use self::lifecycle::Socket;
+pub use self::outlet::{Outgoing, Outlet};
 pub use self::routing::Hop;
 pub use self::stats::{ChannelStats, Refusal};
 use self::switchboard::Switchboard;
@@ -27,7 +28,6 @@ use super::driver::{ActorKind, Driver, Task};
 use super::session::{SessionActor, SessionInput};
 use crate::clock;
 use crate::config::plan::ChannelPlan;
-use crate::outstation::stats::Count;
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::link::{Address, Frame};
 use crate::protocol::time::Timestamp;
@@ -62,7 +62,8 @@ pub enum ChannelInput {
     Secured(ConnectionId, Peer),
     Closed(ConnectionId, io::Error),
     Frame(ConnectionId, Frame, Permit),
-    Transmit(ConnectionId, Outgoing),
+    /// What an outstation has sent to a peer, for the tracers.
+    Wrote(Address, Option<SocketAddr>, Vec<u8>),
     /// A frame from another channel, to be sent here unchanged.
     Forward(Frame, Permit),
     /// The port now speaks Modbus for the outstation with this name.
@@ -79,8 +80,7 @@ impl Message for ChannelInput {
 
 struct Connection {
     peer: Peer,
-    commands: mpsc::UnboundedSender<Command>,
-    unread: Arc<Count>,
+    outlet: Arc<Outlet>,
     seats: BTreeSet<usize>,
     /// Any handshake is done.
     ready: bool,
@@ -141,8 +141,7 @@ impl Channel {
     fn take(&mut self, input: ChannelInput, ctx: &mut Context<Self>) {
         match input {
             ChannelInput::Frame(id, frame, permit) => self.receive(id, frame, permit),
-            ChannelInput::Transmit(id, outgoing) if self.modbus.is_none() => self.transmit(id, outgoing),
-            ChannelInput::Transmit(..) => {}
+            ChannelInput::Wrote(outstation, peer, bytes) => self.trace(outstation, false, peer, &bytes),
             ChannelInput::Configure { plan, seats, hops } => self.configure(plan, seats, hops),
             ChannelInput::Accepted(socket, address) => self.accept(socket, address),
             ChannelInput::Opened(result) => self.opened(result),
@@ -154,6 +153,7 @@ impl Channel {
             ChannelInput::Trace(outstation, tracer) => {
                 self.tracers.retain(|(_, tracer)| !tracer.is_closed());
                 self.tracers.push((outstation, tracer));
+                self.stats.tracers.set(self.tracers.len() as u64);
             }
             ChannelInput::StopAccepting => self.stop_accepting(),
             ChannelInput::Stop => {
@@ -224,27 +224,10 @@ impl Channel {
         Ok(())
     }
 
-    fn transmit(&mut self, id: ConnectionId, outgoing: Outgoing) {
-        let Some(connection) = self.connections.get(&id) else {
-            return self.stats.drops.0[DropReason::NoConnection as usize].increment();
-        };
-        let length = outgoing.bytes.len() as u64;
-        if connection.unread.get() + length > self.plan.max_unread as u64 {
-            return self.close(id, &self.stats.cut_off(Refusal::UnreadOutput));
-        }
-        connection.unread.add(length);
-        self.stats.octets_sent.add(length);
-        let traced =
-            (!self.tracers.is_empty()).then(|| (outgoing.source, connection.peer.address, outgoing.bytes.clone()));
-        let _ = connection.commands.send(Command::Write(outgoing));
-        if let Some((outstation, peer, bytes)) = traced.filter(|_| self.modbus.is_none()) {
-            self.trace(outstation, false, peer, &bytes);
-        }
-    }
-
     /// A tracer that falls behind misses frames, and holds nothing up.
     fn trace(&mut self, outstation: Address, received: bool, peer: Option<SocketAddr>, bytes: &[u8]) {
         self.tracers.retain(|(_, tracer)| !tracer.is_closed());
+        self.stats.tracers.set(self.tracers.len() as u64);
         for (_, tracer) in self.tracers.iter().filter(|(wanted, _)| *wanted == outstation || outstation > Address::MAX)
         {
             let _ = tracer.try_send(Traced { time: clock::now().wall, received, peer, bytes: bytes.to_vec() });

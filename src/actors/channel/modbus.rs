@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::connection::Command;
+use super::outlet::Command;
 use super::{Channel, ConnectionId, Outgoing, Permit};
 use crate::actors::points::PointsInput;
 use crate::actors::session::SessionInput;
@@ -19,7 +19,7 @@ impl Channel {
         self.stats.modbus.set(on.into());
         self.modbus = outstation;
         for (id, connection) in &mut self.connections {
-            let _ = connection.commands.send(Command::Modbus(on));
+            connection.outlet.command(Command::Modbus(on));
             for position in std::mem::take(&mut connection.seats) {
                 let seat = &mut self.board.seats[position];
                 seat.connection = None;
@@ -42,15 +42,10 @@ impl Channel {
         if !admitted || self.plan.wire.serial().is_some() && u16::from(request.unit) != unit {
             return;
         }
-        let (commands, unread, back) =
-            (connection.commands.clone(), connection.unread.clone(), request.returns_to_dnp3());
-        let limit = self.plan.max_unread as u64;
+        let (outlet, back) = (connection.outlet.clone(), request.returns_to_dnp3());
         outstation.points.do_send(PointsInput::Inspect(Box::new(move |database| {
             let bytes = request.answer(database.table(), database.values());
-            if unread.get() < limit {
-                unread.add(bytes.len() as u64);
-                let _ = commands.send(Command::Write(Outgoing { bytes, asked: true, source, sender: None }));
-            }
+            outlet.write(Outgoing { bytes, asked: true, source, sender: None });
             drop(permit);
         })));
         if back {

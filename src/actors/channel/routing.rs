@@ -49,15 +49,19 @@ impl Channel {
 
     /// Sends a frame to where its destination last spoke from, or to everyone if it has not.
     pub(super) fn send_forwarded(&mut self, frame: &Frame) {
-        let known = self.routed.get(&frame.destination).filter(|id| self.connections.contains_key(id));
-        let everyone =
-            || self.connections.iter().filter(|(_, connection)| connection.ready).map(|(id, _)| *id).collect();
-        let targets: Vec<_> = known.map_or_else(everyone, |id| vec![*id]);
+        let known = self.routed.get(&frame.destination).and_then(|id| self.connections.get(id));
+        let everyone = || self.connections.values().filter(|connection| connection.ready).collect();
+        let targets: Vec<_> = known.map_or_else(everyone, |connection| vec![connection]);
         if targets.is_empty() || self.modbus.is_some() {
             return self.stats.drops.0[DropReason::NoConnection as usize].increment();
         }
-        for id in targets {
-            self.transmit(id, Outgoing { bytes: frame.encode(), asked: true, source: frame.source, sender: None });
+        for connection in targets {
+            connection.outlet.write(Outgoing {
+                bytes: frame.encode(),
+                asked: true,
+                source: frame.source,
+                sender: None,
+            });
         }
     }
 }

@@ -34,6 +34,8 @@ pub struct ChannelStats {
     pub refusals: Counts<{ Refusal::ALL.len() }>,
     /// 1 while the port speaks Modbus.
     pub modbus: Count,
+    /// While this is 0, connections copy nothing for a trace.
+    pub tracers: Count,
 }
 
 impl ChannelStats {

@@ -115,6 +115,9 @@ pub fn read<'a>(at: &At<'a>, files: &Files, path: &str) -> At<'a> {
     let is_header = |header: &[String]| COLUMNS[..2].iter().all(|column| locate(column, header).is_some());
     let data = Sheet::read(at, files, path, is_header, "the columns `type` and `index`").map(|sheet| {
         let columns = columns(&sheet, at.problems);
+        if sheet.rows.is_empty() && !at.problems.has_errors_in(&sheet.place(&sheet.header, None).file) {
+            sheet.error(&sheet.header, 0, "the list has no points; add some below the header");
+        }
         let numeric = |row| {
             columns.iter().filter(|(_, column)| column.cell == Cell::Number).map(move |(at, _)| Row::cell(row, *at))
         };
@@ -205,6 +208,8 @@ impl Reader<'_> {
         Ok(match column.cell {
             Cell::Number if is_text && text.starts_with("{\"hex\"") => flow(text, place)?,
             Cell::Flow => flow(text, place)?,
+            // A cell that wraps its text has line breaks, which are no part of a name.
+            Cell::Text => Data::Text(unguard(text).replace(['\n', '\t'], " ")),
             _ if is_text => Data::Text(unguard(text).into()),
             Cell::Number => Data::Text(self.numbers.plain(text)?),
             Cell::Words => {

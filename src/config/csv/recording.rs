@@ -51,7 +51,7 @@ pub fn read(at: &At<'_>, files: &Files, path: &str) -> Option<Recording> {
         };
         let mut values = Vec::new();
         for (name, cell) in cells {
-            let column = *columns.entry(name.to_lowercase()).or_insert_with(|| {
+            let column = *columns.entry(Recording::key(name)).or_insert_with(|| {
                 recording.columns.push(name.into());
                 recording.columns.len() - 1
             });
@@ -77,7 +77,10 @@ fn signal_columns(sheet: &Sheet<'_>, time_at: usize, numbers: Numbers, long: boo
         .filter(|&column| !long && column != time_at && !sheet.header.cell(column).is_empty());
     let columns: Vec<_> = named.filter(|&column| sheet.rows.iter().any(|row| is_value(row, column))).collect();
     for (n, &column) in columns.iter().enumerate() {
-        if columns[..n].iter().any(|&other| sheet.header.cell(other).eq_ignore_ascii_case(sheet.header.cell(column))) {
+        if columns[..n]
+            .iter()
+            .any(|&other| Recording::key(sheet.header.cell(other)) == Recording::key(sheet.header.cell(column)))
+        {
             sheet.error(&sheet.header, column, "two columns have this name; rename one");
         }
     }

@@ -54,6 +54,10 @@ impl Problems {
         self.is_full() || self.seen.borrow().contains(&identity(place, key, true))
     }
 
+    pub fn has_errors_in(&self, file: &str) -> bool {
+        self.errors.borrow().iter().any(|error| *error.place.file == *file)
+    }
+
     pub fn is_full(&self) -> bool {
         self.errors.borrow().len() >= MAX_ERRORS
     }

@@ -26,11 +26,8 @@ struct Mark {
 pub fn parse(text: &str, file: &Arc<str>, problems: &Problems) -> Option<Arc<Node>> {
     let fail = |line: usize, cause: &str| {
         let place = Place { file: file.clone(), line, ..Place::default() };
-        problems.error(
-            &place,
-            "",
-            format!("{cause}; {}", remedy(text.lines().nth(line.saturating_sub(1)).unwrap_or(""))),
-        );
+        let nearby: String = text.lines().take(line).skip(line.saturating_sub(2)).collect();
+        problems.error(&place, "", format!("{cause}; {}", remedy(&nearby)));
     };
     let marks = marks(text).map_err(|(line, cause)| fail(line, &cause)).ok()?;
     let mut builder = Builder { marks: marks.into_iter(), file, problems };
@@ -42,7 +39,7 @@ fn remedy(line: &str) -> &'static str {
     if line.contains('\t') {
         "indent with spaces, not tabs"
     } else if line.contains(['\u{A0}', '“', '”', '‘', '’']) {
-        "retype the non-breaking spaces and curly quotes on this line"
+        "retype the non-breaking spaces and curly quotes on this line and the one before"
     } else if line.contains("{n}") || line.contains("{i}") {
         "put text that has {n} or {i} in quotes"
     } else {

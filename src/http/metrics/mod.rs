@@ -114,6 +114,8 @@ fn host(out: &mut Exposition, shared: &Shared, fleet: &Fleet) {
         ActorKind::ALL.map(|kind| (vec![("actor", kind.name())], shared.stats.panics.0[kind as usize].get() as f64));
     out.family(Counter, "dnp3_actor_panics_total", "Panics that restarted an actor.", panics);
     out.family(Gauge, "dnp3_outstations", "Outstations served.", [(Vec::new(), fleet.outstations.len() as f64)]);
+    let dropped = [(Vec::new(), crate::logging::dropped_lines() as f64)];
+    out.family(Counter, "dnp3_log_lines_dropped_total", "Log lines lost because stderr was not being read.", dropped);
     let mut single = |kind, name, help, count: &Count, unit: f64| {
         out.family(kind, name, help, [(Vec::new(), count.get() as f64 / unit)])
     };

@@ -35,7 +35,7 @@ function fleetView(signal) {
   const sources = sourceTable();
 
   const changed = () => refresh();
-  const pages = [pager("Search name, address or channel", 50, changed), pager("Search channels", 10, changed), pager("Search sources", 10, changed)];
+  const pages = [pager("Name, address or channel", 50, changed), pager("Search channels", 10, changed), pager("Search sources", 10, changed)];
   const onlyProblems = h("input", { type: "checkbox", onchange: changed });
   const sourceSection = Object.assign(section("Sources", pages[2].elements, sources.elements), { hidden: true });
   const refresh = keepFresh(signal, async (isLatest) => {

@@ -13,13 +13,13 @@ function outstationView(name, signal) {
   const summary = h("span", { className: "quiet" });
   const state = h("span");
   const masters = table([
-    { label: "Master", render: ({ master, read_only }) => [master, " ", read_only ? tag("read only") : null] },
+    { label: "Master", className: "short", render: ({ master, read_only }) => [master, " ", read_only ? tag("read only") : null] },
     { label: "Channel", render: ({ channel }) => channel },
     { label: "Connection", render: ({ state, requests }) => tag(state, state === "connected" ? "good" : requests ? "bad" : "") },
     { label: "Indications", className: "wide", render: ({ iin }) => (iin.length ? iin.map((bit) => tag(words(bit), IIN_TONES[bit])) : "none") },
-    { label: "Unsolicited", render: ({ unsolicited_classes: on }) => (on.length ? `class ${on.join(", ")}` : "off") },
+    { label: "Unsolicited", className: "short", render: ({ unsolicited_classes: on }) => (on.length ? `class ${on.join(", ")}` : "off") },
     { label: "Events waiting", className: "number", render: (session) => session.events_queued },
-    { label: "Last request", render: ({ last_request: last }) => (last ? `${words(last.function)}, ${age(last.time)} ago` : "none") },
+    { label: "Last request", className: "short", render: ({ last_request: last }) => (last ? `${words(last.function)}, ${age(last.time)} ago` : "none") },
     {
       label: "Faults",
       className: "wide",

@@ -141,8 +141,7 @@ impl Database {
             let initial = table.initial.reading(id.kind, position);
             let reset = !point.spec.sourced && initial != self.values.reading(id.kind, position);
             if reset {
-                self.put(id.kind, position, &initial);
-                Arc::make_mut(&mut self.values).sample_mut(id.kind, position).reported = initial.value.number();
+                self.put(id.kind, position, &initial, initial.value.number());
             }
             if reset || classes.contains_key(&id) || id.kind == Kind::AnalogInput && deadbands.contains_key(&id.index) {
                 self.track(id, position);

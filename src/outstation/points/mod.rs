@@ -102,6 +102,7 @@ pub struct Database {
     table: Arc<PointTable>,
     identity: Identity,
     values: Arc<Values>,
+    reported: values::Reported,
     /// What masters have assigned and written, in place of the configuration's.
     classes: BTreeMap<PointId, Classes>,
     attributes: BTreeMap<u8, String>,
@@ -125,6 +126,7 @@ impl Database {
             settings,
             table,
             identity,
+            reported: values::Reported::default(),
             classes: BTreeMap::new(),
             attributes: BTreeMap::new(),
             forced: BTreeMap::new(),
@@ -158,12 +160,8 @@ impl Database {
     /// Gives a point its first value, with no event.
     pub fn preset(&mut self, now: Now, id: PointId, value: f64) {
         let Some((position, _)) = self.table.find(id) else { return };
-        self.put(
-            id.kind,
-            position,
-            &Reading { value: Value::Number(value), flags: Flags::ONLINE, stamp: Stamp::host(now.wall) },
-        );
-        Arc::make_mut(&mut self.values).sample_mut(id.kind, position).reported = value;
+        let reading = Reading { value: Value::Number(value), flags: Flags::ONLINE, stamp: Stamp::host(now.wall) };
+        self.put(id.kind, position, &reading, value);
     }
 
     pub fn is_local(&self) -> bool {
@@ -269,21 +267,21 @@ impl Database {
             return self.track(id, position);
         }
         let old = self.values.column(kind)[position];
-        let number = new.value.number();
+        let (number, reported) = (new.value.number(), self.reported.get(&self.values, kind, position));
         let (changed, significant) = match &new.value {
             Value::Octets(octets) => {
                 let changed = kind == Kind::OctetString && octets != self.values.octets(position);
                 (changed, changed)
             }
             Value::Number(_) => {
-                (differs(number, old.value, 0.0), differs(number, old.reported, self.values.deadband(id, point)))
+                (differs(number, old.value, 0.0), differs(number, reported, self.values.deadband(id, point)))
             }
         };
         let held = !point.spec.debounce.is_zero() && self.schedule.get(TaskKey::Debounce(id)).is_some();
         let reportable = is_event || new.flags != old.flags || significant && !held;
         // While a state waits out its debounce, it keeps the time at which it was reached.
         let stamp = if held && !changed && !reportable { old.stamp } else { new.stamp };
-        self.put(kind, position, &Reading { stamp, ..new.clone() });
+        self.put(kind, position, &Reading { stamp, ..new }, if reportable { number } else { reported });
         if reportable {
             self.report(now, kind, position, point);
         }
@@ -292,21 +290,21 @@ impl Database {
         }
     }
 
-    /// Stores a reading and nothing more.
-    fn put(&mut self, kind: Kind, position: usize, reading: &Reading) {
+    /// Stores a reading and the value in the latest event, and nothing more.
+    fn put(&mut self, kind: Kind, position: usize, reading: &Reading, reported: f64) {
         if kind.is_output() {
             let local = |flags: Flags| usize::from(flags.contains(Flags::LOCAL_FORCED));
             self.local_outputs =
                 self.local_outputs + local(reading.flags) - local(self.values.column(kind)[position].flags);
         }
         Arc::make_mut(&mut self.values).put(kind, position, reading);
+        self.reported.set(&self.values, kind, position, reported);
     }
 
     /// Makes an event of the point as it stands.
     fn report(&mut self, now: Now, kind: Kind, position: usize, point: &Point) {
         let id = PointId::new(kind, point.index);
-        let sample = Arc::make_mut(&mut self.values).sample_mut(kind, position);
-        sample.reported = sample.value;
+        self.reported.set(&self.values, kind, position, self.values.column(kind)[position].value);
         if !point.spec.debounce.is_zero() {
             self.schedule.set(TaskKey::Debounce(id), now.mono + point.spec.debounce, Task::Debounce(id));
         }
@@ -329,8 +327,7 @@ impl Database {
     fn end_debounce(&mut self, now: Now, id: PointId) {
         let table = self.table.clone();
         let Some((position, point)) = table.find(id) else { return };
-        let sample = self.values.column(id.kind)[position];
-        if sample.value != sample.reported {
+        if self.values.column(id.kind)[position].value != self.reported.get(&self.values, id.kind, position) {
             self.report(now, id.kind, position, point);
             self.track(id, position);
         }

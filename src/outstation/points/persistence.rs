@@ -40,12 +40,10 @@ impl Database {
             if stale && point.spec.sourced {
                 reading.flags = reading.flags.without(Flags::ONLINE) | Flags::COMM_LOST;
             }
-            self.put(id.kind, position, &reading);
+            self.put(id.kind, position, &reading, reported);
             self.classes.extend(classes.map(|classes| (id, classes)));
-            let values = Arc::make_mut(&mut self.values);
-            values.sample_mut(id.kind, position).reported = reported;
             if let Some(deadband) = deadband {
-                Arc::make_mut(&mut values.deadbands).insert(id.index, deadband);
+                Arc::make_mut(&mut Arc::make_mut(&mut self.values).deadbands).insert(id.index, deadband);
             }
             // A change that was waiting out its debounce is still owed its event.
             if id.kind.is_state() {
@@ -71,7 +69,7 @@ impl Database {
     fn save_point(&self, id: PointId) -> Option<SavedPoint> {
         let (position, _) = self.table.find(id)?;
         let mut reading = self.unforced(id, position);
-        let mut reported = self.values.column(id.kind)[position].reported;
+        let mut reported = self.reported.get(&self.values, id.kind, position);
         if let (Kind::BinaryOutput, Some(Task::Pulse(pulse))) = (id.kind, self.schedule.get(TaskKey::Pulse(id.index))) {
             reading.value = Value::Number(pulse.rest.into());
         } else if self.forced.contains_key(&id) {

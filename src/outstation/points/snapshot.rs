@@ -126,7 +126,11 @@ impl Writer<'_> {
         let pick = &self.selection.pick;
         let Some(first) = pick.positions().next() else { return 0 };
         let Some(form @ (variation, number)) = self.form(first) else {
-            return pick.positions().take_while(|&position| self.form(position).is_none()).count();
+            return if let Pick::Span(span) = pick {
+                span.len().min(1 + usize::from(self.points[first].alike))
+            } else {
+                1
+            };
         };
         let bits = match variation.encoding {
             Encoding::Packed(bits) => usize::from(bits),
@@ -153,7 +157,11 @@ impl Writer<'_> {
         let continues = |&n: &usize| {
             usize::from(self.points[first + n].index) == usize::from(start) + n && self.form(first + n) == Some(form)
         };
-        let count = (0..consecutive.min(room / bits)).take_while(continues).count();
+        let most = consecutive.min(room / bits);
+        // A variation with flags suits any value, so the table already knows how far it goes.
+        let settled = self.selection.variation.unwrap_or(self.points[first].variation).flags;
+        let known = most.min(if settled { 1 + usize::from(self.points[first].alike) } else { 0 });
+        let count = known + (known..most).take_while(continues).count();
         if count > 0 {
             let stop = self.points[first + count - 1].index;
             let qualifier =
@@ -179,11 +187,18 @@ impl Writer<'_> {
                     encoding.put(out, (deadband * point.scale.abs()).min(largest));
                 }
             }
-            _ => {
-                let timed = variation.time == TimeField::Absolute;
+            _ if variation.time == TimeField::Absolute => {
                 for (point, sample) in points.iter().zip(samples) {
-                    let time = if timed { sample.stamp.for_master(self.clock).millis() } else { 0 };
+                    let time = sample.stamp.for_master(self.clock).millis();
                     variation.put(out, sample.value * point.scale, sample.flags, time);
+                }
+            }
+            _ => {
+                let mut done = 0;
+                while let Some(&Point { alike, scale, .. }) = points.get(done) {
+                    let alike = &samples[done..samples.len().min(done + 1 + usize::from(alike))];
+                    variation.put_run(out, alike.iter().map(|sample| (sample.value * scale, sample.flags)));
+                    done += alike.len();
                 }
             }
         }

@@ -11,8 +11,6 @@ use crate::protocol::time::Stamp;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Sample {
     pub value: f64,
-    /// The value in the latest event, from which the deadband is measured.
-    pub reported: f64,
     pub stamp: Stamp,
     pub flags: Flags,
 }
@@ -32,7 +30,7 @@ impl Values {
         let sample = |point: &Point| {
             let value = point.spec.initial.as_ref().map_or(0.0, Value::number);
             let flags = if point.spec.initial.is_some() { Flags::ONLINE } else { Flags::RESTART };
-            Sample { value, reported: value, stamp: Stamp::default(), flags }
+            Sample { value, stamp: Stamp::default(), flags }
         };
         // The wire has no empty string, so one that was never set is a single zero.
         let octets = |point: &Point| match &point.spec.initial {
@@ -68,15 +66,33 @@ impl Values {
         written.copied().unwrap_or(point.spec.deadband)
     }
 
-    pub(super) fn sample_mut(&mut self, kind: Kind, position: usize) -> &mut Sample {
-        &mut Arc::make_mut(&mut self.columns[kind as usize])[position]
-    }
-
     pub(super) fn put(&mut self, kind: Kind, position: usize, reading: &Reading) {
         if let (Kind::OctetString, Value::Octets(octets)) = (kind, &reading.value) {
             Arc::make_mut(&mut self.octets)[position] = octets.clone();
         }
-        let sample = self.sample_mut(kind, position);
-        (sample.value, sample.flags, sample.stamp) = (reading.value.number(), reading.flags, reading.stamp);
+        let sample = Sample { value: reading.value.number(), flags: reading.flags, stamp: reading.stamp };
+        Arc::make_mut(&mut self.columns[kind as usize])[position] = sample;
+    }
+}
+
+/// The value in each point's latest event, from which deadband and debounce are measured. It is the present value unless
+/// one of those has held a change back, so a kind has a column here only once that has happened.
+#[derive(Debug, Default)]
+pub(super) struct Reported(Vec<(Kind, Vec<f64>)>);
+
+impl Reported {
+    pub fn get(&self, values: &Values, kind: Kind, position: usize) -> f64 {
+        let column = self.0.iter().find(|(own, _)| *own == kind);
+        column.map_or(values.column(kind)[position].value, |(_, column)| column[position])
+    }
+
+    /// Must follow every change of the point in `values`.
+    pub fn set(&mut self, values: &Values, kind: Kind, position: usize, reported: f64) {
+        if let Some((_, column)) = self.0.iter_mut().find(|(own, _)| *own == kind) {
+            column[position] = reported;
+        } else if reported.to_bits() != values.column(kind)[position].value.to_bits() {
+            self.0.push((kind, values.column(kind).iter().map(|sample| sample.value).collect()));
+            self.set(values, kind, position, reported);
+        }
     }
 }

@@ -27,7 +27,7 @@ fn nearest(value: f64) -> i64 {
 
 impl Encoding {
     /// Whether the value can be written without clamping. Counters wrap, so they always fit.
-    #[inline]
+    #[inline(always)]
     pub fn holds(self, value: f64) -> bool {
         match self {
             Self::I16 => value > -32_768.5 && value < 32_767.5,
@@ -37,34 +37,67 @@ impl Encoding {
         }
     }
 
-    #[inline]
-    pub fn put(self, out: &mut Vec<u8>, value: f64) {
+    /// The value's octets, least significant first.
+    #[inline(always)]
+    fn bits(self, value: f64) -> u64 {
         match self {
-            Self::U16 => out.extend_from_slice(&(nearest(value) as u16).to_le_bytes()),
-            Self::U32 => out.extend_from_slice(&(nearest(value) as u32).to_le_bytes()),
-            Self::I16 => out.extend_from_slice(&(nearest(value).clamp(-0x8000, 0x7FFF) as i16).to_le_bytes()),
-            Self::I32 => out.extend_from_slice(&(nearest(value).clamp(-0x8000_0000, 0x7FFF_FFFF) as i32).to_le_bytes()),
-            Self::F32 => out.extend_from_slice(&(value as f32).clamp(f32::MIN, f32::MAX).to_le_bytes()),
-            Self::F64 => out.extend_from_slice(&value.to_le_bytes()),
-            _ => {}
+            Self::I16 => nearest(value).clamp(-0x8000, 0x7FFF) as u64,
+            Self::I32 => nearest(value).clamp(-0x8000_0000, 0x7FFF_FFFF) as u64,
+            Self::F32 => (value as f32).clamp(f32::MIN, f32::MAX).to_bits().into(),
+            Self::F64 => value.to_bits(),
+            _ => nearest(value) as u64,
+        }
+    }
+
+    pub fn put(self, out: &mut Vec<u8>, value: f64) {
+        out.extend_from_slice(&self.bits(value).to_le_bytes()[..self.size()]);
+    }
+
+    #[inline(always)]
+    fn flags_octet(self, kind: Option<Kind>, value: f64, flags: Flags) -> u8 {
+        match (self, kind) {
+            (Self::State, Some(Kind::DoubleBitInput)) => flags.0 & 0x3F | (value as u8) << 6,
+            (Self::State, _) => flags.0 & 0x7F | u8::from(value != 0.0) << 7,
+            // This octet is a status, and has no over-range bit.
+            (_, Some(Kind::AnalogCommand)) => flags.0,
+            _ if self.holds(value) => flags.0,
+            _ => (flags | Flags::OVER_RANGE).0,
+        }
+    }
+
+    /// Objects of `SIZE` octets: flags, and then the value.
+    #[inline(always)]
+    fn put_flagged<const SIZE: usize>(self, out: &mut Vec<u8>, kind: Option<Kind>, points: impl Run) {
+        let start = out.len();
+        out.resize(start + SIZE * points.len(), 0);
+        for (object, (value, flags)) in out[start..].as_chunks_mut::<SIZE>().0.iter_mut().zip(points) {
+            object[0] = self.flags_octet(kind, value, flags);
+            object[1..].copy_from_slice(&self.bits(value).to_le_bytes()[..SIZE - 1]);
         }
     }
 }
 
+/// The values and flags of some points.
+pub trait Run: ExactSizeIterator<Item = (f64, Flags)> {}
+
+impl<T: ExactSizeIterator<Item = (f64, Flags)>> Run for T {}
+
 impl Variation {
-    /// Writes one static value or event of fixed size. `time` is absolute or relative, as the variation needs.
-    #[inline]
-    pub fn put(self, out: &mut Vec<u8>, value: f64, flags: Flags, time: u64) {
-        if self.flags {
-            out.push(match (self.encoding, self.kind()) {
-                (Encoding::State, Some(Kind::DoubleBitInput)) => flags.0 & 0x3F | (value as u8) << 6,
-                (Encoding::State, _) => flags.0 & 0x7F | u8::from(value != 0.0) << 7,
-                // This octet is a status, and has no over-range bit.
-                (_, Some(Kind::AnalogCommand)) => flags.0,
-                (encoding, _) if encoding.holds(value) => flags.0,
-                _ => (flags | Flags::OVER_RANGE).0,
-            });
+    /// Writes static values that have no time. Each usual encoding gets a loop of its own, with nothing to decide inside it.
+    pub fn put_run(self, out: &mut Vec<u8>, points: impl Run) {
+        match (self.flags, self.encoding) {
+            (true, Encoding::State) => Encoding::State.put_flagged::<1>(out, self.kind(), points),
+            (true, Encoding::I16) => Encoding::I16.put_flagged::<3>(out, None, points),
+            (true, Encoding::I32) => Encoding::I32.put_flagged::<5>(out, None, points),
+            (true, Encoding::U32) => Encoding::U32.put_flagged::<5>(out, None, points),
+            (true, Encoding::F32) => Encoding::F32.put_flagged::<5>(out, None, points),
+            _ => points.for_each(|(value, flags)| self.put(out, value, flags, 0)),
         }
+    }
+
+    /// Writes one static value or event of fixed size. `time` is absolute or relative, as the variation needs.
+    pub fn put(self, out: &mut Vec<u8>, value: f64, flags: Flags, time: u64) {
+        out.extend(self.flags.then(|| self.encoding.flags_octet(self.kind(), value, flags)));
         self.encoding.put(out, value);
         match self.time {
             TimeField::Untimed => {}

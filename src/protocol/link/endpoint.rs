@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use super::frame::{Address, Control, Frame, LinkFunction, MAX_PAYLOAD, payload_limit, put_frame};
+use super::frame::{Address, Control, Frame, LinkFunction, payload_limit, put_frame};
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::named_enum;
 use crate::protocol::transport::{Reassembler, SegmentHeader};
@@ -246,18 +246,16 @@ impl Endpoint {
 
     fn put_segment(&mut self, control: Control, fragment: &[u8], offset: usize) {
         let end = fragment.len().min(offset + self.segment_size());
-        let mut segment = [0; MAX_PAYLOAD];
-        segment[0] = SegmentHeader::new(offset == 0, end == fragment.len(), self.sequence).0;
-        segment[1..=end - offset].copy_from_slice(&fragment[offset..end]);
-        self.put(control, &segment[..=end - offset]);
+        let header = SegmentHeader::new(offset == 0, end == fragment.len(), self.sequence);
+        self.put(control, Some(header), &fragment[offset..end]);
     }
 
     fn put_bare(&mut self, function: LinkFunction) {
-        self.put(Control::new(self.options.is_master, function, false), &[]);
+        self.put(Control::new(self.options.is_master, function, false), None, &[]);
     }
 
-    fn put(&mut self, control: Control, payload: &[u8]) {
-        put_frame(&mut self.out, control, self.remote, self.local, payload);
+    fn put(&mut self, control: Control, header: Option<SegmentHeader>, data: &[u8]) {
+        put_frame(&mut self.out, control, self.remote, self.local, header.map(|header| header.0), data);
         self.frames_out += 1;
     }
 }

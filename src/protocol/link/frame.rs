@@ -9,7 +9,7 @@ pub const MAX_FRAME: usize = 292;
 pub(super) const START: [u8; 2] = [0x05, 0x64];
 pub(super) const HEADER: usize = 10;
 pub(super) const BLOCK: usize = 16;
-pub(super) const MAX_PAYLOAD: usize = 250;
+const MAX_PAYLOAD: usize = 250;
 
 /// A link address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -115,7 +115,8 @@ impl Frame {
 
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
-        put_frame(&mut out, self.control, self.destination, self.source, &self.payload);
+        let (first, rest) = (self.payload.first().copied(), self.payload.get(1..).unwrap_or_default());
+        put_frame(&mut out, self.control, self.destination, self.source, first, rest);
         out
     }
 }
@@ -132,16 +133,34 @@ pub(super) fn payload_limit(max_frame: usize) -> usize {
     (body / (BLOCK + 2) * BLOCK + (body % (BLOCK + 2)).saturating_sub(2)).clamp(2, MAX_PAYLOAD)
 }
 
-pub(super) fn put_frame(out: &mut Vec<u8>, control: Control, destination: Address, source: Address, payload: &[u8]) {
-    let payload = &payload[..payload.len().min(MAX_PAYLOAD)];
-    let length = payload.len() as u8 + 5;
-    let ([d0, d1], [s0, s1]) = (destination.0.to_le_bytes(), source.0.to_le_bytes());
-    let header = [START[0], START[1], length, control.0, d0, d1, s0, s1];
+/// The payload is `first`, if there is one, and then `rest`, so that a segment need not be copied behind its header.
+pub(super) fn put_frame(
+    out: &mut Vec<u8>,
+    control: Control,
+    to: Address,
+    from: Address,
+    first: Option<u8>,
+    rest: &[u8],
+) {
+    let rest = &rest[..rest.len().min(MAX_PAYLOAD - 1)];
+    let length = 5 + u8::from(first.is_some()) + rest.len() as u8;
+    let ([d0, d1], [s0, s1]) = (to.0.to_le_bytes(), from.0.to_le_bytes());
     out.reserve(frame_length(length));
-    let mut put_block = |block: &[u8]| {
-        out.extend_from_slice(block);
-        out.extend_from_slice(&crc(block));
-    };
-    put_block(&header);
-    payload.chunks(BLOCK).for_each(put_block);
+    put_block(out, &[START[0], START[1], length, control.0, d0, d1, s0, s1]);
+    let Some(first) = first else { return };
+    let (head, rest) = rest.split_at(rest.len().min(BLOCK - 1));
+    let mut block = [first; BLOCK];
+    block[1..=head.len()].copy_from_slice(head);
+    put_block(out, &block[..=head.len()]);
+    let (whole, tail) = rest.as_chunks::<BLOCK>();
+    whole.iter().for_each(|block| put_block(out, block));
+    if !tail.is_empty() {
+        put_block(out, tail);
+    }
+}
+
+#[inline(always)]
+fn put_block(out: &mut Vec<u8>, block: &[u8]) {
+    out.extend_from_slice(block);
+    out.extend_from_slice(&crc(block));
 }

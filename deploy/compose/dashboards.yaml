@@ -1,0 +1,4 @@
+apiVersion: 1
+providers:
+  - name: dnp3-host
+    options: { path: /dashboards }

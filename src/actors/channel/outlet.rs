@@ -1,0 +1,76 @@
+//! The way out of a connection. Sessions hold it, so that a response costs no second pass through the channel.
+
+use std::sync::{Arc, Mutex, PoisonError, Weak};
+
+use actix::Addr;
+use tokio::net::tcp::OwnedWriteHalf;
+use tokio::sync::mpsc;
+
+use super::{Channel, ChannelInput, ChannelStats, ConnectionId, Refusal};
+use crate::actors::session::SessionActor;
+use crate::outstation::stats::Count;
+use crate::protocol::drop_reason::DropReason;
+use crate::protocol::link::{Address, Probe};
+
+pub struct Outgoing {
+    pub bytes: Vec<u8>,
+    /// It answers a master, so on a shared line it has the turn.
+    pub asked: bool,
+    pub source: Address,
+    /// The session to tell when it has left a serial line.
+    pub sender: Option<Addr<SessionActor>>,
+}
+
+/// Boxed, because every connection's queue starts with room for 32.
+pub(super) enum Command {
+    Write(Box<Outgoing>),
+    KeepAlive(Box<Probe>),
+    /// Speak Modbus, or DNP3 again.
+    Modbus(bool),
+}
+
+pub struct Outlet {
+    pub id: ConnectionId,
+    pub(super) channel: Addr<Channel>,
+    pub(super) stats: Arc<ChannelStats>,
+    pub(super) commands: mpsc::UnboundedSender<Command>,
+    /// The socket, while it is open, if it is plain TCP. The lock keeps two threads' frames from interleaving.
+    pub(super) socket: Mutex<Weak<OwnedWriteHalf>>,
+    /// Octets sent here and not yet written, and the most that there may be.
+    pub(super) unread: Count,
+    pub(super) max_unread: u64,
+}
+
+impl Outlet {
+    /// Writes or queues octets for the peer, or has the connection closed if too many are waiting already.
+    pub fn write(&self, mut outgoing: Outgoing) {
+        let socket = self.socket.lock().unwrap_or_else(PoisonError::into_inner);
+        // With nothing ahead of it, a response need not wait for the connection's task to be woken.
+        if let Some(socket) = socket.upgrade().filter(|_| self.unread.get() == 0 && self.stats.tracers.get() == 0) {
+            let written = socket.try_write(&outgoing.bytes).unwrap_or(0);
+            self.stats.octets_sent.add(written as u64);
+            if written == outgoing.bytes.len() {
+                return;
+            }
+            outgoing.bytes.drain(..written);
+        }
+        let length = outgoing.bytes.len() as u64;
+        let before = self.unread.fetch_add(length);
+        if before + length <= self.max_unread && self.commands.send(Command::Write(outgoing.into())).is_ok() {
+            return;
+        }
+        self.stats.drops.0[DropReason::NoConnection as usize].increment();
+        if (before..before + length).contains(&self.max_unread) {
+            self.channel.do_send(ChannelInput::Closed(self.id, self.stats.cut_off(Refusal::UnreadOutput)));
+        }
+    }
+
+    pub(super) fn write_directly_to(&self, socket: Weak<OwnedWriteHalf>) {
+        *self.socket.lock().unwrap_or_else(PoisonError::into_inner) = socket;
+    }
+
+    pub(super) fn command(&self, command: Command) {
+        // A connection that has ended needs no more orders.
+        let _ = self.commands.send(command);
+    }
+}
