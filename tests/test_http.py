@@ -179,3 +179,16 @@ def test_a_late_approval_is_refused_and_the_control_has_timed_out(start, own):
     question = next(json.loads(line[5:]) for line in stream if b'"id"' in line)
     assert host.post({"status": "success"}, "plc", f"approvals/{question['id']}")[0] == 410
     assert not host.point("pump", "plc")["value"]
+
+
+def test_a_stop_answers_the_control_in_progress_and_accepts_no_new_master(start, own):
+    host = start(PLC.replace("2s", "20s"))
+    stream = own(urllib.request.urlopen(f"{host.url}/api/v1/outstations/plc/stream?approve=true", timeout=20))
+    master = own(Master.connect(host.port))
+    master.send(f"05 {LATCH_ON}")
+    question = next(json.loads(line[5:]) for line in stream if b'"id"' in line)
+    host.process.terminate()
+    until(lambda: "refused" in cli("poll", f"127.0.0.1:{host.port}", "--master=9", "--timeout=50ms").stderr)
+    assert host.request("GET", "/readyz")[0] == 503
+    assert host.post({"status": "success"}, "plc", f"approvals/{question['id']}")[0] == 204
+    assert master.receive()[-1] == 0 and host.process.wait(5) == 0

@@ -10,7 +10,12 @@ from peers.host import ROOT, cli
 
 
 def run(*command, cwd):
-    subprocess.run(command, cwd=cwd, check=True, env=os.environ | {"CARGO_TARGET_DIR": str(ROOT / "target/install")})
+    subprocess.run(
+        ["nice", "-n", "19", *command],
+        cwd=cwd,
+        check=True,
+        env=os.environ | {"CARGO_TARGET_DIR": str(ROOT / "target/install")},
+    )
 
 
 @pytest.mark.timeout(900)

@@ -9,6 +9,7 @@ use tokio::sync::{mpsc, watch};
 
 use super::ActorKind;
 use super::channel::{Channel, ChannelStats};
+use super::events::Events;
 use super::points::Points;
 use super::session::SessionActor;
 use crate::clock;
@@ -27,6 +28,7 @@ pub struct SessionHandle {
 pub struct OutstationHandle {
     pub plan: Arc<OutstationPlan>,
     pub points: Addr<Points>,
+    pub events: Addr<Events>,
     /// In the order of the plan's masters.
     pub sessions: Vec<SessionHandle>,
     pub thread: usize,

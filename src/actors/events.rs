@@ -34,6 +34,8 @@ pub enum EventsInput {
         ack: Option<Ack>,
     },
     Job(Ticket, EventQuery, Outcome),
+    /// A job that asks nothing of the points, with the generation of the session that sent it.
+    Query(u32, Ticket, EventQuery),
     /// Stores the whole outstation, of which these are the points.
     Rewrite(SavedPoints),
     /// Takes up stored queues. If they do not all still apply, the outstation is stored afresh with these points.
@@ -78,14 +80,9 @@ impl Events {
                 self.tell_levels();
                 self.commit(points, ack);
             }
-            EventsInput::Job(ticket, query, outcome) => {
-                let confirmed = query.release.is_some();
-                let answer = self.buffer.handle_query(ticket, query, outcome);
-                self.setup.sessions[ticket.master].address.do_send(SessionInput::Answer(answer));
-                if confirmed {
-                    self.commit(SavedPoints::default(), None);
-                }
-            }
+            EventsInput::Job(ticket, query, outcome) => self.answer(ticket, query, outcome),
+            EventsInput::Query(generation, ..) if generation != self.setup.generation => {}
+            EventsInput::Query(_, ticket, query) => self.answer(ticket, query, Outcome::default()),
             EventsInput::Rewrite(points) => self.rewrite(points),
             EventsInput::Restore { masters, points, outdated } => {
                 if !self.restore(masters) || outdated {
@@ -116,6 +113,15 @@ impl Events {
             }
             #[cfg(test)]
             EventsInput::Panic => panic!("injected"),
+        }
+    }
+
+    fn answer(&mut self, ticket: Ticket, query: EventQuery, outcome: Outcome) {
+        let confirmed = query.release.is_some();
+        let answer = self.buffer.handle_query(ticket, query, outcome);
+        self.setup.sessions[ticket.master].address.do_send(SessionInput::Answer(answer));
+        if confirmed {
+            self.commit(SavedPoints::default(), None);
         }
     }
 

@@ -8,10 +8,11 @@ use actix::{Actor, ActorContext, Addr, AsyncContext, Context, Handler, Message};
 use super::channel::{ConnectionId, Outgoing, Outlet, Permit};
 use super::directory::Shared;
 use super::driver::{ActorKind, Driver, Timed, Timer};
+use super::events::{Events, EventsInput};
 use super::points::{Points, PointsInput};
 use crate::config::plan::OutstationPlan;
 use crate::outstation::events::Levels;
-use crate::outstation::job::Answer;
+use crate::outstation::job::{Action, Answer, Job};
 use crate::outstation::session::{Parties, Session};
 use crate::outstation::stats::SessionStats;
 use crate::protocol::link::Frame;
@@ -59,6 +60,7 @@ pub struct SessionActor {
     stats: Arc<SessionStats>,
     machine: Session,
     points: Addr<Points>,
+    events: Addr<Events>,
     attachment: Option<Attachment>,
     /// Held while requests wait their turn, so that a master which floods is not read any faster than it is served.
     permits: Vec<Permit>,
@@ -80,13 +82,20 @@ impl Role {
 }
 
 impl SessionActor {
-    pub fn new(shared: Arc<Shared>, role: Role, stats: Arc<SessionStats>, points: Addr<Points>) -> Self {
+    pub fn new(
+        shared: Arc<Shared>,
+        role: Role,
+        stats: Arc<SessionStats>,
+        points: Addr<Points>,
+        events: Addr<Events>,
+    ) -> Self {
         Self {
             machine: role.machine(stats.clone()),
             shared,
             role,
             stats,
             points,
+            events,
             attachment: None,
             permits: Vec::new(),
             timer: Timer::default(),
@@ -143,8 +152,12 @@ impl SessionActor {
                 Outgoing { bytes: transmit.bytes, asked: transmit.asked, source: self.role.plan.address, sender };
             attachment.outlet.write(outgoing);
         }
-        if let Some(job) = self.machine.poll_job() {
-            self.points.do_send(PointsInput::Job(self.role.generation, job));
+        match self.machine.poll_job() {
+            Some(Job { ticket, action: Action::Nothing, query }) => {
+                self.events.do_send(EventsInput::Query(self.role.generation, ticket, query));
+            }
+            Some(job) => self.points.do_send(PointsInput::Job(self.role.generation, job)),
+            None => {}
         }
         if let Some(reason) = self.machine.poll_dropped().filter(|&reason| logging::allows_drop(reason)) {
             let (outstation, master) = (&**self.role.plan.name(), &*self.role.plan.masters[self.role.position].label);

@@ -1,7 +1,8 @@
 //! Panics and reloads: what is kept, and who is not disturbed.
 
 use super::prelude::*;
-use crate::actors::points::{self, PointsInput};
+use crate::actors::events::EventsInput;
+use crate::actors::points;
 use crate::actors::session::SessionInput;
 
 fn two(keys: &str) -> String {
@@ -29,7 +30,7 @@ fn restarted(masters: &mut [Master; 3]) -> [bool; 3] {
 #[test]
 fn a_panic_restarts_its_session_or_outstation_alone_and_loses_no_event() {
     let session: fn(&Rig) = |rig| rig.outstation("rtu").sessions[0].address.do_send(SessionInput::Panic);
-    let events: fn(&Rig) = |rig| rig.outstation("rtu").points.do_send(PointsInput::PanicInEvents);
+    let events: fn(&Rig) = |rig| rig.outstation("rtu").events.do_send(EventsInput::Panic);
     let points: fn(&Rig) = |rig| {
         assert_eq!(
             rig.run(points::change(&rig.outstation("rtu").points, false, Box::new(|_, _| panic!("injected")))),

@@ -9,7 +9,7 @@ fn static_data_is_one_snapshot_and_newer_events_wait_for_the_next_response() {
     rig.stir(AnalogInput, 0..10);
     let mut fragment = master.ask("01 3C0306 3C0106");
     let mut analogs = Vec::new();
-    loop {
+    for _ in 0..20 {
         analogs.extend(fragment.measurements().iter().filter(|m| m.id.kind == AnalogInput).map(|m| m.value.number()));
         rig.stir(AnalogInput, 0..10);
         master.confirm(&fragment);

@@ -1,4 +1,4 @@
-//! Simulated points.
+//! Simulated and replayed points.
 
 use super::prelude::*;
 
@@ -46,4 +46,20 @@ fn a_toggle_changes_once_in_each_period_and_nothing_moves_when_disabled() {
     };
     assert!((11..=12).contains(&changes("")));
     assert_eq!(changes("simulation: { enabled: false },"), 0);
+}
+
+#[test]
+fn a_recording_plays_at_its_speed_and_starts_again() {
+    let outstation =
+        super::rig::single("points: { analog_inputs: [{ index: 0, name: current, from: { source: fault } }] }");
+    let rig = Rig::start(&format!(
+        "{outstation}\nsources: [{{ name: fault, replay: configs/examples/fault.csv, speed: 2, repeat: true }}]"
+    ));
+    rig.wait(8500);
+    let response = rig.master(1).take(EVENTS);
+    assert_eq!(response.values(), [180.5, 2450.0, 0.0, 176.25, 180.5]);
+    assert_eq!(
+        response.times().iter().map(|time| time - response.times()[0]).collect::<Vec<_>>(),
+        [0, 1000, 1040, 6000, 8000]
+    );
 }

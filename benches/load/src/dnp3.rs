@@ -61,7 +61,9 @@ impl<S: Read + Write> Master<S> {
         let mut buffer = [0; 4096];
         match self.stream.read(&mut buffer) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => return None,
-            read => self.unparsed.extend(&buffer[..read.ok().filter(|length| *length > 0).expect("the server is there")]),
+            read => {
+                self.unparsed.extend(&buffer[..read.ok().filter(|length| *length > 0).expect("the server is there")])
+            }
         }
         while let Some(payload) = self.unparsed.get(2).map(|&length| usize::from(length) - 5) {
             let frame = self.unparsed.get(..10 + payload + 2 * payload.div_ceil(16))?;
@@ -102,7 +104,9 @@ impl<S: Read + Write> Master<S> {
             let data;
             (data, rest) = objects.split_at(count * size);
             if *qualifier == 0x28 {
-                self.response.events.extend(data.chunks(size).map(|at| u32::from_le_bytes([at[3], at[4], at[5], at[6]])));
+                self.response
+                    .events
+                    .extend(data.chunks(size).map(|at| u32::from_le_bytes([at[3], at[4], at[5], at[6]])));
             } else {
                 self.response.statics += data.chunks(size).filter(|point| point[0] == 1).count() as u64;
             }

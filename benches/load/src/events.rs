@@ -16,9 +16,15 @@ const PATIENCE: Duration = Duration::from_secs(300);
 pub fn run() {
     let (outstations, events) = (option("outstations"), option("events"));
     let (start, before) = (Instant::now(), server_micros());
-    std::thread::scope(|scope| (1..=outstations).for_each(|outstation| drop(scope.spawn(move || serve(outstation, events)))));
+    std::thread::scope(|scope| {
+        (1..=outstations).for_each(|outstation| drop(scope.spawn(move || serve(outstation, events))))
+    });
     let total = (outstations * events) as f64;
-    println!(r#"{{"rate": {}, "micros": {}}}"#, total / start.elapsed().as_secs_f64(), (server_micros() - before) / total);
+    println!(
+        r#"{{"rate": {}, "micros": {}}}"#,
+        total / start.elapsed().as_secs_f64(),
+        (server_micros() - before) / total
+    );
 }
 
 fn serve(outstation: u64, events: u64) {

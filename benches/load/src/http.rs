@@ -17,14 +17,18 @@ impl Client {
 
     /// Sets counter `n % 100` of an outstation to `n`, for each number.
     pub fn count(&mut self, outstation: u64, numbers: Range<u64>) {
-        let updates: Vec<_> = numbers.map(|n| format!(r#"{{"type":"counter","index":{},"value":{n}}}"#, n % 100)).collect();
+        let updates: Vec<_> =
+            numbers.map(|n| format!(r#"{{"type":"counter","index":{},"value":{n}}}"#, n % 100)).collect();
         self.request(&format!("POST /api/v1/outstations/o{outstation}/points"), &format!("[{}]", updates.join(",")));
     }
 
     /// Returns the length of the response's body.
     pub fn request(&mut self, target: &str, body: &str) -> u64 {
         let headers = format!("Host: localhost\r\nContent-Type: application/json\r\nContent-Length: {}", body.len());
-        self.0.get_mut().write_all(format!("{target} HTTP/1.1\r\n{headers}\r\n\r\n{body}").as_bytes()).expect("it is sent");
+        self.0
+            .get_mut()
+            .write_all(format!("{target} HTTP/1.1\r\n{headers}\r\n\r\n{body}").as_bytes())
+            .expect("it is sent");
         let head: Vec<_> = self.0.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
         assert!(head.first().is_some_and(|status| status.starts_with("HTTP/1.1 20")), "{head:?}");
         let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok()).unwrap_or(0);

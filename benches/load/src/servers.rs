@@ -58,7 +58,8 @@ pub fn modbus() {
     let (dead, mut latest, mut gaps) = (option("dead") as usize, vec![None; option("ports") as usize], Vec::new());
     serve(|device, request, stream| {
         if let (true, &[a, b, 0, 0, 0, 6, unit, 3, _, _, 0, count]) = (device >= dead, request) {
-            let reply = [&[a, b, 0, 0, 0, 3 + 2 * count, unit, 3, 2 * count], &[a, b].repeat(count.into())[..]].concat();
+            let reply =
+                [&[a, b, 0, 0, 0, 3 + 2 * count, unit, 3, 2 * count], &[a, b].repeat(count.into())[..]].concat();
             stream.write_all(&reply).expect("it is sent");
             gaps.extend(latest[device].replace(Instant::now()).map(|earlier| earlier.elapsed().as_secs_f64() * 1e3));
         }

@@ -57,8 +57,9 @@ fn start_sessions(
 ) -> Arc<OutstationHandle> {
     for (position, mailbox) in mailboxes.into_iter().enumerate().filter_map(|(at, mailbox)| Some((at, mailbox?))) {
         let role = Role { plan: handle.plan.clone(), position, generation: handle.generation };
-        let (host, stats, points) = (shared.clone(), handle.sessions[position].stats.clone(), handle.points.clone());
-        mailbox.start(&shared.threads[handle.thread], move || SessionActor::new(host, role, stats, points));
+        let (host, stats) = (shared.clone(), handle.sessions[position].stats.clone());
+        let (points, events) = (handle.points.clone(), handle.events.clone());
+        mailbox.start(&shared.threads[handle.thread], move || SessionActor::new(host, role, stats, points, events));
     }
     Arc::new(handle)
 }
@@ -72,11 +73,15 @@ fn start(
     let (arbiter, (sessions, mailboxes)) = (&shared.threads[thread], sessions(plan, None));
     let (host, setup) = (shared.clone(), Setup { plan: plan.clone(), sessions: sessions.clone(), generation: 0 });
     let events = Mailbox::new().start(arbiter, move || Events::new(host, setup));
-    let (host, own, mailbox) = (shared.clone(), plan.clone(), Mailbox::new());
+    let (host, own, queues, mailbox) = (shared.clone(), plan.clone(), events.clone(), Mailbox::new());
     // This is in the mailbox before the actor runs, so nothing can get ahead of it.
     saved.into_iter().for_each(|saved| mailbox.address.do_send(PointsInput::Restore(saved)));
-    let points = mailbox.start(arbiter, move || Points::new(host, own, events));
-    start_sessions(shared, OutstationHandle { plan: plan.clone(), points, sessions, thread, generation: 0 }, mailboxes)
+    let points = mailbox.start(arbiter, move || Points::new(host, own, queues));
+    start_sessions(
+        shared,
+        OutstationHandle { plan: plan.clone(), points, events, sessions, thread, generation: 0 },
+        mailboxes,
+    )
 }
 
 /// The change goes round like a job, through the points and the events to the sessions, so none is ahead of another.
@@ -91,6 +96,7 @@ fn change(shared: &Arc<Shared>, plan: &Arc<OutstationPlan>, running: &Outstation
     let handle = OutstationHandle {
         plan: plan.clone(),
         points: running.points.clone(),
+        events: running.events.clone(),
         sessions,
         thread: running.thread,
         generation,

@@ -73,8 +73,6 @@ pub enum PointsInput {
     /// Takes no more controls, and drops the sender once those in progress are done.
     Drain(oneshot::Sender<()>),
     Remove,
-    #[cfg(test)]
-    PanicInEvents,
 }
 
 impl Message for PointsInput {
@@ -202,8 +200,6 @@ impl Points {
                 self.events.do_send(EventsInput::Remove);
                 ctx.stop();
             }
-            #[cfg(test)]
-            PointsInput::PanicInEvents => self.events.do_send(EventsInput::Panic),
         }
     }
 

@@ -107,3 +107,18 @@ impl Register {
         Some(words)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_order_names_the_octets_as_they_are_on_the_wire() {
+        for (order, words) in
+            ByteOrder::ALL.into_iter().zip([[0x0A0B, 0x0C0D], [0x0B0A, 0x0D0C], [0x0C0D, 0x0A0B], [0x0D0C, 0x0B0A]])
+        {
+            let register = Register { area: Area::Holding, address: 0, format: Format::U32, order, bits: None };
+            assert_eq!(register.decode(&words), f64::from(0x0A0B_0C0D), "{order}");
+        }
+    }
+}
