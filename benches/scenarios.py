@@ -88,7 +88,7 @@ def events() -> None:
             runs = [run(masters, 1000 * thousands, stored) for _ in range(3)]
             rate, micros = (median(each[key] for each in runs) for key in ["rate", "micros"])
             where = "stored" if stored else "in memory"
-            print(f"{thousands},000 events, {masters} masters, {where}: {rate:.0f} a second, {micros:.2f} us each")
+            print(f"{1000 * thousands} events, {masters} masters, {where}: {rate:.0f} a second, {micros:.2f} us each")
 
 
 def scaling() -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import random
 import resource
+import select
 import socket
 import subprocess
 import threading
@@ -37,6 +38,32 @@ def test_a_peer_that_reads_late_gets_every_frame_whole_and_in_order(start, own):
         served.append(host.metric("dnp3_requests_total"))
     assert served[-1] < 8000, "the socket never filled"
     assert [master.receive()[0] & 15 for _ in range(8000)] == [n % 16 for n in range(8000)]
+
+
+def test_scrapes_that_nobody_reads_are_not_kept_without_limit(start, own):
+    host = start(simple(name="rtu{n}", count=4000))
+    stalled = [own(socket.create_connection(("127.0.0.1", host.http_port))) for _ in range(8)]
+    for stream in stalled:
+        stream.sendall(b"GET /metrics HTTP/1.1\r\n\r\n")
+    until(lambda: len(select.select(stalled, [], [], 0)[0]) == 3, 60)
+    answered = select.select(stalled, [], [], 0)[0]
+    waiting = [stream for stream in stalled if stream not in answered]
+    assert not select.select(waiting, [], [], 3)[0] and host.get("/healthz")
+    answered[0].close()
+    assert select.select(waiting, [], [], 20)[0]
+
+
+def test_only_so_many_large_bodies_are_read_at_once(start, own):
+    host = start(simple())
+    head = "POST /api/v1/outstations/rtu/points HTTP/1.1\r\nContent-Type: application/json\r\n"
+    senders = [own(socket.create_connection(("127.0.0.1", host.http_port))) for _ in range(12)]
+    for stream in senders:
+        stream.sendall(f"{head}Content-Length: {16 << 20}\r\nExpect: 100-continue\r\n\r\n".encode())
+    until(lambda: len(select.select(senders, [], [], 0)[0]) >= 8)
+    assert host.get("points") and len(select.select(senders, [], [], 0)[0]) == 8
+    for stream in senders:
+        stream.close()
+    host.set("volts", 1)
 
 
 def test_a_log_that_nobody_reads_holds_up_neither_masters_nor_a_stop(start, own):

@@ -120,6 +120,15 @@ def test_a_store_of_format_1_opens_whole(start, own, tmp_path):
     check_filled(start((FIXTURE / "host.yaml").read_text()), own)
 
 
+def test_the_host_is_not_ready_until_all_of_its_state_is_loaded(start):
+    config = stored(name="rtu{n}", count=300) | {"metrics": {"detail": "host"}}
+    host = start(config)
+    for n in range(1, 301):
+        assert host.post([{"name": "count", "value": value + 1} for value in range(200)], f"rtu{n}")[0] == 204
+    host.close()
+    assert start(config).metric("dnp3_event_queue_depth") == 60_000
+
+
 def test_a_confirm_reaches_the_disk_by_itself(start, own):
     host = start(stored())
     host.set("count", 1)

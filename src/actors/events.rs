@@ -38,9 +38,10 @@ pub enum EventsInput {
     Query(u32, Ticket, EventQuery),
     /// Stores the whole outstation, of which these are the points.
     Rewrite(SavedPoints),
-    /// Takes up stored queues. If they do not all still apply, the outstation is stored afresh with these points.
-    Restore {
-        masters: Vec<SavedMaster>,
+    /// Takes up stored queues.
+    Restore(Vec<SavedMaster>),
+    /// The stored points have been taken up too. If not all of either still apply, the outstation is stored afresh.
+    Restored {
         points: SavedPoints,
         outdated: bool,
     },
@@ -60,6 +61,8 @@ pub struct Events {
     shared: Arc<Shared>,
     setup: Setup,
     buffer: EventBuffer,
+    /// Some of the events that were stored at the start no longer apply.
+    outdated: bool,
 }
 
 fn buffer(shared: &Shared, Setup { plan, sessions, .. }: &Setup) -> EventBuffer {
@@ -70,7 +73,7 @@ fn buffer(shared: &Shared, Setup { plan, sessions, .. }: &Setup) -> EventBuffer 
 
 impl Events {
     pub fn new(shared: Arc<Shared>, setup: Setup) -> Self {
-        Self { buffer: buffer(&shared, &setup), shared, setup }
+        Self { buffer: buffer(&shared, &setup), shared, setup, outdated: false }
     }
 
     fn take(&mut self, input: EventsInput, ctx: &mut Context<Self>) {
@@ -84,8 +87,9 @@ impl Events {
             EventsInput::Query(generation, ..) if generation != self.setup.generation => {}
             EventsInput::Query(_, ticket, query) => self.answer(ticket, query, Outcome::default()),
             EventsInput::Rewrite(points) => self.rewrite(points),
-            EventsInput::Restore { masters, points, outdated } => {
-                if !self.restore(masters) || outdated {
+            EventsInput::Restore(masters) => self.outdated = !self.restore(masters),
+            EventsInput::Restored { points, outdated } => {
+                if self.outdated || outdated {
                     self.rewrite(points);
                 }
             }

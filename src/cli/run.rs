@@ -104,8 +104,10 @@ async fn serve(args: Args) -> Outcome {
     let count = plan.threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
     let threads: Vec<_> = (0..count).map(|_| Arbiter::new().handle()).collect();
     let (host, shared) = Host::launch(plan, threads, args.abandon_moved).map_err(|error| error.to_string())?;
-    // Each thread starts its actors in order, so one that answers has started them all.
-    threads_respond(&shared, Duration::from_secs(600)).await;
+    // A thread works in order. By its first answer it has made every actor, and by its second each has read its state.
+    for _ in 0..2 {
+        threads_respond(&shared, Duration::from_secs(600)).await;
+    }
     shared.stats.ready.set(1);
     // Nobody may be reading the output, and that is no reason not to serve.
     let _ = print(banner(&shared.fleet(), listener.local_addr()?));

@@ -2,17 +2,22 @@
 
 use std::net::IpAddr;
 
+use axum::body::HttpBody;
 use axum::extract::{Request, State};
-use axum::http::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE, HOST, ORIGIN, WWW_AUTHENTICATE};
+use axum::http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, ORIGIN, WWW_AUTHENTICATE};
 use axum::http::{HeaderName, Method, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use ring::digest::{SHA256, digest};
 use subtle::ConstantTimeEq;
+use tokio::sync::Semaphore;
 
 use super::error::{ApiError, too_large};
 use super::{Host, MAX_BODY, page};
 use crate::config::plan::HttpPlan;
+
+/// How many of the largest bodies may be in memory together. Further requests wait, unread.
+const BODIES_AT_ONCE: usize = 8;
 
 fn header(request: &Request, name: HeaderName) -> Option<&str> {
     request.headers().get(name).map(|value| value.to_str().unwrap_or(""))
@@ -32,7 +37,12 @@ pub async fn check(State(shared): Host, request: Request, next: Next) -> Respons
     let verdict = check_origin(&fleet.plan.http, &request).and_then(|()| check_body(&request));
     drop(fleet);
     match verdict {
-        Ok(()) => next.run(request).await,
+        Ok(length) => {
+            static ROOM: Semaphore = Semaphore::const_new(BODIES_AT_ONCE * MAX_BODY);
+            // A request without a body must not queue behind those that wait for room.
+            let _room = if length > 0 { ROOM.acquire_many(length).await.ok() } else { None };
+            next.run(request).await
+        }
         Err(refusal) => refusal.into_response(),
     }
 }
@@ -69,7 +79,8 @@ fn check_origin(http: &HttpPlan, request: &Request) -> Result<(), ApiError> {
 }
 
 /// A browser sends JSON to another site only after asking, and nothing here says yes.
-fn check_body(request: &Request) -> Result<(), ApiError> {
+/// Returns the most octets that the body can have.
+fn check_body(request: &Request) -> Result<u32, ApiError> {
     let media_type = header(request, CONTENT_TYPE).and_then(|value| value.split(';').next());
     if matches!(*request.method(), Method::POST | Method::PUT)
         && !media_type.is_some_and(|given| given.trim().eq_ignore_ascii_case("application/json"))
@@ -79,6 +90,8 @@ fn check_body(request: &Request) -> Result<(), ApiError> {
             "send the body with `Content-Type: application/json`",
         ));
     }
-    let length = header(request, CONTENT_LENGTH).and_then(|length| length.parse::<u64>().ok());
-    if length.is_some_and(|length| length > MAX_BODY as u64) { Err(too_large()) } else { Ok(()) }
+    match request.body().size_hint().upper().unwrap_or(MAX_BODY as u64) {
+        length if length > MAX_BODY as u64 => Err(too_large()),
+        length => Ok(length as u32),
+    }
 }

@@ -4,7 +4,7 @@ mod error;
 mod fleet;
 mod guard;
 mod json;
-pub mod metrics;
+mod metrics;
 mod page;
 mod pcap;
 mod points;
@@ -34,7 +34,7 @@ use crate::wires::{Stream, tcp};
 
 pub const MAX_BODY: usize = 16 << 20;
 const MAX_CONNECTIONS: usize = 1024;
-/// For a TLS handshake or a request's headers, and so also for an idle connection.
+/// For a TLS handshake, a request's headers (and so an idle connection), and a client that reads nothing.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -102,6 +102,7 @@ pub async fn serve(listener: TcpListener, shared: Arc<Shared>) {
             warn(&format_args!("{MAX_CONNECTIONS} are open"));
             continue;
         };
+        tcp::drop_if_stalled(&socket, HEADER_TIMEOUT);
         let (service, tls) = (service.clone(), shared.fleet().plan.http.tls.clone());
         tokio::spawn(async move {
             let stream: Stream = match tls {

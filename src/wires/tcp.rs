@@ -50,6 +50,12 @@ pub fn tune(socket: &TcpStream) {
     let _ = SockRef::from(socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)));
 }
 
+/// Has the system end the connection once the peer has taken nothing for this long.
+pub fn drop_if_stalled(socket: &TcpStream, patience: Duration) {
+    #[cfg(target_os = "linux")]
+    let _ = SockRef::from(socket).set_tcp_user_timeout(Some(patience));
+}
+
 /// A stream, and a second way to write to it that does not keep it open.
 pub fn share_writer(socket: TcpStream) -> (super::Stream, Weak<OwnedWriteHalf>) {
     let (reader, writer) = socket.into_split();

@@ -1,5 +1,6 @@
 //! One kept-alive HTTP connection to the host's port `http`.
 
+use std::fmt::Write as _;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::ops::Range;
@@ -17,9 +18,12 @@ impl Client {
 
     /// Sets counter `n % 100` of an outstation to `n`, for each number.
     pub fn count(&mut self, outstation: u64, numbers: Range<u64>) {
-        let updates: Vec<_> =
-            numbers.map(|n| format!(r#"{{"type":"counter","index":{},"value":{n}}}"#, n % 100)).collect();
-        self.request(&format!("POST /api/v1/outstations/o{outstation}/points"), &format!("[{}]", updates.join(",")));
+        let mut body = String::new();
+        for n in numbers {
+            let before = if body.is_empty() { '[' } else { ',' };
+            let _ = write!(body, r#"{before}{{"type":"counter","index":{},"value":{n}}}"#, n % 100);
+        }
+        self.request(&format!("POST /api/v1/outstations/o{outstation}/points"), &(body + "]"));
     }
 
     /// Returns the length of the response's body.

@@ -10,6 +10,9 @@ use mio::{Events, Interest, Poll, Token};
 use crate::dnp3::{Master, Response};
 use crate::{http, loopback, option, percentile, server_micros};
 
+/// HTTP connections that share the updates, so that they keep to their rate.
+const UPDATERS: usize = 4;
+
 struct Masters {
     poll: Poll,
     events: Events,
@@ -78,14 +81,16 @@ pub fn paced() {
     let due = move |step: u64| start + Duration::from_secs(step) / count as u32;
     let wait_for = move |step| std::thread::sleep(due(step).saturating_duration_since(Instant::now()));
 
-    let updater = std::thread::spawn(move || {
-        let mut client = http::Client::connect();
-        for step in 0..count * seconds {
-            wait_for(step);
-            let first = 1 + step / count * changes;
-            client.count(1 + step % count, first..first + changes);
-        }
-        (count * seconds * changes) as f64 / start.elapsed().as_secs_f64()
+    let updaters: [_; UPDATERS] = std::array::from_fn(|first| {
+        std::thread::spawn(move || {
+            let mut client = http::Client::connect();
+            for step in (first as u64..count * seconds).step_by(UPDATERS) {
+                wait_for(step);
+                let first = 1 + step / count * changes;
+                client.count(1 + step % count, first..first + changes);
+            }
+            (count * seconds * changes / UPDATERS as u64) as f64 / start.elapsed().as_secs_f64()
+        })
     });
     let scraper = std::thread::spawn(move || {
         let scrape = |second| (wait_for(second * count), http::Client::connect().request("GET /metrics", "")).1;
@@ -107,7 +112,8 @@ pub fn paced() {
         });
     }
     let busy = (server_micros() - before) / start.elapsed().as_micros() as f64;
-    let (rate, scrape) = (updater.join().expect("updates"), scraper.join().expect("scrapes"));
+    let rate: f64 = updaters.into_iter().map(|updater| updater.join().expect("updates")).sum();
+    let scrape = scraper.join().expect("scrapes");
     let [median, p99, most] = [0.5, 0.99, 1.0].map(|share| percentile(&mut millis, share));
     println!(
         r#"{{"median": {median}, "p99": {p99}, "most": {most}, "rate": {rate}, "events": {events}, "busy": {busy}, "scrape": {scrape}}}"#

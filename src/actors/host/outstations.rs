@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::actors::directory::{ChannelHandle, Fleet, OutstationHandle, SessionHandle, Shared};
 use crate::actors::driver::Mailbox;
-use crate::actors::events::{Events, Setup};
+use crate::actors::events::{Events, EventsInput, Setup};
 use crate::actors::points::{Points, PointsInput};
 use crate::actors::session::{Role, SessionActor};
 use crate::config::plan::{OutstationPlan, Plan};
@@ -71,12 +71,16 @@ fn start(
     saved: Option<Saved>,
 ) -> Arc<OutstationHandle> {
     let (arbiter, (sessions, mailboxes)) = (&shared.threads[thread], sessions(plan, None));
+    let (events, points) = (Mailbox::new(), Mailbox::new());
+    // These are in the mailboxes before the actors run, so nothing can get ahead of them.
+    if let Some(saved) = saved {
+        events.address.do_send(EventsInput::Restore(saved.masters));
+        points.address.do_send(PointsInput::Restore(saved.points));
+    }
     let (host, setup) = (shared.clone(), Setup { plan: plan.clone(), sessions: sessions.clone(), generation: 0 });
-    let events = Mailbox::new().start(arbiter, move || Events::new(host, setup));
-    let (host, own, queues, mailbox) = (shared.clone(), plan.clone(), events.clone(), Mailbox::new());
-    // This is in the mailbox before the actor runs, so nothing can get ahead of it.
-    saved.into_iter().for_each(|saved| mailbox.address.do_send(PointsInput::Restore(saved)));
-    let points = mailbox.start(arbiter, move || Points::new(host, own, queues));
+    let events = events.start(arbiter, move || Events::new(host, setup));
+    let (host, own, queues) = (shared.clone(), plan.clone(), events.clone());
+    let points = points.start(arbiter, move || Points::new(host, own, queues));
     start_sessions(
         shared,
         OutstationHandle { plan: plan.clone(), points, events, sessions, thread, generation: 0 },

@@ -21,7 +21,7 @@ use crate::clock;
 use crate::config::plan::OutstationPlan;
 use crate::outstation::job::{Action, ControlRequest, EventQuery, Job, Outcome, Ticket};
 use crate::outstation::points::{ControlRecord, Database, Effect, Reading, Update, Verdict};
-use crate::outstation::saved::{Saved, SavedPoints};
+use crate::outstation::saved::SavedPoints;
 use crate::protocol::app::{Iin, Status};
 use crate::protocol::point::PointId;
 use crate::protocol::time::{Now, earliest};
@@ -68,7 +68,7 @@ pub enum PointsInput {
     /// A program's answer to a question. The reply says whether it was still open.
     Approve(u64, Status, oneshot::Sender<bool>),
     Rewrite,
-    Restore(Saved),
+    Restore(SavedPoints),
     Reconfigure(Setup),
     /// Takes no more controls, and drops the sender once those in progress are done.
     Drain(oneshot::Sender<()>),
@@ -179,10 +179,10 @@ impl Points {
                     reply.send(self.extras().questions.remove(&id).is_some_and(|answer| answer.send(status).is_ok()));
             }
             PointsInput::Rewrite => self.events.do_send(EventsInput::Rewrite(self.database.save())),
-            PointsInput::Restore(Saved { points, masters }) => {
+            PointsInput::Restore(points) => {
                 let missing = self.database.restore(now, points, true);
                 let outdated = self.warn_of_missing(missing);
-                self.events.do_send(EventsInput::Restore { masters, points: self.stored_points(), outdated });
+                self.events.do_send(EventsInput::Restored { points: self.stored_points(), outdated });
                 self.flush(now, None, None);
             }
             PointsInput::Reconfigure(setup) => {

@@ -5,12 +5,13 @@ mod sessions;
 
 use std::sync::Arc;
 
+use axum::body::Bytes;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use prometheus::TEXT_FORMAT;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use self::family::{Exposition, Kind::*};
 use super::Host;
@@ -22,15 +23,29 @@ use crate::outstation::stats::Count;
 use crate::protocol::drop_reason::DropReason;
 use crate::sources::SourceStats;
 
-pub async fn scrape(State(shared): Host) -> Result<impl IntoResponse, StatusCode> {
-    // One at a time, since anyone may ask and a large fleet's answer is large.
-    static TURN: Semaphore = Semaphore::const_new(1);
-    let turn = TURN.acquire().await;
-    let text = tokio::task::spawn_blocking(move || (render(&shared), drop(turn)).0).await;
-    Ok(([(CONTENT_TYPE, TEXT_FORMAT)], text.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?))
+/// Anyone may ask, and a large fleet's answer is large, so only this many are being made or sent at once.
+const MAX_SCRAPES: usize = 3;
+
+/// An answer that keeps its place until the last of it has been sent.
+struct Scrape {
+    text: String,
+    _place: Option<SemaphorePermit<'static>>,
 }
 
-pub fn render(shared: &Arc<Shared>) -> String {
+impl AsRef<[u8]> for Scrape {
+    fn as_ref(&self) -> &[u8] {
+        self.text.as_bytes()
+    }
+}
+
+pub async fn scrape(State(shared): Host) -> Result<impl IntoResponse, StatusCode> {
+    static PLACES: Semaphore = Semaphore::const_new(MAX_SCRAPES);
+    let _place = PLACES.acquire().await.ok();
+    let scrape = tokio::task::spawn_blocking(move || Scrape { text: render(&shared), _place }).await;
+    Ok(([(CONTENT_TYPE, TEXT_FORMAT)], Bytes::from_owner(scrape.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?)))
+}
+
+fn render(shared: &Arc<Shared>) -> String {
     let (mut out, fleet) = (Exposition::default(), shared.fleet());
     sessions::write(&mut out, &fleet);
     channels(&mut out, &fleet);
