@@ -5,6 +5,7 @@ A device takes commands as lines of JSON, and prints a line of JSON for each con
 
 import asyncio
 import json
+import os
 import queue
 import signal
 import subprocess
@@ -41,6 +42,8 @@ class Device:
 
     def hang(self):
         self.process.send_signal(signal.SIGSTOP)
+        # Its other threads run on, and may answer, until the stop has reached them all.
+        os.waitpid(self.process.pid, os.WUNTRACED)
 
     def resume(self):
         self.process.send_signal(signal.SIGCONT)
