@@ -70,9 +70,8 @@ def test_every_panel_and_alert_runs_against_a_real_scrape(start, own, tmp_path):
     master.stream.sendall(frame(0xC9, 10, 1)[:-1] + b"\xff")
     master.ask(f"05 {LATCH_ON}")
     master.send(CLASS_0)
-    until(lambda: host.metric("dnp3_link_retries_total") and host.metric("dnp3_unsolicited_retries_total"))
-    while not host.metric("dnp3_confirms_total"):
-        master.confirm(master.receive())
+    until(lambda: host.metric("dnp3_session_drops_total", reason="link_failed"))
+    assert master.counts() == [3, 4, 5]
     assert not host.reload("wrong")
 
     for name in ["link_retries", "unsolicited_retries", "event_overflows", "confirms", "confirm_timeouts"]:
