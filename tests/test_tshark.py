@@ -9,7 +9,7 @@ import pytest
 
 from peers import opendnp3_master, tshark
 from peers.host import cli, simple
-from peers.wire import LATCH_ON, Master
+from peers.wire import LATCH_ON, Master, frame
 
 TIME = "2024-05-01T10:00:00.020Z"
 ONLINE, ACCEPTED = " (Quality: Online)", " [Status: Req. Accepted/Init/Queued (0x00)]"
@@ -149,3 +149,12 @@ def test_every_other_object_and_qualifier(busy, tmp_path):
     ]
     for (request, words), packet in zip(expected.items(), responses, strict=True):
         assert any(words in text for text in tshark.fields(packet, "") if text), request
+
+
+@pytest.mark.parametrize("octet", [9, -1], ids=["header", "data"])
+def test_the_decoder_refuses_a_bad_checksum(tmp_path, octet):
+    wire = bytearray(frame(0xC4, 10, 1, bytes.fromhex("c0 c0 01 3c0106")))
+    assert len(tshark.decode_frames(tmp_path, [wire])) == 1
+    wire[octet] ^= 1
+    with pytest.raises(AssertionError):
+        tshark.decode_frames(tmp_path, [wire])

@@ -13,8 +13,8 @@ def decode(path):
         names = {element.get("name") for element in packet.iter()}
         assert "dnp3" in names and not names & {
             "_ws.malformed",
-            "dnp.hdr.CRC.incorrect",
-            "dnp.data_chunk.CRC.incorrect",
+            "dnp3.hdr.CRC.incorrect",
+            "dnp3.data_chunk.CRC.incorrect",
         }
     return packets
 
