@@ -17,9 +17,9 @@ def alternating(*cases: Callable[[], float], rounds: int = 9) -> list[float]:
     return [median(column) for column in zip(*results, strict=True)]
 
 
-def poll_cost(start: AbstractContextManager[Server], points: int, ports: int = 100, polls: int = 100_000) -> float:
+def poll_cost(start: AbstractContextManager[Server], points: int, polls: int = 100_000) -> float:
     with start as server:
-        return server.load("poll", connections=100, ports=ports, points=points, polls=polls)["micros"]
+        return server.load("poll", connections=100, ports=100, points=points, polls=polls)["micros"]
 
 
 def polls() -> None:

@@ -16,7 +16,7 @@ impl Count {
     }
 
     pub fn add(&self, amount: u64) {
-        self.0.fetch_add(amount, Relaxed);
+        self.fetch_add(amount);
     }
 
     /// Adds, and returns the count before.

@@ -38,9 +38,9 @@ def open_channel(manager, wire, *place):
             return manager.AddSerial(*head, settings, None)
 
 
-def crob(operation, trip_close="NUL", count=1, on_ms=100):
+def crob(operation, trip_close="NUL"):
     return dnp3.ControlRelayOutputBlock(
-        getattr(dnp3.OperationType, operation), getattr(dnp3.TripCloseCode, trip_close), False, count, on_ms, 0
+        getattr(dnp3.OperationType, operation), getattr(dnp3.TripCloseCode, trip_close), False, 1, 100, 0
     )
 
 

@@ -7,7 +7,7 @@ import struct
 import threading
 import tty
 
-CLASS_0, EVENTS = "01 3c0106", "01 3c0206 3c0306 3c0406"
+CLASS_0 = "01 3c0106"
 LATCH_ON = "0c01 17 01 00 03 01 00000000 00000000 00"
 
 

@@ -304,7 +304,6 @@ impl Database {
     /// Makes an event of the point as it stands.
     fn report(&mut self, now: Now, kind: Kind, position: usize, point: &Point) {
         let id = PointId::new(kind, point.index);
-        self.reported.set(&self.values, kind, position, self.values.column(kind)[position].value);
         if !point.spec.debounce.is_zero() {
             self.schedule.set(TaskKey::Debounce(id), now.mono + point.spec.debounce, Task::Debounce(id));
         }
@@ -327,7 +326,9 @@ impl Database {
     fn end_debounce(&mut self, now: Now, id: PointId) {
         let table = self.table.clone();
         let Some((position, point)) = table.find(id) else { return };
-        if self.values.column(id.kind)[position].value != self.reported.get(&self.values, id.kind, position) {
+        let value = self.values.column(id.kind)[position].value;
+        if value != self.reported.get(&self.values, id.kind, position) {
+            self.reported.set(&self.values, id.kind, position, value);
             self.report(now, id.kind, position, point);
             self.track(id, position);
         }

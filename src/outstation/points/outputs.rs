@@ -203,11 +203,12 @@ impl Database {
                 continue;
             }
             let target = if input.kind.is_state() { Value::state(input.kind, on) } else { value };
-            let moving = self.reading(input).is_some_and(|reading| reading.value.number() != target);
             if follower.delay.is_zero() {
                 self.set_online(now, input, target);
                 continue;
-            } else if input.kind == Kind::DoubleBitInput && moving {
+            }
+            let moving = self.reading(input).is_some_and(|reading| reading.value.number() != target);
+            if input.kind == Kind::DoubleBitInput && moving {
                 self.set_online(now, input, 0.0);
             }
             // Keep the order of two moves that fall due at the same instant.
