@@ -170,3 +170,15 @@ fn a_burst_of_requests_is_answered_in_order_with_none_dropped() {
     (0..1000).for_each(|_| master.send(EVENTS));
     assert!(master.frames().iter().map(|frame| frame.payload[1] & 15).eq((0..16).cycle().take(1000)));
 }
+
+#[test]
+fn a_channel_that_dials_serves_the_master_that_it_reaches() {
+    let mut centre = super::network::Endpoint::new("tcp://centre.test:20000");
+    let rig = Rig::start(
+        "channels: [{ name: c, connect: 'tcp://centre.test' }]
+outstations: [{ name: rtu, profile: base, channel: c }]",
+    );
+    rig.settle();
+    let mut master = Master::new(rig, centre.accept().unwrap(), 1, 10);
+    assert!(master.ask(EVENTS).is_null());
+}

@@ -11,6 +11,7 @@ mod level2;
 mod lossy;
 mod master;
 mod modem;
+pub mod network;
 mod objects;
 mod polling;
 mod properties;

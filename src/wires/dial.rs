@@ -33,6 +33,10 @@ pub struct Dialer<'a> {
 
 impl Dialer<'_> {
     pub async fn open(&self) -> io::Result<(Stream, Peer)> {
+        #[cfg(test)]
+        if let Some(opened) = crate::tests::network::open(self.dial) {
+            return opened;
+        }
         let (targets, tls, bind) = match self.dial {
             Dial::Serial(spec) => {
                 let port = serial::open(spec)?;
