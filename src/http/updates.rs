@@ -12,6 +12,7 @@ use crate::config::{parse_hex, parse_value, suggest};
 use crate::outstation::points::Update;
 use crate::outstation::table::{Point, PointTable};
 use crate::protocol::point::{Flags, Kind, PointId, Value};
+use crate::protocol::time::Stamp;
 use crate::units::choose;
 
 /// Text that is borrowed from the body where it has no escapes.
@@ -91,7 +92,7 @@ impl Entry<'_> {
         let flags =
             self.flags.as_ref().map_or(Ok(Flags::ONLINE), |names| names.iter().try_fold(Flags::default(), flag))?;
         let time = self.time.as_ref().map(|time| time.0.parse().map_err(about)).transpose()?;
-        Ok(Update { id, value: Some(value), flags, time, is_event: false })
+        Ok(Update { id, value: Some(value), flags, stamp: time.map(Stamp::supplied), is_event: false })
     }
 
     fn value(&self, kind: Kind, point: &Point) -> Result<Value, String> {

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 /// Milliseconds since 1970 UTC, in the 48 bits that DNP3 gives them.
@@ -55,26 +56,124 @@ impl FromStr for Timestamp {
     }
 }
 
+/// A stretch of time in which the system's clock was not stepped. The numbers go round.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Era(u8);
+
+impl Era {
+    pub const FIRST: Self = Self(0);
+    /// The other two values of an octet mark the stamps of sources.
+    const COUNT: u8 = 254;
+
+    pub fn new(number: u8) -> Self {
+        Self(number % Self::COUNT)
+    }
+
+    pub fn number(self) -> u8 {
+        self.0
+    }
+
+    pub fn next(self) -> Self {
+        Self::new(self.0 + 1)
+    }
+}
+
+/// For each era, the milliseconds by which the system's clock led the monotonic one.
+pub struct Eras([AtomicI64; Era::COUNT as usize]);
+
+impl Eras {
+    pub const fn new() -> Self {
+        Self([const { AtomicI64::new(0) }; Era::COUNT as usize])
+    }
+
+    pub fn lead(&self, era: Era) -> i64 {
+        self.0[usize::from(era.0)].load(Relaxed)
+    }
+
+    pub fn set_lead(&self, era: Era, lead: i64) {
+        self.0[usize::from(era.0)].store(lead, Relaxed);
+    }
+}
+
+impl fmt::Debug for Eras {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Eras")
+    }
+}
+
+/// Whose clock a time was read from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stamper {
+    Host(Era),
+    /// A source supplied the time, so it reaches masters unchanged.
+    Source,
+    /// The same, but the source says that its clock has not been set.
+    UnsynchronisedSource,
+}
+
 /// A time, and whose clock it came from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stamp {
     pub time: Timestamp,
-    /// A source supplied it, so it reaches masters unchanged.
-    pub supplied: bool,
+    /// The [`Stamper`] in one octet, which keeps a point's value, flags and stamp within sixteen.
+    stamper: u8,
 }
 
 impl Stamp {
-    pub fn host(time: Timestamp) -> Self {
-        Self { time, supplied: false }
+    const SOURCE: u8 = Era::COUNT;
+    const UNSYNCHRONISED_SOURCE: u8 = Era::COUNT + 1;
+
+    pub fn new(time: Timestamp, stamper: Stamper) -> Self {
+        let stamper = match stamper {
+            Stamper::Host(era) => era.0,
+            Stamper::Source => Self::SOURCE,
+            Stamper::UnsynchronisedSource => Self::UNSYNCHRONISED_SOURCE,
+        };
+        Self { time, stamper }
+    }
+
+    pub fn host(now: Now) -> Self {
+        Self::new(now.wall, Stamper::Host(now.era))
     }
 
     pub fn supplied(time: Timestamp) -> Self {
-        Self { time, supplied: true }
+        Self::new(time, Stamper::Source)
     }
 
-    /// The time as told to a master whose clock is `offset` milliseconds ahead of the host's.
-    pub fn for_master(self, offset: i64) -> Timestamp {
-        if self.supplied { self.time } else { self.time.shifted(offset) }
+    pub fn stamper(self) -> Stamper {
+        match self.stamper {
+            Self::SOURCE => Stamper::Source,
+            Self::UNSYNCHRONISED_SOURCE => Stamper::UnsynchronisedSource,
+            era => Stamper::Host(Era(era)),
+        }
+    }
+
+    pub fn is_supplied(self) -> bool {
+        !matches!(self.stamper(), Stamper::Host(_))
+    }
+}
+
+/// Turns the host's stamps into one master's time.
+#[derive(Clone, Copy, Debug, Default)]
+pub enum Shift {
+    /// The master has not set its clock, and is told the system's time.
+    #[default]
+    None,
+    /// The master's clock leads the monotonic one by `lead` milliseconds, whatever happens to the system's.
+    Set { lead: i64, eras: &'static Eras },
+}
+
+impl Shift {
+    /// For a master that says that it was `time` at `then`.
+    pub fn setting(time: Timestamp, then: Now) -> Self {
+        Self::Set { lead: time.since(then.wall) + then.eras.lead(then.era), eras: then.eras }
+    }
+
+    pub fn apply(self, stamp: Stamp) -> Timestamp {
+        match (self, stamp.stamper()) {
+            (Self::Set { lead, eras }, Stamper::Host(era)) => stamp.time.shifted(lead - eras.lead(era)),
+            _ => stamp.time,
+        }
     }
 }
 
@@ -83,15 +182,23 @@ impl Stamp {
 pub struct Now {
     pub mono: Instant,
     pub wall: Timestamp,
+    pub era: Era,
+    pub eras: &'static Eras,
 }
 
 impl Now {
     /// The same clocks, read at another instant.
     pub fn at(self, mono: Instant) -> Self {
-        let millis = |span: Duration| span.as_millis() as i64;
-        let shift =
-            millis(mono.saturating_duration_since(self.mono)) - millis(self.mono.saturating_duration_since(mono));
-        Self { mono, wall: self.wall.shifted(shift) }
+        Self { mono, wall: self.wall.shifted(millis_between(self.mono, mono)), ..self }
+    }
+}
+
+/// Negative if `to` is the earlier.
+pub fn millis_between(from: Instant, to: Instant) -> i64 {
+    let millis = |span: Duration| span.as_millis() as i64;
+    match to.checked_duration_since(from) {
+        Some(span) => millis(span),
+        None => -millis(from - to),
     }
 }
 

@@ -128,7 +128,7 @@ async fn deliver(feed: &Feed, takers: &Takers, values: Vec<Measurement>) -> bool
                     octets => octets.clone(),
                 }),
                 flags: value.flags,
-                time: value.time,
+                stamp: value.stamp(),
                 is_event: value.is_event(),
             });
         }

@@ -7,7 +7,7 @@ use super::{Feed, Origin, Replay};
 use crate::clock;
 use crate::outstation::points::Update;
 use crate::protocol::point::{Kind, Value};
-use crate::protocol::time::Timestamp;
+use crate::protocol::time::{Stamp, Timestamp};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Row {
@@ -62,8 +62,10 @@ pub async fn run(replay: &Replay, feed: &mut Feed) {
                 for (tap, binding) in takers.get(column).into_iter().flatten() {
                     let kind = binding.point.kind;
                     let value = if kind == Kind::DoubleBitInput { Value::state(kind, *value != 0.0) } else { *value };
-                    updates[*tap]
-                        .push(Update { time: row.time.filter(|_| replay.recorded_times), ..binding.update(value) });
+                    updates[*tap].push(Update {
+                        stamp: row.time.filter(|_| replay.recorded_times).map(Stamp::supplied),
+                        ..binding.update(value)
+                    });
                 }
             }
             feed.deliver(updates, false).await;

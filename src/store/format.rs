@@ -11,7 +11,7 @@ use crate::outstation::points::Reading;
 use crate::outstation::saved::{QueueChange, Saved, SavedMaster, SavedPoint, SavedPoints};
 use crate::protocol::little_endian;
 use crate::protocol::point::{Classes, Flags, Kind, PointId, Value};
-use crate::protocol::time::{Stamp, Timestamp};
+use crate::protocol::time::{Era, Stamp, Stamper, Timestamp};
 
 pub const VERSION: i64 = 1;
 /// "DNP3" in ASCII.
@@ -40,7 +40,7 @@ const CHECKSUM: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_IBM_SDLC);
 /// Flags, a mark for a supplied time, six octets of time, the value, and the checksum.
 fn encode(reading: &Reading) -> Vec<u8> {
     let mut blob = Vec::with_capacity(18);
-    blob.extend_from_slice(&[reading.flags.0, reading.stamp.supplied.into()]);
+    blob.extend_from_slice(&[reading.flags.0, reading.stamp.is_supplied().into()]);
     blob.extend_from_slice(&reading.stamp.time.octets());
     match &reading.value {
         Value::Number(number) => blob.extend_from_slice(&number.to_le_bytes()),
@@ -62,7 +62,10 @@ fn decode(kind: Kind, blob: &[u8]) -> Result<Reading> {
         (_, 8) => Value::Number(f64::from_bits(little_endian(value))),
         _ => return Err(damaged("value")),
     };
-    let stamp = Stamp { time: Timestamp::from_millis(little_endian(&head[2..])), supplied: head[1] != 0 };
+    let stamp = Stamp::new(
+        Timestamp::from_millis(little_endian(&head[2..])),
+        if head[1] == 0 { Stamper::Host(Era::FIRST) } else { Stamper::Source },
+    );
     Ok(Reading { value, flags: Flags(head[0]), stamp })
 }
 

@@ -63,7 +63,7 @@ fn compare_with_model(steps: Vec<Step>, capacity: usize, keep: &str) {
             Step::Read { classes, limit } => {
                 let selectors =
                     vec![Selector { wanted: Wanted::Classes(Classes::from_bits(classes)), variation: None, limit }];
-                let fetch = Fetch { selectors, limit: 2048, cut: None, clock: 0, synchronised: true };
+                let fetch = Fetch { selectors, limit: 2048, cut: None, clock: Default::default(), synchronised: true };
                 let answer = ask(&mut buffer, EventQuery { fetch: Some(fetch), ..EventQuery::default() });
                 let mut batch = answer.batch.unwrap();
                 batch.fragment[1] = 0x81;

@@ -60,7 +60,10 @@ impl Rig {
     pub fn start(yaml: &str) -> Self {
         let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().start_paused(true).build().unwrap();
         let runner = Rc::new(System::with_tokio_rt(runtime));
-        let launch = async { Host::launch(plan(yaml), vec![Arbiter::current()], false).unwrap() };
+        let launch = async {
+            clock::system::reset(clock::system::START);
+            Host::launch(plan(yaml), vec![Arbiter::current()], false).unwrap()
+        };
         let (host, shared) = runner.block_on(launch);
         let rig = Self { runner, host, shared };
         rig.settle();
@@ -89,6 +92,11 @@ impl Rig {
     /// The host's time, in milliseconds since 1970.
     pub fn now(&self) -> u64 {
         self.run(async { clock::now().wall.millis() })
+    }
+
+    /// Steps the system's clock, as a time daemon might.
+    pub fn step_wall(&self, millis: i64) {
+        clock::system::step(millis);
     }
 
     pub fn reload(&self, yaml: &str) {

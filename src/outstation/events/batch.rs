@@ -6,7 +6,7 @@ use super::queue::{LaneId, Queue, Queued, Receipt};
 use crate::outstation::table::PointTable;
 use crate::protocol::app::{Iin, Qualifier, RESPONSE_HEADER, TimeField, Variation, put_count_header};
 use crate::protocol::point::{Classes, Kind, PointId, Value};
-use crate::protocol::time::Timestamp;
+use crate::protocol::time::{Shift, Stamper, Timestamp};
 
 /// The octets of a header with a 16-bit count, and of a common time object with its header.
 const HEADER: usize = 5;
@@ -45,8 +45,8 @@ pub struct Fetch {
     pub limit: usize,
     /// Events from this serial number on are newer than the response's snapshot, and wait for the next response.
     pub cut: Option<u64>,
-    /// The master's offset from the host's time, and whether the host's stamps can be trusted.
-    pub clock: i64,
+    pub clock: Shift,
+    /// The host's own stamps can be trusted.
     pub synchronised: bool,
 }
 
@@ -82,10 +82,12 @@ pub(super) fn take(queue: &Queue, table: &PointTable, mut fetch: Fetch, next_ser
         }
         let Some((position, selector, event)) = oldest else { break true };
         let lane = queue.lanes[position].id;
-        if let Some((own, scale)) = table.event_format(PointId::new(lane.kind, event.index))
-            && !writer.put(fetch.selectors[selector].variation.unwrap_or(own), scale, event, &fetch)
-        {
-            break false;
+        if let Some((own, scale)) = table.event_format(PointId::new(lane.kind, event.index)) {
+            let variation = fetch.selectors[selector].variation.unwrap_or_else(|| default_variation(own, event));
+            let fitted = writer.put(variation, scale, event, &fetch);
+            if !fitted {
+                break false;
+            }
         }
         fetch.selectors[selector].limit -= 1;
         cursors[position] += 1;
@@ -99,6 +101,14 @@ pub(super) fn take(queue: &Queue, table: &PointTable, mut fetch: Fetch, next_ser
     // An event too large for an empty fragment must not make a response endless.
     let rest = (!complete && receipt.is_some()).then_some(fetch);
     Batch { fragment: writer.out, receipt, classes, rest }
+}
+
+/// An absolute time claims to be synchronised. Only a relative one can say that it is not, and only states have those.
+fn default_variation(own: Variation, event: &Queued) -> Variation {
+    if own.time != TimeField::Absolute || event.reading.stamp.stamper() != Stamper::UnsynchronisedSource {
+        return own;
+    }
+    Variation::of_group(own.group).find(|variation| variation.time == TimeField::Relative).unwrap_or(own)
 }
 
 /// The header that events are being added under.
@@ -125,7 +135,12 @@ impl Writer {
             Value::Octets(octets) => (octets.len() as u8, octets.len()),
             Value::Number(_) => (variation.number, variation.size),
         };
-        let (time, trusted) = (reading.stamp.for_master(fetch.clock), reading.stamp.supplied || fetch.synchronised);
+        let time = fetch.clock.apply(reading.stamp);
+        let trusted = match reading.stamp.stamper() {
+            Stamper::Host(_) => fetch.synchronised,
+            Stamper::Source => true,
+            Stamper::UnsynchronisedSource => false,
+        };
         let relative = variation.time == TimeField::Relative;
         let reaches = |(base, marked): (Timestamp, bool)| marked == trusted && (0..=0xFFFF).contains(&time.since(base));
         let new_common = relative && !self.common.is_some_and(reaches);

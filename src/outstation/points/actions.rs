@@ -110,7 +110,7 @@ impl Database {
         freeze.counters.iter().flat_map(Pick::positions).for_each(|position| named[position] = true);
         for (position, counter) in table.column(Kind::Counter).iter().enumerate().filter(|(at, _)| named[*at]) {
             let Some((twin, frozen)) = table.find(PointId::new(Kind::FrozenCounter, counter.index)) else { continue };
-            let reading = Reading { stamp: Stamp::host(now.wall), ..self.values.reading(Kind::Counter, position) };
+            let reading = Reading { stamp: Stamp::host(now), ..self.values.reading(Kind::Counter, position) };
             self.set(now, Kind::FrozenCounter, twin, frozen, reading.clone(), true);
             if freeze.clear && !counter.spec.sourced {
                 self.set(

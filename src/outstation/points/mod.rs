@@ -25,7 +25,7 @@ use super::settings::Settings;
 use super::table::{Point, PointTable};
 use crate::protocol::app::Iin;
 use crate::protocol::point::{Classes, Flags, Kind, PointId, Value};
-use crate::protocol::time::{Now, Stamp, Timestamp};
+use crate::protocol::time::{Now, Stamp};
 
 /// A new value for a point.
 #[derive(Clone, Debug, PartialEq)]
@@ -35,18 +35,18 @@ pub struct Update {
     pub value: Option<Value>,
     pub flags: Flags,
     /// `None` for now.
-    pub time: Option<Timestamp>,
+    pub stamp: Option<Stamp>,
     /// The device reported it as an event, so it is one here, whatever the deadband or debounce.
     pub is_event: bool,
 }
 
 impl Update {
     pub fn online(id: PointId, value: f64) -> Self {
-        Self { id, value: Some(Value::Number(value)), flags: Flags::ONLINE, time: None, is_event: false }
+        Self { id, value: Some(Value::Number(value)), flags: Flags::ONLINE, stamp: None, is_event: false }
     }
 
     pub fn lost(id: PointId) -> Self {
-        Self { id, value: None, flags: Flags::COMM_LOST, time: None, is_event: false }
+        Self { id, value: None, flags: Flags::COMM_LOST, stamp: None, is_event: false }
     }
 }
 
@@ -160,7 +160,7 @@ impl Database {
     /// Gives a point its first value, with no event.
     pub fn preset(&mut self, now: Now, id: PointId, value: f64) {
         let Some((position, _)) = self.table.find(id) else { return };
-        let reading = Reading { value: Value::Number(value), flags: Flags::ONLINE, stamp: Stamp::host(now.wall) };
+        let reading = Reading { value: Value::Number(value), flags: Flags::ONLINE, stamp: Stamp::host(now) };
         self.put(id.kind, position, &reading, value);
     }
 
@@ -183,7 +183,7 @@ impl Database {
         let table = self.table.clone();
         for update in updates {
             let id = update.id;
-            let stamp = update.time.map_or(Stamp::host(now.wall), Stamp::supplied);
+            let stamp = update.stamp.unwrap_or(Stamp::host(now));
             if let (Some(&classes), Some(value)) = (table.wiring.terminal(id), &update.value) {
                 self.emit(id, classes, Reading { value: value.clone(), flags: Flags::ONLINE, stamp });
             }
@@ -206,7 +206,7 @@ impl Database {
     pub fn handle_force(&mut self, now: Now, id: PointId, value: Option<Value>) {
         let table = self.table.clone();
         let Some((position, point)) = table.find(id) else { return };
-        let (actual, stamp) = (self.unforced(id, position), Stamp::host(now.wall));
+        let (actual, stamp) = (self.unforced(id, position), Stamp::host(now));
         self.forced.remove(&id);
         let Some(value) = value else {
             return self.set(now, id.kind, position, point, Reading { stamp, ..actual }, false);
@@ -248,7 +248,7 @@ impl Database {
     fn set_online(&mut self, now: Now, id: PointId, value: f64) {
         let table = self.table.clone();
         if let Some((position, point)) = table.find(id) {
-            let reading = Reading { value: Value::Number(value), flags: Flags::ONLINE, stamp: Stamp::host(now.wall) };
+            let reading = Reading { value: Value::Number(value), flags: Flags::ONLINE, stamp: Stamp::host(now) };
             self.set(now, id.kind, position, point, reading, false);
         }
     }
@@ -285,7 +285,7 @@ impl Database {
         if reportable {
             self.report(now, kind, position, point);
         }
-        if reportable || changed || stamp.supplied {
+        if reportable || changed || stamp.is_supplied() {
             self.track(id, position);
         }
     }

@@ -137,7 +137,7 @@ impl Database {
             }
             Command::Analog(_, value) => (Kind::AnalogCommand, value / scale),
         };
-        let reading = Reading { value: Value::Number(value), flags: Flags(status.0), stamp: Stamp::host(now.wall) };
+        let reading = Reading { value: Value::Number(value), flags: Flags(status.0), stamp: Stamp::host(now) };
         self.emit(PointId::new(kind, control.index), spec.command_classes, reading);
     }
 

@@ -8,6 +8,7 @@ use super::values::{Sample, Values};
 use crate::outstation::table::{Point, PointTable};
 use crate::protocol::app::{Encoding, Qualifier, Role, TimeField, Variation, put_count_header, put_range_header};
 use crate::protocol::point::{Flags, Kind, PointId};
+use crate::protocol::time::Shift;
 
 /// Some points of one kind, by their positions in the table.
 #[derive(Clone, Debug)]
@@ -69,8 +70,7 @@ pub struct Snapshot {
 
 impl Snapshot {
     /// Appends what fits within `limit` octets of `out`, and says whether that was all.
-    /// `clock` is the master's offset from the host's time.
-    pub fn write(&mut self, table: &PointTable, out: &mut Vec<u8>, limit: usize, clock: i64) -> bool {
+    pub fn write(&mut self, table: &PointTable, out: &mut Vec<u8>, limit: usize, clock: Shift) -> bool {
         while let Some(part) = self.parts.front_mut() {
             match part {
                 Part::Encoded(bytes) if out.len() + bytes.len() > limit => return false,
@@ -98,7 +98,7 @@ struct Writer<'a> {
     points: &'a [Point],
     samples: &'a [Sample],
     values: &'a Values,
-    clock: i64,
+    clock: Shift,
 }
 
 impl Writer<'_> {
@@ -189,7 +189,7 @@ impl Writer<'_> {
             }
             _ if variation.time == TimeField::Absolute => {
                 for (point, sample) in points.iter().zip(samples) {
-                    let time = sample.stamp.for_master(self.clock).millis();
+                    let time = self.clock.apply(sample.stamp).millis();
                     variation.put(out, sample.value * point.scale, sample.flags, time);
                 }
             }

@@ -3,31 +3,43 @@
 use std::time::{Duration, Instant};
 
 use crate::outstation::settings::TimeSync;
-use crate::protocol::time::{Now, Timestamp};
+use crate::protocol::time::{Now, Shift, Stamp, Timestamp};
 
 /// A freeze further ahead than this is refused.
 const FURTHEST: Duration = Duration::from_secs(366 * 24 * 3600);
 
 pub struct MasterClock {
     policy: TimeSync,
-    /// Milliseconds by which this master is ahead of the host.
-    pub offset: i64,
+    pub shift: Shift,
     /// The master has set the time since the start.
     set: bool,
     asking: bool,
     ask_again: Option<Instant>,
     /// When the master last said "record current time".
-    pub recorded: Option<Timestamp>,
+    pub recorded: Option<Now>,
 }
 
 impl MasterClock {
     pub fn new(policy: TimeSync) -> Self {
-        Self { policy, offset: 0, set: false, asking: policy != TimeSync::Never, ask_again: None, recorded: None }
+        Self {
+            policy,
+            shift: Shift::None,
+            set: false,
+            asking: policy != TimeSync::Never,
+            ask_again: None,
+            recorded: None,
+        }
     }
 
-    /// Asks for the time again, and keeps the offset until it comes.
-    pub fn restart(&mut self) {
-        *self = Self { offset: self.offset, ..Self::new(self.policy) };
+    /// Asks for the time again, and runs on until it comes.
+    pub fn restart(&mut self, policy: TimeSync) {
+        // An outstation that no longer takes the time goes by the system's.
+        let shift = if policy == TimeSync::Never { Shift::None } else { self.shift };
+        *self = Self { shift, ..Self::new(policy) };
+    }
+
+    pub fn read(&self, now: Now) -> Timestamp {
+        self.shift.apply(Stamp::host(now))
     }
 
     pub fn needs_time(&self) -> bool {
@@ -39,12 +51,16 @@ impl MasterClock {
         self.set || self.policy == TimeSync::Never
     }
 
-    /// The master says that it was `time` when the host's clock read `host`.
-    pub fn handle_write(&mut self, now: Instant, time: Timestamp, host: Timestamp) {
-        if self.policy != TimeSync::Never {
-            (self.offset, self.set) = (time.since(host), true);
-            self.stop_asking(now);
+    /// The master says that it was `time` at `then`. Returns the milliseconds by which that moves its clock.
+    pub fn handle_write(&mut self, now: Instant, time: Timestamp, then: Now) -> i64 {
+        if self.policy == TimeSync::Never {
+            return 0;
         }
+        let moved = time.since(self.read(then));
+        self.shift = Shift::setting(time, then);
+        self.set = true;
+        self.stop_asking(now);
+        moved
     }
 
     pub fn stop_asking(&mut self, now: Instant) {
@@ -62,7 +78,7 @@ impl MasterClock {
 
     /// The first instant, from now on, at which this clock reads `time` plus a whole number of `interval`s.
     pub fn next_occurrence(&self, now: Now, time: Timestamp, interval: Duration) -> Option<Instant> {
-        let ahead = match (time.since(now.wall.shifted(self.offset)), interval.as_millis() as i64) {
+        let ahead = match (time.since(self.read(now)), interval.as_millis() as i64) {
             (ahead @ 0.., _) => ahead,
             // Time zero with no interval is the standard's way to say "now".
             (_, 0) if time.millis() == 0 => 0,

@@ -129,8 +129,8 @@ impl Session {
     /// Takes over from the session of an earlier configuration what keeps a master from being misled: its clock, the
     /// memory of its latest request, and the run of sequence numbers.
     pub fn succeed(&mut self, old: Self) {
-        (self.last, self.serial, self.clock.offset) =
-            (old.last.filter(|last| !last.is_read()), old.serial, old.clock.offset);
+        (self.last, self.serial, self.clock.shift) =
+            (old.last.filter(|last| !last.is_read()), old.serial, old.clock.shift);
         self.unsolicited.next_sequence = old.unsolicited.next_sequence;
         // Any answer says how many events are waiting.
         self.submit(Purpose::Release, Action::Nothing, EventQuery::default());
@@ -198,7 +198,7 @@ impl Session {
         self.abandon_exchange();
         (self.job, self.waiting, self.broadcast) = (None, None, None);
         self.unsolicited.restart(&self.settings.unsolicited);
-        self.clock.restart();
+        self.clock.restart(self.settings.time_sync);
         self.restarted = self.settings.restart.indicate;
         self.silent_until = Some(now.mono + delay);
         self.advance(now);

@@ -127,7 +127,7 @@ impl Session {
         if read.time {
             let mut object = Vec::new();
             put_count_header(&mut object, 50, 1, Qualifier::Count8, 1);
-            object.extend_from_slice(&now.wall.shifted(self.clock.offset).octets());
+            object.extend_from_slice(&self.clock.read(now).octets());
             read.parts.push(Part::Encoded(object));
         }
         if let Some((start, stop)) = read.indications {
@@ -147,7 +147,7 @@ impl Session {
 
     pub(super) fn fetch(&self, selectors: Vec<Selector>) -> Fetch {
         let limit = self.settings.application.max_response.0;
-        Fetch { selectors, limit, cut: None, clock: self.clock.offset, synchronised: self.clock.is_synchronised() }
+        Fetch { selectors, limit, cut: None, clock: self.clock.shift, synchronised: self.clock.is_synchronised() }
     }
 
     /// Does the session's own share of a request other than a read, and returns the points' share.
@@ -179,7 +179,7 @@ impl Session {
                 Action::Freeze(Freeze { counters, clear, schedule: schedule.transpose()? })
             }
             Request::Bare if function == Function::RECORD_CURRENT_TIME => {
-                self.clock.recorded = Some(received.wall);
+                self.clock.recorded = Some(received);
                 Action::Nothing
             }
             Request::Bare if function == Function::DELAY_MEASURE => {
@@ -202,8 +202,7 @@ impl Session {
             return Err(Iin::NO_FUNCTION);
         }
         if let Some((time, is_recorded)) = writes.time {
-            let host =
-                if is_recorded { self.clock.recorded.take().ok_or(Iin::PARAMETER_ERROR)? } else { received.wall };
+            let host = if is_recorded { self.clock.recorded.take().ok_or(Iin::PARAMETER_ERROR)? } else { received };
             self.clock.handle_write(received.mono, time, host);
         }
         if writes.clear_need_time {

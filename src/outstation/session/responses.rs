@@ -109,7 +109,7 @@ impl Session {
         };
         if let Some(snapshot) = rest.snapshot.as_mut().filter(|_| more_events.is_none()) {
             fragment.reserve(application.max_response.0 - fragment.len());
-            let done = snapshot.write(&self.table, &mut fragment, application.max_response.0, self.clock.offset);
+            let done = snapshot.write(&self.table, &mut fragment, application.max_response.0, self.clock.shift);
             // An object too large for an empty fragment must not make the response endless.
             let stuck = !done && fragment.len() == RESPONSE_HEADER;
             rest.errors |= Iin::PARAMETER_ERROR.when(stuck);

@@ -6,7 +6,7 @@ use super::headers::{Header, ParseError, Range};
 use super::table::{Encoding, Role, TimeField, Variation};
 use crate::protocol::little_endian;
 use crate::protocol::point::{Flags, Kind, PointId, Value};
-use crate::protocol::time::Timestamp;
+use crate::protocol::time::{Stamp, Stamper, Timestamp};
 
 /// One object, of a variation in the table.
 #[derive(Clone, Copy, Debug)]
@@ -107,7 +107,7 @@ impl Object<'_> {
             _ => Flags(self.bytes[0] & 0x7F),
         };
         let id = PointId::new(kind, self.index);
-        Some(Measurement { id, variation: self.variation, value, flags, time: self.time(common) })
+        Some(Measurement { id, variation: self.variation, value, flags, time: self.time(common), synchronised: true })
     }
 }
 
@@ -120,9 +120,16 @@ pub struct Measurement {
     /// For a command event, its status.
     pub flags: Flags,
     pub time: Option<Timestamp>,
+    /// False if the time counts from a common time that is marked as unsynchronised.
+    pub synchronised: bool,
 }
 
 impl Measurement {
+    pub fn stamp(&self) -> Option<Stamp> {
+        let stamper = if self.synchronised { Stamper::Source } else { Stamper::UnsynchronisedSource };
+        Some(Stamp::new(self.time?, stamper))
+    }
+
     pub fn is_event(&self) -> bool {
         matches!(self.variation.role, Role::Event(_))
     }
@@ -138,13 +145,19 @@ impl Measurement {
 
 /// Every value in a response, in order; an error if any part of it cannot be read.
 pub fn measurements(response: &Fragment<'_>) -> Result<Vec<Measurement>, ParseError> {
-    let (mut found, mut common) = (Vec::new(), None);
+    let mut found = Vec::new();
+    let mut common = None;
+    let mut common_is_synchronised = true;
     for header in response.headers() {
         for object in header?.objects() {
             if object.variation.role == Role::CommonTime {
                 common = object.time(None);
+                common_is_synchronised = object.variation.number == 1;
             }
-            found.extend(object.measurement(common));
+            if let Some(mut measurement) = object.measurement(common) {
+                measurement.synchronised = common_is_synchronised || object.variation.time != TimeField::Relative;
+                found.push(measurement);
+            }
         }
     }
     Ok(found)
