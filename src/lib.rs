@@ -6,6 +6,7 @@
 #![deny(unsafe_code)]
 
 mod actors;
+mod clearance;
 mod cli;
 mod clock;
 mod config;

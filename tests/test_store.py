@@ -191,7 +191,7 @@ def test_a_changed_configuration_keeps_what_applies_and_logs_the_rest(start, own
 
 def newer(path):
     with sqlite3.connect(path) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
     database.close()
 
 
@@ -203,7 +203,7 @@ def flip_a_value(path):
 @pytest.mark.parametrize(
     ("spoil", "words"),
     [
-        (newer, "has format 2, newer than"),
+        (newer, "has format 3, newer than"),
         (flip_a_value, "is damaged"),
         (lambda path: path.write_bytes(b"not a database" * 99), "is damaged"),
         (lambda path: os.truncate(path, 10_000), "is damaged"),

@@ -10,30 +10,44 @@ use tokio::sync::{mpsc, watch};
 use super::ActorKind;
 use super::channel::{Channel, ChannelStats};
 use super::events::Events;
+use super::line::LineInput;
 use super::points::Points;
 use super::session::SessionActor;
 use crate::clock;
-use crate::config::plan::{ChannelPlan, OutstationPlan, Plan};
+use crate::config::plan::{ChannelPlan, MasterPlan, OutstationPlan, Plan};
+use crate::outstation::masters::MasterId;
 use crate::outstation::stats::{Count, Counts, SessionStats};
 use crate::protocol::time::Timestamp;
-use crate::sources::{Dispatch, Source, SourceStats};
+use crate::sources::{Mapping, Source, SourceStats};
 use crate::store::Store;
 
 #[derive(Clone)]
 pub struct SessionHandle {
+    pub id: MasterId,
     pub address: Addr<SessionActor>,
     pub stats: Arc<SessionStats>,
 }
 
+/// An outstation under one configuration.
+#[derive(Clone)]
 pub struct OutstationHandle {
     pub plan: Arc<OutstationPlan>,
     pub points: Addr<Points>,
     pub events: Addr<Events>,
     /// In the order of the plan's masters.
     pub sessions: Vec<SessionHandle>,
+    pub mapping: Arc<Mapping>,
+    /// The line of each of the mapping's sources.
+    pub lines: Vec<mpsc::UnboundedSender<LineInput>>,
     pub thread: usize,
-    /// Rises with each change of configuration.
+    /// Rises with each change of its plan.
     pub generation: u32,
+}
+
+impl OutstationHandle {
+    pub fn master(&self, id: MasterId) -> Option<(&MasterPlan, &SessionHandle)> {
+        self.plan.masters.iter().zip(&self.sessions).find(|(_, session)| session.id == id)
+    }
 }
 
 #[derive(Clone)]
@@ -49,9 +63,7 @@ pub struct ChannelHandle {
 pub struct SourceHandle {
     pub source: Arc<Source>,
     pub stats: Arc<SourceStats>,
-    pub line: mpsc::Sender<Dispatch>,
-    /// Its position on the line.
-    pub device: usize,
+    pub line: mpsc::UnboundedSender<LineInput>,
 }
 
 /// Everything that one configuration runs. A reload publishes a new one.

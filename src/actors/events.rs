@@ -6,49 +6,60 @@ use std::time::Duration;
 use actix::{Actor, ActorContext, Context, Handler, Message};
 use tokio::sync::oneshot;
 
-use super::directory::{SessionHandle, Shared};
+use super::directory::{OutstationHandle, Shared};
 use super::driver::{ActorKind, Driver};
-use super::session::{Role, SessionInput};
-use crate::config::plan::OutstationPlan;
-use crate::outstation::events::{Event, EventBuffer};
+use super::session::SessionInput;
+use crate::clock;
+use crate::config::plan::MasterPlan;
+use crate::outstation::events::{Displaced, Event, EventBuffer, Recipient};
 use crate::outstation::job::{EventQuery, Outcome, Ticket};
-use crate::outstation::saved::{Saved, SavedMaster, SavedPoints};
+use crate::outstation::masters::MasterId;
+use crate::outstation::saved::{Saved, SavedChanges, SavedMaster, SavedPoints, SavedRequest};
 use crate::protocol::app::Iin;
 use crate::protocol::point::Kind;
-use crate::store::{Ack, Content};
+use crate::store::{Ack, Content, Durability};
 
-/// An outstation under one configuration.
-#[derive(Clone)]
-pub struct Setup {
-    pub plan: Arc<OutstationPlan>,
-    pub sessions: Vec<SessionHandle>,
-    pub generation: u32,
+/// New events, with the points that changed, so that both reach the disk together.
+pub struct NewEvents {
+    pub events: Vec<Event>,
+    pub device_iin: Iin,
+    pub points: SavedPoints,
+    pub ack: Option<Ack>,
+}
+
+/// What an earlier process, or an earlier configuration, saved of an outstation.
+pub struct Legacy {
+    pub saved: Saved,
+    /// The name that it was saved under, if that was another.
+    pub former_name: Option<Arc<str>>,
 }
 
 pub enum EventsInput {
-    /// New events, with the points that changed, so that both reach the disk together.
-    Changes {
-        events: Vec<Event>,
-        device_iin: Iin,
-        points: SavedPoints,
-        ack: Option<Ack>,
-    },
+    Changes(NewEvents),
+    /// Events were lost before they got here.
+    UpstreamLoss,
     Job(Ticket, EventQuery, Outcome),
-    /// A job that asks nothing of the points, with the generation of the session that sent it.
-    Query(u32, Ticket, EventQuery),
+    /// A job that asks nothing of the points.
+    Query(Ticket, EventQuery),
+    Remember(MasterId, Vec<SavedRequest>),
     /// Stores the whole outstation, of which these are the points.
     Rewrite(SavedPoints),
-    /// Takes up stored queues.
-    Restore(Vec<SavedMaster>),
-    /// The stored points have been taken up too. If not all of either still apply, the outstation is stored afresh.
+    /// Takes up saved queues. `Restored` follows.
+    Restore(Box<Legacy>),
+    /// The saved points have been taken up too. If not all of either still apply, the outstation is stored afresh.
     Restored {
         points: SavedPoints,
-        outdated: bool,
+        is_outdated: bool,
     },
+    /// Adds the queues that were saved under a former name. These are the present points.
+    Inherit(Box<Legacy>, SavedPoints),
     Restart(Duration),
-    Reconfigure(Setup),
+    /// The points have panicked, and may have had a session's job.
+    LostJobs,
+    Reconfigure(Arc<OutstationHandle>, SavedPoints),
     Room(Kind, oneshot::Sender<usize>),
-    Remove,
+    /// Stops, and gives back the whole outstation, of which these are the points.
+    Remove(SavedPoints, oneshot::Sender<Saved>),
     #[cfg(test)]
     Panic,
 }
@@ -57,62 +68,69 @@ impl Message for EventsInput {
     type Result = ();
 }
 
-pub struct Events {
-    shared: Arc<Shared>,
-    setup: Setup,
-    buffer: EventBuffer,
-    /// Some of the events that were stored at the start no longer apply.
-    outdated: bool,
+/// What the store has of this outstation.
+enum OnDisk {
+    Nothing,
+    /// Something that the journal cannot build on. It is about to be replaced, and deleted under any former name.
+    Outdated {
+        former_name: Option<Arc<str>>,
+    },
+    Current,
 }
 
-fn buffer(shared: &Shared, Setup { plan, sessions, .. }: &Setup) -> EventBuffer {
-    let masters =
-        plan.masters.iter().zip(sessions).map(|(master, session)| (master.label.clone(), session.stats.clone()));
-    EventBuffer::new(plan.settings.clone(), plan.table().clone(), masters, shared.store.get().is_some())
+pub struct Events {
+    shared: Arc<Shared>,
+    outstation: Arc<OutstationHandle>,
+    buffer: EventBuffer,
+    on_disk: OnDisk,
+}
+
+fn recipients(outstation: &OutstationHandle) -> Vec<Recipient> {
+    let keys = outstation.plan.masters.iter().map(MasterPlan::key);
+    let masters = keys.zip(&outstation.sessions);
+    masters.map(|(key, session)| Recipient { id: session.id, key, stats: session.stats.clone() }).collect()
 }
 
 impl Events {
-    pub fn new(shared: Arc<Shared>, setup: Setup) -> Self {
-        Self { buffer: buffer(&shared, &setup), shared, setup, outdated: false }
+    pub fn new(shared: Arc<Shared>, outstation: Arc<OutstationHandle>) -> Self {
+        let plan = &outstation.plan;
+        let is_stored = shared.store.get().is_some();
+        let buffer = EventBuffer::new(plan.settings.clone(), plan.table().clone(), recipients(&outstation), is_stored);
+        Self { shared, outstation, buffer, on_disk: OnDisk::Nothing }
     }
 
     fn take(&mut self, input: EventsInput, ctx: &mut Context<Self>) {
         match input {
-            EventsInput::Changes { events, device_iin, points, ack } => {
-                self.buffer.handle_events(&events, device_iin);
+            EventsInput::Changes(NewEvents { events, device_iin, points, ack }) => {
+                self.buffer.handle_events(events, device_iin);
                 self.tell_levels();
                 self.commit(points, ack);
             }
+            EventsInput::UpstreamLoss => {
+                self.buffer.handle_upstream_loss();
+                self.commit(SavedPoints::default(), None);
+            }
             EventsInput::Job(ticket, query, outcome) => self.answer(ticket, query, outcome),
-            EventsInput::Query(generation, ..) if generation != self.setup.generation => {}
-            EventsInput::Query(_, ticket, query) => self.answer(ticket, query, Outcome::default()),
-            EventsInput::Rewrite(points) => self.rewrite(points),
-            EventsInput::Restore(masters) => self.outdated = !self.restore(masters),
-            EventsInput::Restored { points, outdated } => {
-                if self.outdated || outdated {
-                    self.rewrite(points);
+            EventsInput::Query(ticket, query) => self.answer(ticket, query, Outcome::default()),
+            EventsInput::Remember(master, requests) => {
+                self.buffer.handle_requests(master, requests);
+                self.commit(SavedPoints::default(), None);
+            }
+            EventsInput::Rewrite(points) => self.rewrite(points, None),
+            EventsInput::Restore(legacy) => self.restore(*legacy),
+            EventsInput::Restored { points, is_outdated } => {
+                if is_outdated || !matches!(self.on_disk, OnDisk::Current) {
+                    self.rewrite(points, None);
                 }
             }
-            EventsInput::Restart(delay) => self.tell_all(|_| SessionInput::Restart(delay)),
-            EventsInput::Reconfigure(setup) => {
-                let kept = |old: &&SessionHandle| setup.sessions.iter().any(|new| new.address == old.address);
-                self.setup
-                    .sessions
-                    .iter()
-                    .filter(|old| !kept(old))
-                    .for_each(|old| old.address.do_send(SessionInput::Stop));
-                self.setup = setup;
-                let Setup { plan, generation, .. } = &self.setup;
-                self.tell_all(|position| {
-                    SessionInput::Reconfigure(Role { plan: plan.clone(), position, generation: *generation })
-                });
-                self.rebuild();
-            }
+            EventsInput::Inherit(legacy, points) => self.inherit(legacy.saved.masters, legacy.former_name, points),
+            EventsInput::Restart(delay) => self.tell_all(|| SessionInput::Restart(delay)),
+            EventsInput::LostJobs => self.tell_all(|| SessionInput::LostJob),
+            EventsInput::Reconfigure(outstation, points) => self.reconfigure(outstation, points),
             EventsInput::Room(kind, reply) => _ = reply.send(self.buffer.room(kind)),
-            EventsInput::Remove => {
-                self.warn_of_discarded(self.buffer.save().iter().map(|master| master.events.len()).sum());
-                self.shared.store.get().inspect(|store| store.commit(self.setup.plan.name(), Content::Removed, None));
-                self.tell_all(|_| SessionInput::Stop);
+            EventsInput::Remove(points, reply) => {
+                self.tell_all(|| SessionInput::Stop);
+                let _ = reply.send(self.buffer.save(points));
                 ctx.stop();
             }
             #[cfg(test)]
@@ -121,21 +139,84 @@ impl Events {
     }
 
     fn answer(&mut self, ticket: Ticket, query: EventQuery, outcome: Outcome) {
-        let confirmed = query.release.is_some();
-        let answer = self.buffer.handle_query(ticket, query, outcome);
-        self.setup.sessions[ticket.master].address.do_send(SessionInput::Answer(answer));
-        if confirmed {
+        let may_change_queue = query.release.is_some() || query.reads_class_0;
+        let Some(answer) = self.buffer.handle_query(ticket, query, outcome) else { return };
+        // The commit goes first, so that a stop which has seen the session settle finds it in the journal.
+        if may_change_queue {
             self.commit(SavedPoints::default(), None);
+        }
+        if let Some((_, session)) = self.outstation.master(ticket.master) {
+            session.address.do_send(SessionInput::Answer(answer));
         }
     }
 
-    fn tell_all(&self, input: impl Fn(usize) -> SessionInput) {
-        self.setup.sessions.iter().enumerate().for_each(|(position, session)| session.address.do_send(input(position)));
+    fn restore(&mut self, Legacy { saved, former_name }: Legacy) {
+        let restoration = self.buffer.restore(clock::now().wall, saved.masters, saved.next_serial);
+        let is_current = restoration.is_unchanged && saved.absent_since.is_none() && former_name.is_none();
+        self.on_disk = if is_current { OnDisk::Current } else { OnDisk::Outdated { former_name } };
+        // Its devices were polled while it was away, and gave up their events to others.
+        let has_events = self.outstation.mapping.sources.iter().any(|source| source.device.has_events());
+        if saved.absent_since.is_some() && has_events {
+            self.buffer.handle_upstream_loss();
+        }
+        self.after_succession(restoration.displaced);
+    }
+
+    fn inherit(&mut self, masters: Vec<SavedMaster>, former_name: Option<Arc<str>>, points: SavedPoints) {
+        let displaced = self.buffer.inherit(clock::now().wall, masters);
+        self.on_disk = OnDisk::Outdated { former_name };
+        self.after_succession(displaced);
+        self.rewrite(points, None);
+    }
+
+    fn reconfigure(&mut self, outstation: Arc<OutstationHandle>, points: SavedPoints) {
+        let old = std::mem::replace(&mut self.outstation, outstation);
+        for session in old.sessions.iter().filter(|session| self.outstation.master(session.id).is_none()) {
+            session.address.do_send(SessionInput::Stop);
+        }
+        self.tell_all(|| SessionInput::Reconfigure(self.outstation.clone()));
+        let former_name = Some(old.plan.name().clone()).filter(|name| name != self.outstation.plan.name());
+        self.on_disk = OnDisk::Outdated { former_name };
+        self.rebuild();
+        self.rewrite(points, None);
+    }
+
+    /// Moves the events into queues for the present configuration.
+    fn rebuild(&mut self) {
+        let plan = &self.outstation.plan;
+        let recipients = recipients(&self.outstation);
+        let displaced =
+            self.buffer.reconfigure(clock::now().wall, plan.settings.clone(), plan.table().clone(), recipients);
+        self.after_succession(displaced);
+    }
+
+    fn after_succession(&mut self, Displaced { set_aside, discarded }: Displaced) {
+        if set_aside + discarded > 0 {
+            tracing::warn!(
+                outstation = &**self.outstation.plan.name(),
+                events = set_aside + discarded,
+                kept_for_a_day = set_aside,
+                "unqueued the events of masters or points that are no longer configured"
+            );
+        }
+        for session in &self.outstation.sessions {
+            let requests = self.buffer.requests(session.id);
+            if !requests.is_empty() {
+                session.address.do_send(SessionInput::Recall(requests.to_vec()));
+            }
+        }
+        self.tell_levels();
+    }
+
+    fn tell_all(&self, input: impl Fn() -> SessionInput) {
+        for session in &self.outstation.sessions {
+            session.address.do_send(input());
+        }
     }
 
     fn tell_levels(&mut self) {
-        for (position, session) in self.setup.sessions.iter().enumerate() {
-            if let Some(levels) = self.buffer.poll_levels(position) {
+        for session in &self.outstation.sessions {
+            if let Some(levels) = self.buffer.poll_levels(session.id) {
                 session.address.do_send(SessionInput::Levels(levels));
             }
         }
@@ -143,46 +224,31 @@ impl Events {
 
     fn commit(&mut self, points: SavedPoints, ack: Option<Ack>) {
         let Some(store) = self.shared.store.get() else {
-            ack.map(|ack| ack.send(true));
+            if let Some(ack) = ack {
+                let _ = ack.send(Durability::Stored);
+            }
             return;
         };
-        let queues = self.buffer.poll_journal();
-        if ack.is_some() || !queues.is_empty() || points != SavedPoints::default() {
-            store.commit(self.setup.plan.name(), Content::Changes(points, queues), ack);
+        let changes = SavedChanges { points, ..self.buffer.poll_journal() };
+        if changes.is_empty() && ack.is_none() {
+            return;
+        }
+        match self.on_disk {
+            OnDisk::Current => store.commit(self.outstation.plan.name(), Content::Changes(changes), ack),
+            // The first changes are all that differs from a fresh start.
+            OnDisk::Nothing => self.rewrite(changes.points, ack),
+            // `Restored` is on its way, ahead of anything that could want an acknowledgment.
+            OnDisk::Outdated { .. } => {}
         }
     }
 
-    fn rewrite(&mut self, points: SavedPoints) {
-        if let Some(store) = self.shared.store.get() {
-            self.buffer.poll_journal();
-            store.commit(self.setup.plan.name(), Content::Whole(Saved { points, masters: self.buffer.save() }), None);
-        }
-    }
-
-    /// Moves the events into a new buffer for the present configuration.
-    fn rebuild(&mut self) {
-        let old = std::mem::replace(&mut self.buffer, buffer(&self.shared, &self.setup));
-        self.buffer.handle_events(&[], old.device_iin());
-        self.restore(old.save());
-    }
-
-    /// Says whether every event was kept.
-    fn restore(&mut self, masters: Vec<SavedMaster>) -> bool {
-        let saved: u64 = masters.iter().map(|master| master.events.len() as u64).sum();
-        let discarded = self.buffer.restore(masters);
-        self.warn_of_discarded(discarded);
-        self.tell_levels();
-        self.setup.sessions.iter().map(|session| session.stats.events_queued.get()).sum::<u64>() == saved
-    }
-
-    fn warn_of_discarded(&self, events: usize) {
-        if events > 0 {
-            let outstation = &**self.setup.plan.name();
-            tracing::warn!(
-                outstation,
-                events,
-                "discarded the events of masters or points that are no longer configured"
-            );
+    fn rewrite(&mut self, points: SavedPoints, ack: Option<Ack>) {
+        let before = std::mem::replace(&mut self.on_disk, OnDisk::Current);
+        let Some(store) = self.shared.store.get() else { return };
+        self.buffer.poll_journal();
+        store.commit(self.outstation.plan.name(), Content::Whole(self.buffer.save(points)), ack);
+        if let OnDisk::Outdated { former_name: Some(former_name) } = before {
+            store.commit(&former_name, Content::Removed, None);
         }
     }
 }
@@ -203,13 +269,16 @@ impl Driver for Events {
     const KIND: ActorKind = ActorKind::Events;
 
     fn identity(&self) -> (&Shared, &str) {
-        (&self.shared, self.setup.plan.name())
+        (&self.shared, self.outstation.plan.name())
     }
 
     /// The events are kept. Everything derived from them is built again, and the store asks for the whole outstation.
     fn recover(&mut self, _: &mut Context<Self>) {
-        self.tell_all(|_| SessionInput::Restart(Duration::ZERO));
+        self.tell_all(|| SessionInput::LostJob);
         self.rebuild();
-        self.shared.store.get().inspect(|store| store.commit(self.setup.plan.name(), Content::Gap, None));
+        self.on_disk = OnDisk::Current;
+        if let Some(store) = self.shared.store.get() {
+            store.commit(self.outstation.plan.name(), Content::Gap, None);
+        }
     }
 }

@@ -5,6 +5,7 @@ pub mod directory;
 mod driver;
 pub mod events;
 pub mod host;
+pub mod line;
 pub mod points;
 pub mod session;
 

@@ -3,35 +3,30 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use actix::{Actor, ActorContext, Addr, AsyncContext, Context, Handler, Message};
+use actix::{Actor, ActorContext, AsyncContext, Context, Handler, Message};
+use tokio::sync::oneshot;
 
 use super::channel::{ConnectionId, Outgoing, Outlet, Permit};
-use super::directory::Shared;
+use super::directory::{OutstationHandle, Shared};
 use super::driver::{ActorKind, Driver, Timed, Timer};
-use super::events::{Events, EventsInput};
-use super::points::{Points, PointsInput};
-use crate::config::plan::OutstationPlan;
+use super::events::EventsInput;
+use super::points::PointsInput;
+use crate::clock;
+use crate::logging::{self, RateLimit};
 use crate::outstation::events::Levels;
-use crate::outstation::job::{Action, Answer, Job};
-use crate::outstation::session::{Parties, Session};
-use crate::outstation::stats::SessionStats;
+use crate::outstation::job::{Answer, Job, Work};
+use crate::outstation::masters::MasterId;
+use crate::outstation::saved::SavedRequest;
+use crate::outstation::session::{Session, SessionOutput};
 use crate::protocol::link::Frame;
-use crate::protocol::time::Now;
-use crate::{clock, logging};
+
+static REPEATS: RateLimit = RateLimit::new(20);
 
 /// The connection that a session is to use.
 pub struct Attachment {
     pub outlet: Arc<Outlet>,
     /// Given for a serial line.
     pub turnaround: Option<Duration>,
-}
-
-/// Which master of which configuration a session is.
-#[derive(Clone)]
-pub struct Role {
-    pub plan: Arc<OutstationPlan>,
-    pub position: usize,
-    pub generation: u32,
 }
 
 #[allow(clippy::large_enum_variant, reason = "each message is boxed already, and answers are the most common")]
@@ -43,8 +38,13 @@ pub enum SessionInput {
     Sent(ConnectionId, Instant),
     Answer(Answer),
     Levels(Levels),
+    Recall(Vec<SavedRequest>),
     Restart(Duration),
-    Reconfigure(Role),
+    /// An actor that may have had the session's job has panicked.
+    LostJob,
+    Reconfigure(Arc<OutstationHandle>),
+    /// Sends no more events, and drops the sender once those in flight are confirmed or given up.
+    Drain(oneshot::Sender<()>),
     Stop,
     #[cfg(test)]
     Panic,
@@ -56,53 +56,47 @@ impl Message for SessionInput {
 
 pub struct SessionActor {
     shared: Arc<Shared>,
-    role: Role,
-    stats: Arc<SessionStats>,
+    outstation: Arc<OutstationHandle>,
+    /// The master's position in the outstation's present plan.
+    position: usize,
     machine: Session,
-    points: Addr<Points>,
-    events: Addr<Events>,
     attachment: Option<Attachment>,
     /// Held while requests wait their turn, so that a master which floods is not read any faster than it is served.
     permits: Vec<Permit>,
+    drained: Option<oneshot::Sender<()>>,
     timer: Timer,
 }
 
-impl Role {
-    pub fn machine(&self, stats: Arc<SessionStats>) -> Session {
-        let Self { plan, position, .. } = self;
-        let master = &plan.masters[*position];
-        let parties = Parties {
-            outstation: plan.address,
-            master: master.address,
-            position: *position,
-            read_only: master.read_only,
-        };
-        Session::new(plan.settings.clone(), plan.table().clone(), parties, stats)
-    }
-}
-
 impl SessionActor {
-    pub fn new(
-        shared: Arc<Shared>,
-        role: Role,
-        stats: Arc<SessionStats>,
-        points: Addr<Points>,
-        events: Addr<Events>,
-    ) -> Self {
+    pub fn new(shared: Arc<Shared>, outstation: Arc<OutstationHandle>, position: usize) -> Self {
+        let session = &outstation.sessions[position];
+        let machine = Session::new(outstation.plan.terms(position, session.id), session.stats.clone());
         Self {
-            machine: role.machine(stats.clone()),
             shared,
-            role,
-            stats,
-            points,
-            events,
+            outstation,
+            position,
+            machine,
             attachment: None,
             permits: Vec::new(),
+            drained: None,
             timer: Timer::default(),
         }
     }
 
+    fn id(&self) -> MasterId {
+        self.outstation.sessions[self.position].id
+    }
+
+    fn label(&self) -> &str {
+        &self.outstation.plan.masters[self.position].label
+    }
+
+    fn span(&self) -> tracing::span::EnteredSpan {
+        tracing::debug_span!("session", outstation = &**self.outstation.plan.name(), master = self.label()).entered()
+    }
+
     fn take(&mut self, input: SessionInput, ctx: &mut Context<Self>) {
+        let _span = self.span();
         let now = clock::now();
         let current = self.attachment.as_ref().map(|attachment| attachment.outlet.id);
         match input {
@@ -114,20 +108,32 @@ impl SessionActor {
                 self.attachment = None;
                 self.machine.handle_disconnected(now);
             }
-            SessionInput::Frame(frame, permit) => {
-                self.machine.handle_frame(now, &frame);
-                self.permits.extend(self.machine.has_backlog().then_some(permit));
-            }
             SessionInput::Sent(connection, clear_at) if current == Some(connection) => {
                 self.machine.handle_sent(clear_at)
             }
+            // News of a connection that the session has left.
             SessionInput::Detach(_) | SessionInput::Sent(..) => {}
+            SessionInput::Frame(frame, permit) => {
+                self.machine.handle_frame(now, &frame);
+                if self.machine.has_backlog() {
+                    self.permits.push(permit);
+                }
+            }
             SessionInput::Answer(answer) => self.machine.handle_answer(now, answer),
             SessionInput::Levels(levels) => self.machine.handle_levels(now, levels),
+            SessionInput::Recall(requests) => self.machine.handle_recalled(now, requests),
             SessionInput::Restart(delay) => self.machine.handle_restart(now, delay),
-            SessionInput::Reconfigure(role) => {
-                self.role = role;
-                self.renew(now);
+            SessionInput::LostJob => self.machine.handle_lost_job(now),
+            SessionInput::Reconfigure(outstation) => {
+                let id = self.id();
+                let Some(position) = outstation.sessions.iter().position(|session| session.id == id) else { return };
+                self.machine.handle_reload(now, outstation.plan.terms(position, id));
+                self.outstation = outstation;
+                self.position = position;
+            }
+            SessionInput::Drain(drained) => {
+                self.machine.handle_stop(now);
+                self.drained = Some(drained);
             }
             SessionInput::Stop => ctx.stop(),
             #[cfg(test)]
@@ -136,35 +142,44 @@ impl SessionActor {
         self.flush(ctx);
     }
 
-    /// Starts the session afresh on the connection that it has.
-    fn renew(&mut self, now: Now) {
-        let old = std::mem::replace(&mut self.machine, self.role.machine(self.stats.clone()));
-        self.machine.succeed(old);
-        if let Some(attachment) = &self.attachment {
-            self.machine.handle_connected(now, attachment.turnaround);
-        }
-    }
-
     fn flush(&mut self, ctx: &mut Context<Self>) {
-        if let Some((transmit, attachment)) = self.machine.poll_transmit().zip(self.attachment.as_ref()) {
+        if let Some(transmit) = self.machine.poll_transmit()
+            && let Some(attachment) = &self.attachment
+        {
+            // Only a slow line reports when a transmission has left.
             let sender = attachment.turnaround.map(|_| ctx.address());
-            let outgoing =
-                Outgoing { bytes: transmit.bytes, asked: transmit.asked, source: self.role.plan.address, sender };
-            attachment.outlet.write(outgoing);
+            let source = self.outstation.plan.address;
+            attachment.outlet.write(Outgoing { bytes: transmit.bytes, asked: transmit.asked, source, sender });
         }
-        match self.machine.poll_job() {
-            Some(Job { ticket, action: Action::Nothing, query }) => {
-                self.events.do_send(EventsInput::Query(self.role.generation, ticket, query));
-            }
-            Some(job) => self.points.do_send(PointsInput::Job(self.role.generation, job)),
-            None => {}
-        }
-        if let Some(reason) = self.machine.poll_dropped().filter(|&reason| logging::allows_drop(reason)) {
-            let (outstation, master) = (&**self.role.plan.name(), &*self.role.plan.masters[self.role.position].label);
-            tracing::warn!(outstation, master, %reason, "dropped");
+        while let Some(output) = self.machine.poll_output() {
+            self.pass_on(output);
         }
         if !self.machine.has_backlog() {
             self.permits.clear();
+        }
+        if self.drained.is_some() && self.machine.is_settled() {
+            self.drained = None;
+        }
+    }
+
+    fn pass_on(&self, output: SessionOutput) {
+        let OutstationHandle { plan, points, events, generation, .. } = &*self.outstation;
+        let outstation = &**plan.name();
+        match output {
+            SessionOutput::Job(Job { ticket, work: Work::Nothing, query }) => {
+                events.do_send(EventsInput::Query(ticket, query));
+            }
+            SessionOutput::Job(job) => points.do_send(PointsInput::Job(*generation, job)),
+            SessionOutput::Deselect => points.do_send(PointsInput::Deselect(self.id())),
+            SessionOutput::Remember(requests) => events.do_send(EventsInput::Remember(self.id(), requests)),
+            SessionOutput::Repeated(function) if REPEATS.allows() => {
+                let master = self.label();
+                tracing::info!(outstation, master, %function, "a repeat got the stored response, and did not act again");
+            }
+            SessionOutput::Dropped(reason) if logging::allows_drop(reason) => {
+                tracing::warn!(outstation, master = self.label(), %reason, "dropped");
+            }
+            SessionOutput::Repeated(_) | SessionOutput::Dropped(_) => {}
         }
     }
 }
@@ -189,11 +204,15 @@ impl Driver for SessionActor {
     const KIND: ActorKind = ActorKind::Session;
 
     fn identity(&self) -> (&Shared, &str) {
-        (&self.shared, self.role.plan.name())
+        (&self.shared, self.outstation.plan.name())
     }
 
+    /// Starts the session afresh on the connection that it has.
     fn recover(&mut self, ctx: &mut Context<Self>) {
-        self.renew(clock::now());
+        self.machine = Session::replacing(&mut self.machine);
+        if let Some(attachment) = &self.attachment {
+            self.machine.handle_connected(clock::now(), attachment.turnaround);
+        }
         self.flush(ctx);
     }
 }
@@ -208,6 +227,7 @@ impl Timed for SessionActor {
     }
 
     fn wake(&mut self, ctx: &mut Context<Self>) {
+        let _span = self.span();
         self.machine.handle_timeout(clock::now());
         self.flush(ctx);
     }

@@ -3,6 +3,7 @@
 mod check;
 mod decode;
 mod init;
+mod master_link;
 mod operate;
 mod poll;
 pub mod profile;

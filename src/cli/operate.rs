@@ -3,13 +3,14 @@
 use std::process::ExitCode;
 use std::time::Duration;
 
+use super::master_link::MasterLink;
 use super::remote::Remote;
 use super::{Error, Outcome, print};
+use crate::clearance::Clearance;
 use crate::clock;
 use crate::master::{Duty, Order, Report};
 use crate::protocol::app::{Command, Control, Crob, Function, Operation, Role, Status, Variation};
 use crate::protocol::point::Kind;
-use crate::sources::master_link::MasterLink;
 use crate::units::{Span, choose};
 
 /// The exit code when a control was sent and its result is not known. A refusal exits with this plus its status.
@@ -75,11 +76,16 @@ impl Args {
     /// The status; `None` if the function has no response.
     async fn send(&self, link: &mut MasterLink, function: Function, control: Control) -> Result<Option<Status>, Error> {
         let send_by = clock::mono() + self.remote.timeout();
-        link.line.handle_order(
-            0,
-            0,
-            Order { function, controls: vec![control], owner: ("".into(), 0), send_by, hold: Duration::ZERO },
-        );
+        let order = Order {
+            id: 0,
+            function,
+            controls: vec![control],
+            owner: 0,
+            send_by,
+            hold: Duration::ZERO,
+            clearance: Clearance::default(),
+        };
+        link.line.handle_order(link.station, order);
         loop {
             if let Report::Controls(_, statuses) = self.remote.next(link).await? {
                 // The outstation may want its response confirmed. Failing to do so changes nothing about the control.

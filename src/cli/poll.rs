@@ -6,7 +6,7 @@ use serde_json::{Value as Json, json};
 
 use super::remote::Remote;
 use super::{Outcome, columns, print};
-use crate::master::{Duty, Report};
+use crate::master::{Duty, Report, Safekeeping, Values};
 use crate::protocol::app::{Encoding, Iin, Measurement};
 use crate::protocol::explain::value_text;
 use crate::units::Timeout;
@@ -32,7 +32,7 @@ pub(super) async fn run(args: &Args) -> Outcome {
     let mut statics = Vec::new();
     loop {
         match args.remote.next(&mut link).await? {
-            Report::Values(values) => {
+            Report::Values(Values { values, hold, .. }) => {
                 // An event is printed before it is confirmed, so that none is lost if the output has closed.
                 let (events, rest): (Vec<_>, Vec<_>) =
                     values.into_iter().partition(|value| args.follow && value.is_event());
@@ -43,7 +43,9 @@ pub(super) async fn run(args: &Args) -> Outcome {
                         .collect::<String>(),
                 )?;
                 statics.extend(rest);
-                link.line.handle_held(clock::now(), 0, true);
+                if let Some(hold) = hold {
+                    link.line.handle_kept(clock::now(), hold, Safekeeping::Safe);
+                }
             }
             Report::Polled { integrity: true, iin, .. } => {
                 let statics = std::mem::take(&mut statics);

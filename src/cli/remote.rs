@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::master_link::MasterLink;
 use super::{Error, Outcome};
 use crate::config::scalars::{Many, address};
 use crate::config::{TlsKeys, serial_path, tls_from_files};
 use crate::master::{Duty, Options, Report};
 use crate::protocol::link::Address;
-use crate::sources::master_link::MasterLink;
 use crate::units::{Timeout, choose};
 use crate::wires::modem::{Modem, Script};
 use crate::wires::{Dial, Parity, Scheme, Serial, Target};
@@ -77,7 +77,7 @@ impl Remote {
         let integrity = Duration::from_secs(366 * 24 * 3600);
         let options =
             Options { master: self.master, outstation: self.outstation, duty, timeout: *self.timeout, poll, integrity };
-        Ok(MasterLink::open(&self.dial()?, &[options])
+        Ok(MasterLink::open(&self.dial()?, options)
             .await
             .map_err(|error| format!("cannot open {}: {error}", self.url))?)
     }
@@ -86,11 +86,11 @@ impl Remote {
     pub(super) async fn next(&self, link: &mut MasterLink) -> Result<Report, Error> {
         let Self { url, outstation, master, .. } = self;
         match link.next().await.map_err(|error| format!("{url}: {error}"))? {
-            (_, Report::Failed(failure)) => Err(format!(
+            Report::Failed(failure) => Err(format!(
                 "outstation {outstation} at {url}, asked as master {master}: {failure}; check --outstation and --master"
             )
             .into()),
-            (_, report) => Ok(report),
+            report => Ok(report),
         }
     }
 

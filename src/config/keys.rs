@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::scalars::{Indices, Later, Many, MasterAddress, Network};
-use crate::master::TimeProcedure;
+use super::sources::AnySourceKeys;
 use crate::outstation::settings::{
     ApplicationSettings, ControlSettings, EventSettings, LinkSettings, RestartSettings, TimeSync, UnsolicitedSettings,
     keys,
@@ -40,8 +40,6 @@ macro_rules! choices {
 choices! {
     /// Whether metrics have a series for each session, for each outstation, or one for the host.
     Detail { Session, Outstation, Host }
-    Framing { Tcp, Rtu }
-    Timestamps { Now, Recorded }
     Approval { Http }
     Indication { Local, Trouble }
 }
@@ -62,7 +60,7 @@ keys! {
         profiles: Later<BTreeMap<String, OutstationKeys>> = Later::default(),
         channels: Later<Vec<ChannelKeys>> = Later::default(),
         routes: Later<Vec<RouteKeys>> = Later::default(),
-        sources: Later<Vec<SourceKeys>> = Later::default(),
+        sources: Later<Vec<AnySourceKeys>> = Later::default(),
         outstations: Later<Vec<OutstationKeys>> = Later::default(),
     }
 }
@@ -198,29 +196,8 @@ keys_with_wire! {
 
 keys_with_wire! {
     SourceKeys {
-        /// tcp:// or tls:// with an address, or a serial port.
-        modbus: Many<String> = Many::default(),
-        /// tcp://, tls:// or udp:// with an address, or a serial port.
-        dnp3: Many<String> = Many::default(),
-        /// A CSV file of timestamped values.
-        replay: Option<String> = None,
         poll: Timeout = Span::secs(1),
         timeout: Timeout = Span::secs(2),
-        unit: u8 = 1,
-        /// By default RTU on a serial port and TCP otherwise.
-        framing: Option<Framing> = None,
-        /// The most unwanted registers that one read may span.
-        max_gap: Within<0, 123> = Within(8),
-        max_registers: Within<1, 125> = Within(125),
-        address: Option<Address> = None,
-        master_address: Address = Address(1),
-        /// The period of integrity polls.
-        integrity: Timeout = Span::secs(60),
-        unsolicited: bool = true,
-        time_sync: TimeProcedure = TimeProcedure::Delay,
-        speed: f64 = 1.0,
-        repeat: bool = false,
-        timestamps: Timestamps = Timestamps::Now,
     }
 }
 
@@ -238,6 +215,8 @@ keys! {
 keys! {
     OutstationKeys {
         name: Option<String> = None,
+        /// An earlier name, whose stored values and events it takes over.
+        renamed_from: Option<String> = None,
         /// Repeats the entry, with {n} filled in and the address rising by `address_step`.
         count: Count = None,
         address: Option<Address> = None,

@@ -1,6 +1,5 @@
 //! YAML and CSV in, a checked plan out.
 
-mod bindings;
 mod channels;
 pub mod csv;
 mod document;

@@ -1,6 +1,6 @@
 //! Reads `outstations`.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -64,14 +64,37 @@ pub(super) fn read(
     let (drafts, pairs, tenants) = Default::default();
     let mut reader = Reader { files, channels, sources, drafts, pairs, tenants, points: 0, defined_points: 0 };
     let mut outstations = Registry::new("outstation");
+    let mut former_names = Vec::new();
     for at in at.items() {
-        if let Some(fleet) = profiles.apply(&at).and_then(|at| reader.fleet(at)) {
-            outstations.add(&fleet.at, fleet.keys.name.as_deref(), fleet.keys.count, |member, name| {
-                reader.member(&fleet, member, name)
-            });
+        let Some(fleet) = profiles.apply(&at).and_then(|at| reader.fleet(at)) else { continue };
+        outstations.add(&fleet.at, fleet.keys.name.as_deref(), fleet.keys.count, |member, name| {
+            let plan = reader.member(&fleet, member, name)?;
+            if let Some(former_name) = &plan.renamed_from {
+                former_names.push((former_name.clone(), fleet.at.key("renamed_from")));
+            }
+            Some(plan)
+        });
+    }
+    let outstations = outstations.into_values();
+    check_former_names(&former_names, &outstations);
+    outstations
+}
+
+/// Stored state has one heir.
+fn check_former_names(former_names: &[(Arc<str>, At<'_>)], outstations: &[Arc<OutstationPlan>]) {
+    if former_names.is_empty() {
+        return;
+    }
+    let present: HashSet<_> = outstations.iter().map(|outstation| outstation.name()).collect();
+    let mut claimed = HashSet::new();
+    for (name, at) in former_names {
+        let is_first_claim = claimed.insert(name);
+        if present.contains(name) {
+            at.error(format!("an outstation is still named {name:?}; remove this key, or rename that one first"));
+        } else if !is_first_claim {
+            at.error(format!("two outstations were renamed from {name:?}; keep one, or for a fleet put {{n}} in it"));
         }
     }
-    outstations.into_values()
 }
 
 impl<'a> Reader<'a, '_> {
@@ -161,7 +184,7 @@ impl<'a> Reader<'a, '_> {
             let source = self.sources.find(at, &member.fill(template))?;
             let differs =
                 || format!("{:?} is not a {protocol} source like the fleet's first; make them alike", source.name);
-            at.check((source.device.protocol() == *protocol).then(|| source.name.clone()).ok_or_else(differs))
+            at.check((source.device.name() == *protocol).then(|| source.name.clone()).ok_or_else(differs))
         };
         let terminal =
             |(index, target): &(u16, Target)| (*index, Target { host: member.fill(&target.host), ..target.clone() });
@@ -182,6 +205,7 @@ impl<'a> Reader<'a, '_> {
                 seed: stable_hash(&name) ^ keys.simulation.seed,
             }),
             terminals: draft.terminals.iter().map(terminal).collect(),
+            renamed_from: keys.renamed_from.as_ref().map(|template| member.fill(template).into()),
             identity: Identity { name, texts },
         })
     }

@@ -10,7 +10,9 @@ use ipnet::IpNet;
 use super::document::{Node, Problem};
 pub use super::keys::Detail;
 use super::scalars::Indices;
-use crate::outstation::points::Identity;
+use crate::outstation::masters::{MasterId, MasterKey};
+use crate::outstation::points::{Database, Identity};
+use crate::outstation::session::Terms;
 use crate::outstation::settings::Settings;
 use crate::outstation::table::PointTable;
 use crate::protocol::link::Address;
@@ -90,7 +92,7 @@ impl Route {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct MasterPlan {
-    /// Unique in its outstation. Metrics and stored events go by it.
+    /// Unique in its outstation, for metrics and the log.
     pub label: Arc<str>,
     pub address: Option<Address>,
     /// Answers any address.
@@ -98,6 +100,12 @@ pub struct MasterPlan {
     pub channel: Arc<str>,
     pub read_only: bool,
     pub admission: Arc<Admission>,
+}
+
+impl MasterPlan {
+    pub fn key(&self) -> MasterKey {
+        MasterKey { address: self.address, channel: Some(self.channel.clone()) }
+    }
 }
 
 /// Which peers may speak as a master. An empty list restricts nothing.
@@ -122,7 +130,7 @@ impl Admission {
 pub struct PointSet {
     pub table: Arc<PointTable>,
     /// By rising point.
-    pub bindings: Vec<Binding>,
+    pub bindings: Arc<[Binding]>,
     /// The entries as they were written.
     pub entries: Vec<(Kind, Indices, Arc<Node>)>,
 }
@@ -136,6 +144,7 @@ impl PartialEq for PointSet {
 #[derive(Clone, Debug, PartialEq)]
 pub struct OutstationPlan {
     pub identity: Identity,
+    pub renamed_from: Option<Arc<str>>,
     pub address: Address,
     pub profile: Option<Arc<str>>,
     pub settings: Arc<Settings>,
@@ -154,6 +163,32 @@ impl OutstationPlan {
 
     pub fn table(&self) -> &Arc<PointTable> {
         &self.points.table
+    }
+
+    /// Whether a master could tell no difference. A former name can be added or dropped without disturbing anyone.
+    pub fn serves_like(&self, other: &Self) -> bool {
+        if self.renamed_from == other.renamed_from {
+            return self == other;
+        }
+        *self == Self { renamed_from: self.renamed_from.clone(), ..other.clone() }
+    }
+
+    /// The points as they are at a fresh start.
+    pub fn database(&self) -> Database {
+        Database::new(self.settings.clone(), self.table().clone(), self.identity.clone())
+    }
+
+    /// The terms of the session of the master at this position.
+    pub fn terms(&self, position: usize, id: MasterId) -> Terms {
+        let master = &self.masters[position];
+        Terms {
+            id,
+            outstation: self.address,
+            master: master.address,
+            read_only: master.read_only,
+            settings: self.settings.clone(),
+            table: self.table().clone(),
+        }
     }
 
     /// The DNP3 subset level that a master needs for what it is sent unasked or by default; 5 is beyond them all.

@@ -7,11 +7,12 @@ use super::document::At;
 use super::keys::{FollowsKeys, FrozenKeys, PointKeys};
 use super::scalars::{Many, boolean};
 use crate::outstation::table::{
-    CrobPattern, Decider, Follower, OperateMode, OutputAction, OutputSpec, Point, PointSpec,
+    CrobPattern, Decider, Follower, OperateMode, OutputAction, OutputSpec, Point, PointSpec, keys_for_all_digits,
 };
 use crate::protocol::app::{Encoding, Role, TimeField, Variation};
 use crate::protocol::point::{Classes, DOUBLE_BIT_STATES, Kind, PointId, Value};
 use crate::protocol::unhex;
+use crate::sources::modbus::Format;
 use crate::sources::simulation::Waveform;
 
 /// Whether a key means anything for a kind of point.
@@ -115,6 +116,18 @@ impl Entry<'_> {
         };
         let (class_0, scale) = (keys.class_0.unwrap_or(kind != Kind::OctetString), keys.scale.unwrap_or(1.0));
         Some(Point { index: 0, alike: 0, class_0, variation: variation?, scale, name: None, spec: Arc::new(spec) })
+    }
+
+    /// The default variations are single floats, which do not hold every value of a wide register.
+    pub fn warn_of_rounding(&self, point: &Point) {
+        let Some(from) = self.keys.from.as_ref().filter(|from| from.bit.is_none()) else { return };
+        let is_wide = matches!(from.format, Format::U32 | Format::I32 | Format::U64 | Format::I64);
+        let is_default = self.keys.r#static.is_none() && point.variation.encoding == Encoding::F32;
+        if is_wide && is_default {
+            let remedy = keys_for_all_digits(self.kind);
+            let message = format!("{} rounds {} values beyond 16777216; {remedy}", point.variation, from.format);
+            self.at.key("from").key("format").warn(message);
+        }
     }
 
     /// The frozen twin of a counter. Without the `frozen` key it exists, but stays out of class 0.

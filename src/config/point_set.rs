@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use super::bindings::From;
 use super::document::At;
 use super::fleet::{Member, Registry, check_name};
 use super::keys::{Indication, PointKeys, PointsKeys, TerminalKeys};
 use super::plan::PointSet;
 use super::point::Entry;
 use super::scalars::Indices;
+use super::sources::FromEntry;
 use super::{Files, csv};
 use crate::outstation::table::{Point, PointTable, Wiring};
 use crate::protocol::point::{Kind, PointId};
@@ -70,7 +70,7 @@ pub(super) fn read<'a>(outstation: &At<'a>, files: &Files, sources: &Registry<So
     let terminals = outstation.key("terminals").items().iter().filter_map(|at| builder.terminal(at)).collect();
     builder.bindings.sort_by_key(|binding| binding.point);
     let table = Arc::new(PointTable::new(builder.points, builder.wiring));
-    let set = Arc::new(PointSet { table, bindings: builder.bindings, entries: builder.entries });
+    let set = Arc::new(PointSet { table, bindings: builder.bindings.into(), entries: builder.entries });
     Draft {
         set,
         waveforms: builder.waveforms.into(),
@@ -90,8 +90,8 @@ impl<'a> Builder<'a> {
             let name = at.require("source", from.source.as_ref(), "meter")?;
             let device = &sources.find(&at.key("source"), &member.fill(name))?.device;
             let known = self.sources.iter().position(|(other, ..)| other == name);
-            self.sources.extend(known.is_none().then(|| (name.clone(), at.key("source"), device.protocol())));
-            Some((known.unwrap_or(self.sources.len() - 1), From { at, keys: from, kind, indices, device }))
+            self.sources.extend(known.is_none().then(|| (name.clone(), at.key("source"), device.name())));
+            Some((known.unwrap_or(self.sources.len() - 1), FromEntry { at, keys: from, kind, indices, device }))
         });
         from.iter().for_each(|(_, from)| from.check());
         if let Some(Waveform::Integrate { analog_input, .. }) = keys.simulate {
@@ -100,6 +100,7 @@ impl<'a> Builder<'a> {
         self.per_member |= keys.name.as_ref().is_some_and(|name| name.contains("{n}"));
         self.entries.push((kind, indices, at.node.clone()));
         let point = point?;
+        entry.warn_of_rounding(&point);
         let frozen = entry.frozen(&point);
         for (step, index) in (0..=u16::MAX).zip(indices.first..=indices.last) {
             let id = PointId::new(kind, index);

@@ -15,6 +15,7 @@ use serde_json::json;
 
 use super::MAX_BODY;
 use crate::actors::directory::{OutstationHandle, Shared};
+use crate::actors::points::Gone;
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -42,6 +43,12 @@ impl ApiError {
     /// The outstation went away while the request was with it.
     pub fn gone() -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "the outstation is restarting or has been removed; try again")
+    }
+}
+
+impl From<Gone> for ApiError {
+    fn from(_: Gone) -> Self {
+        Self::gone()
     }
 }
 

@@ -86,11 +86,12 @@ pub async fn sources(State(shared): Host, Params(window): Params<Window>) -> Res
 fn source(handle: &SourceHandle) -> Value {
     json!({
         "name": handle.source.name,
-        "protocol": handle.source.device.protocol(),
+        "protocol": handle.source.device.name(),
         "line": handle.source.line(),
         "up": handle.stats.up.get() == 1,
         "polls": handle.stats.polls.get(),
         "failures": handle.stats.failures.get(),
+        "overflows": handle.stats.overflows.get(),
         "last_success": time(&handle.stats.last_success),
     })
 }

@@ -11,8 +11,9 @@ use super::error::{ApiError, Body, Outstation, Params};
 use super::fleet::Window;
 use super::{Host, json, updates};
 use crate::actors::directory::OutstationHandle;
-use crate::actors::points::{Change, change, inspect};
+use crate::actors::points::{Change, Wait, change, inspect};
 use crate::protocol::point::{Kind, PointId};
+use crate::store::Durability;
 
 pub async fn list(
     State(shared): Host,
@@ -20,7 +21,7 @@ pub async fn list(
     Params(window): Params<Window>,
 ) -> Result<impl IntoResponse, ApiError> {
     let snapshot = inspect(&outstation.points, |database| (database.table().clone(), database.values().clone())).await;
-    let (table, values) = snapshot.ok_or_else(ApiError::gone)?;
+    let (table, values) = snapshot?;
     let listed = table.iter().filter(|(id, _, point)| {
         id.kind != Kind::FrozenCounter
             && (window.matches(point.name.as_deref().unwrap_or("")) || window.matches(&id.to_string()))
@@ -35,10 +36,10 @@ pub async fn list(
     }))
 }
 
-async fn apply(outstation: &OutstationHandle, durable: bool, work: Change) -> Result<StatusCode, ApiError> {
-    match change(&outstation.points, durable, work).await.ok_or_else(ApiError::gone)? {
-        true => Ok(StatusCode::NO_CONTENT),
-        false => Err(ApiError::new(
+async fn apply(outstation: &OutstationHandle, wait: Wait, work: Change) -> Result<StatusCode, ApiError> {
+    match change(&outstation.points, wait, work).await? {
+        Durability::Stored => Ok(StatusCode::NO_CONTENT),
+        Durability::NotStored => Err(ApiError::new(
             StatusCode::SERVICE_UNAVAILABLE,
             "the store cannot be written, so the update is not acknowledged; send it again later",
         )),
@@ -47,7 +48,7 @@ async fn apply(outstation: &OutstationHandle, durable: bool, work: Change) -> Re
 
 pub async fn update(Outstation(outstation): Outstation, body: Body) -> Result<StatusCode, ApiError> {
     let updates = updates::parse(&body, |entry| entry.update(outstation.plan.table()))?;
-    apply(&outstation, true, Box::new(move |database, now| database.handle_updates(now, updates))).await
+    apply(&outstation, Wait::UntilStored, Box::new(move |database, now| database.handle_updates(now, updates))).await
 }
 
 pub async fn force(Outstation(outstation): Outstation, body: Body) -> Result<StatusCode, ApiError> {
@@ -69,7 +70,7 @@ async fn set_forced(
     }
     apply(
         outstation,
-        false,
+        Wait::UntilApplied,
         Box::new(move |database, now| points.into_iter().for_each(|(id, value)| database.handle_force(now, id, value))),
     )
     .await
@@ -87,7 +88,7 @@ pub async fn state(Outstation(outstation): Outstation) -> Result<Json<Switches>,
         local: Some(database.is_local()),
         trouble: Some(database.has_trouble()),
     });
-    read.await.map(Json).ok_or_else(ApiError::gone)
+    Ok(Json(read.await?))
 }
 
 pub async fn set_state(Outstation(outstation): Outstation, body: Body) -> Result<StatusCode, ApiError> {
@@ -97,16 +98,10 @@ pub async fn set_state(Outstation(outstation): Outstation, body: Body) -> Result
         database.local_switch = local.unwrap_or(database.local_switch);
         database.trouble_switch = trouble.unwrap_or(database.trouble_switch);
     });
-    apply(&outstation, false, set).await
+    apply(&outstation, Wait::UntilApplied, set).await
 }
 
 pub async fn controls(Outstation(outstation): Outstation) -> Result<Json<Vec<Value>>, ApiError> {
     let records = inspect(&outstation.points, |database| database.control_log().cloned().collect::<Vec<_>>()).await;
-    Ok(Json(
-        records
-            .ok_or_else(ApiError::gone)?
-            .iter()
-            .map(|record| json::record(outstation.plan.table(), record))
-            .collect(),
-    ))
+    Ok(Json(records?.iter().map(|record| json::record(outstation.plan.table(), record)).collect()))
 }

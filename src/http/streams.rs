@@ -93,7 +93,7 @@ pub async fn approve(
     let (reply, taken) = oneshot::channel();
     outstation.points.do_send(PointsInput::Approve(id.parse().unwrap_or(0), status, reply));
     match taken.await {
-        Ok(true) => Ok(StatusCode::NO_CONTENT),
+        Ok(Ok(())) => Ok(StatusCode::NO_CONTENT),
         _ => Err(ApiError::new(
             StatusCode::GONE,
             "that control is not awaiting a decision; it has timed out or been answered, so do not act on it",

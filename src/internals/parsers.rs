@@ -1,7 +1,7 @@
 //! The parsers, one layer at a time.
 
 use super::{outstation, pieces};
-use crate::master::{Duty, Line, Options, Report, TimeProcedure};
+use crate::master::{Duty, Line, Options, Report, Safekeeping, TimeProcedure, Timing, Values};
 use crate::outstation::request;
 use crate::protocol::app::{Fragment, measurements};
 use crate::protocol::explain::Explainer;
@@ -59,21 +59,29 @@ pub fn request(data: &[u8]) {
 /// A master takes any series of responses, and is never left with a deadline in the past.
 pub fn response(data: &[u8]) {
     let _ = Fragment::parse(data).map(|fragment| measurements(&fragment));
-    let (second, mut now) = (std::time::Duration::from_secs(1), crate::clock::now());
-    let duty = Duty::Manage { unsolicited: true, time: TimeProcedure::ALL[data.len() % 3] };
-    let (master, outstation) = (Address(1), Address(2));
-    let mut line =
-        Line::new(&[Options { master, outstation, duty, timeout: second, poll: second, integrity: 5 * second }], now);
+    let second = std::time::Duration::from_secs(1);
+    let options = Options {
+        master: Address(1),
+        outstation: Address(2),
+        duty: Duty::Manage { unsolicited: true, time: TimeProcedure::ALL[data.len() % 3] },
+        timeout: second,
+        poll: second,
+        integrity: 5 * second,
+    };
+    let mut now = crate::clock::now();
+    let mut line = Line::default();
+    line.configure(now, Timing::on(None, second), &[options]);
+    line.handle_opened(now);
     for fragment in pieces(data) {
         line.handle_timeout(now);
+        line.poll_transmit(now.mono);
         assert!(line.deadline(now.mono).is_some_and(|deadline| deadline > now.mono));
         now = now.at(now.mono + second / 4);
-        let _ = line.handle_frame(now, &carried(0x44, 2, 1, fragment));
-        while let Some((device, report)) = line.poll_report() {
-            if let Report::Values(values) = report {
-                line.handle_held(now, device, values.len() != 7);
+        line.handle_bytes(now, &carried(0x44, 2, 1, fragment).encode());
+        while let Some((_, report)) = line.poll_report() {
+            if let Report::Values(Values { values, hold: Some(hold), .. }) = report {
+                line.handle_kept(now, hold, if values.len() == 7 { Safekeeping::Failed } else { Safekeeping::Safe });
             }
         }
-        while line.poll_transmit().is_some() {}
     }
 }

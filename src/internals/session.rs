@@ -5,23 +5,49 @@ use std::time::Duration;
 
 use super::parsers::carried;
 use super::{outstation, pieces};
-use crate::actors::session::Role;
 use crate::config::plan::OutstationPlan;
-use crate::outstation::events::EventBuffer;
+use crate::outstation::controls::{ControlDesk, DeskOutput, Surroundings};
+use crate::outstation::events::{EventBuffer, Recipient};
+use crate::outstation::job::{EventQuery, Job, Outcome, Ticket, Work};
+use crate::outstation::masters::MasterId;
 use crate::outstation::points::{Database, Effect, Update};
-use crate::outstation::session::Session;
+use crate::outstation::session::{Session, SessionOutput};
 use crate::protocol::app::{Fragment, Function, measurements};
 use crate::protocol::link::{Control, Frame, parse_frame};
 use crate::protocol::point::{Flags, Kind, PointId};
 use crate::protocol::time::{Now, Timestamp, earliest};
 use crate::protocol::transport::Reassembler;
 
-/// The three state machines, joined as the actors join them.
+const MASTER: MasterId = MasterId(0);
+
+/// No source and no program.
+struct Alone;
+
+impl Surroundings for Alone {
+    fn source_of(&self, _: PointId) -> Option<(usize, Duration)> {
+        None
+    }
+
+    fn has_program(&self) -> bool {
+        false
+    }
+
+    fn may_operate(&self, _: MasterId) -> bool {
+        true
+    }
+
+    fn new_id(&self) -> u64 {
+        0
+    }
+}
+
+/// The state machines, joined as the actors join them.
 struct Outstation {
     plan: Arc<OutstationPlan>,
     now: Now,
     session: Session,
     database: Database,
+    desk: ControlDesk,
     events: EventBuffer,
     received: Reassembler,
 }
@@ -38,13 +64,13 @@ pub fn session(data: &[u8]) {
 
 impl Outstation {
     fn new(plan: Arc<OutstationPlan>) -> Self {
-        let (stats, settings, table) = (Arc::default(), plan.settings.clone(), plan.table().clone());
-        let mut session = Role { plan: plan.clone(), position: 0, generation: 0 }.machine(Arc::clone(&stats));
+        let recipient = Recipient { id: MASTER, key: plan.masters[0].key(), stats: Arc::default() };
+        let mut session = Session::new(plan.terms(0, MASTER), recipient.stats.clone());
         let now = Now { wall: Timestamp::from_millis(1 << 40), ..crate::clock::now() };
         session.handle_connected(now, None);
-        let database = Database::new(settings.clone(), table.clone(), plan.identity.clone());
-        let events = EventBuffer::new(settings, table, [("1".into(), stats)], true);
-        Self { plan, now, session, database, events, received: Reassembler::default() }
+        let database = plan.database();
+        let events = EventBuffer::new(plan.settings.clone(), plan.table().clone(), vec![recipient], true);
+        Self { plan, now, session, database, desk: ControlDesk::default(), events, received: Reassembler::default() }
     }
 
     fn step(&mut self, step: u8, rest: &[u8]) {
@@ -86,13 +112,18 @@ impl Outstation {
 
     fn settle(&mut self) {
         for _ in 0..1000 {
-            let (now, job) = (self.now, self.session.poll_job());
-            let job = job.map(|job| (job.ticket, job.query, self.database.handle_action(now, 0, job.action)));
-            let (changes, idle) = (self.database.poll_changes(), job.is_none());
-            self.events.handle_events(&changes.events, self.database.iin());
-            let levels = self.events.poll_levels(0).inspect(|&levels| self.session.handle_levels(now, levels));
+            let now = self.now;
+            let job = self.next_job().map(|job| self.work(job));
+            let changes = self.database.poll_changes();
+            self.events.handle_events(changes.events, self.database.iin());
+            let levels = self.events.poll_levels(MASTER);
+            if let Some(levels) = levels {
+                self.session.handle_levels(now, levels);
+            }
+            let is_idle = job.is_none() && levels.is_none();
             if let Some((ticket, query, outcome)) = job {
-                self.session.handle_answer(now, self.events.handle_query(ticket, query, outcome));
+                let answer = self.events.handle_query(ticket, query, outcome).expect("the master has a queue");
+                self.session.handle_answer(now, answer);
             }
             self.check_output();
             for effect in changes.effects {
@@ -100,11 +131,38 @@ impl Outstation {
                     self.session.handle_restart(now, delay);
                 }
             }
-            if idle && levels.is_none() {
+            if is_idle {
                 return;
             }
         }
         panic!("the jobs never end");
+    }
+
+    fn next_job(&mut self) -> Option<Job> {
+        loop {
+            match self.session.poll_output()? {
+                SessionOutput::Job(job) => return Some(job),
+                SessionOutput::Deselect => self.desk.handle_deselect(MASTER),
+                SessionOutput::Remember(requests) => self.events.handle_requests(MASTER, requests),
+                SessionOutput::Repeated(_) | SessionOutput::Dropped(_) => {}
+            }
+        }
+    }
+
+    fn work(&mut self, Job { ticket, work, query }: Job) -> (Ticket, EventQuery, Outcome) {
+        let request = match work {
+            Work::Nothing => return (ticket, query, Outcome::default()),
+            Work::Action(action) => return (ticket, query, self.database.handle_action(self.now, MASTER, action)),
+            Work::Controls(request) => request,
+        };
+        self.desk.handle_request(self.now, &mut self.database, &Alone, (ticket, query), request);
+        self.desk.review(self.now, &mut self.database, &Alone);
+        loop {
+            let output = self.desk.poll_output().expect("a control that waits for nobody is answered at once");
+            if let DeskOutput::Answer(ticket, query, statuses, errors) = output {
+                return (ticket, query, Outcome { statuses, errors, ..Outcome::default() });
+            }
+        }
     }
 
     fn check_output(&mut self) {

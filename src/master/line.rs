@@ -1,77 +1,323 @@
 //! Several devices on one line, with one request outstanding at a time.
 
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::association::Association;
-use super::{Options, Order, Report};
+use super::orders::{OrderQueue, Waiting};
+use super::{Hold, Options, Order, Report, Safekeeping, Station};
+use crate::protocol::app::Status;
 use crate::protocol::drop_reason::DropReason;
-use crate::protocol::link::Frame;
+use crate::protocol::link::{Frame, Parser};
 use crate::protocol::time::{Now, earliest};
+use crate::wires::Serial;
 
-/// The longest that a silent device on a shared line is left alone.
+/// The longest that a silent device is left alone.
 const LONGEST_REST: Duration = Duration::from_secs(10);
+/// The octets of a request and of one full frame.
+const EXCHANGE_OCTETS: usize = 320;
 
+/// What the wire under a line needs.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Timing {
+    /// The silence after which an unfinished frame is given up.
+    pub frame_timeout: Duration,
+    /// The pause between hearing and speaking.
+    pub turnaround: Duration,
+    /// A device is not late while a request and one full frame are still on the wire.
+    pub on_wire: Duration,
+}
+
+impl Timing {
+    /// `timeout` is the longest of the devices'.
+    pub fn on(serial: Option<&Serial>, timeout: Duration) -> Self {
+        match serial {
+            Some(serial) => Self {
+                frame_timeout: serial.frame_timeout,
+                turnaround: serial.reply_delay,
+                on_wire: serial.wire_time(EXCHANGE_OCTETS),
+            },
+            None => Self { frame_timeout: timeout, ..Self::default() },
+        }
+    }
+}
+
+/// The master's end of one line.
+///
+/// It starts closed. Call any `handle_*` method; then `poll_report` until it is empty, `handle_timeout`, `poll_report`
+/// again and `poll_transmit`; and call `handle_timeout` again by `deadline`. Each report of values with a [`Hold`] is
+/// to be answered with `handle_kept`, however much later. Each order ends in exactly one [`Report::Controls`].
+#[derive(Default)]
 pub struct Line {
+    /// Frames and fragments that were damaged or unexpected.
+    pub dropped: u64,
+    timing: Timing,
     devices: Vec<Association>,
-    /// The device that had the line last.
-    turn: usize,
+    orders: OrderQueue<Station>,
+    /// The position of the device that was polled last.
+    turn: Option<usize>,
+    /// `None` while the wire is closed.
+    wire: Option<OpenWire>,
+    reports: VecDeque<(Station, Report)>,
+}
+
+struct OpenWire {
+    parser: Parser,
+    heard: Instant,
+    /// When the frames that are waiting may go. It is not put off again, so that noise cannot silence the line.
+    speak_at: Option<Instant>,
 }
 
 impl Line {
-    pub fn new(devices: &[Options], now: Now) -> Self {
-        let association = |options: &Options| {
+    /// Sets the devices. One that stays is not disturbed, and one that goes finishes what it has begun.
+    pub fn configure(&mut self, now: Now, timing: Timing, devices: &[Options]) {
+        self.timing = timing;
+        let was_retired: Vec<_> = self.devices.iter().map(|device| device.is_retired).collect();
+        for device in &mut self.devices {
+            device.is_retired = true;
+        }
+        for options in devices {
+            let options = Options { timeout: options.timeout + timing.on_wire, ..*options };
+            let position = self.position(options.station()).unwrap_or(self.devices.len());
+            if position == self.devices.len() {
+                self.devices.push(Association::new(options, now));
+            }
+            let device = &mut self.devices[position];
+            if device.options != options || was_retired.get(position) == Some(&true) {
+                device.set_options(now, options);
+            }
+            device.is_retired = false;
             // Each try at a dead device costs the others its timeout, so it gets a third of the line at most.
-            let shared = if devices.len() > 1 { (2 * options.timeout).min(LONGEST_REST) } else { Duration::ZERO };
-            Association::new(*options, now, shared.max(options.poll.min(LONGEST_REST)))
+            let share = if devices.len() > 1 { 2 * options.timeout } else { Duration::ZERO };
+            device.rest = share.max(options.poll).min(LONGEST_REST);
+        }
+        self.refuse_hopeless_orders();
+    }
+
+    pub fn handle_opened(&mut self, now: Now) {
+        self.wire = Some(OpenWire { parser: Parser::default(), heard: now.mono, speak_at: None });
+        for device in &mut self.devices {
+            device.handle_opened(now);
+        }
+    }
+
+    pub fn handle_closed(&mut self, now: Now) {
+        self.wire = None;
+        for device in &mut self.devices {
+            device.handle_closed(now);
+        }
+        self.refuse_hopeless_orders();
+    }
+
+    pub fn handle_bytes(&mut self, now: Now, bytes: &[u8]) {
+        let Some(wire) = &mut self.wire else { return };
+        wire.heard = now.mono;
+        wire.parser.handle_bytes(bytes);
+        self.take_frames(now);
+    }
+
+    pub fn handle_order(&mut self, station: Station, order: Order) {
+        let Some(position) = self.position(station) else {
+            self.refuse(station, &order, Status::DOWNSTREAM_FAIL);
+            return;
         };
-        Self { devices: devices.iter().map(association).collect(), turn: devices.len().saturating_sub(1) }
+        if self.orders.is_full() {
+            self.refuse(station, &order, Status::PROCESSING_LIMITED);
+            return;
+        }
+        let timeout = self.devices[position].options.timeout;
+        self.orders.push(Waiting::new(station, order, timeout, self.devices.len() > 1));
+        self.refuse_hopeless_orders();
     }
 
-    pub fn handle_frame(&mut self, now: Now, frame: &Frame) -> Result<(), DropReason> {
-        let addressed = |device: &&mut Association| {
-            (device.options.outstation, device.options.master) == (frame.source, frame.destination)
-        };
-        self.devices.iter_mut().find(addressed).ok_or(DropReason::UnknownAddress)?.handle_frame(now, frame)
+    /// No operate will follow this owner's select, so polls need not wait for one.
+    pub fn handle_deselect(&mut self, owner: u64) {
+        for device in &mut self.devices {
+            device.handle_deselect(owner);
+        }
     }
 
-    /// `number` comes back in the order's report.
-    pub fn handle_order(&mut self, device: usize, number: u64, order: Order) {
-        self.devices[device].handle_order(number, order);
+    pub fn handle_kept(&mut self, now: Now, hold: Hold, safekeeping: Safekeeping) {
+        if let Some(position) = self.position(hold.station) {
+            self.devices[position].handle_kept(now, hold.fragment, safekeeping);
+        }
     }
 
-    pub fn handle_held(&mut self, now: Now, device: usize, held: bool) {
-        self.devices[device].handle_held(now, held);
+    /// While the owner can keep no events, they are left with the devices.
+    pub fn set_refusing(&mut self, is_refusing: bool) {
+        for device in &mut self.devices {
+            device.set_refusing(is_refusing);
+        }
+    }
+
+    pub fn poll_integrity(&mut self, now: Now, station: Station) {
+        if let Some(position) = self.position(station) {
+            self.devices[position].poll_integrity(now);
+        }
     }
 
     /// Expires what is overdue and, if the line is free, sends the next request: controls first, then by turns.
     pub fn handle_timeout(&mut self, now: Now) {
-        self.devices.iter_mut().for_each(|device| device.handle_timeout(now));
-        if self.devices.iter().any(Association::is_busy) {
-            return;
+        self.expire_partial_frame(now);
+        for device in &mut self.devices {
+            device.handle_timeout(now);
         }
-        if self.devices.iter_mut().any(|device| device.has_orders() && device.start(now)) {
-            return;
+        for Waiting { target, order, .. } in self.orders.remove_lapsed(now.mono) {
+            tracing::debug!("dropped a control whose turn came too late");
+            self.refuse(target, &order, Status::DOWNSTREAM_FAIL);
         }
-        let count = self.devices.len();
-        let next = (1..=count).map(|step| (self.turn + step) % count).find(|&next| self.devices[next].start(now));
-        self.turn = next.unwrap_or(self.turn);
+        self.make_way_for_order(now);
+        self.refuse_hopeless_orders();
+        self.devices.retain(|device| !device.is_retired || !device.is_idle() || !device.reports.is_empty());
+        if self.wire.is_some() {
+            self.start_next(now);
+        }
     }
 
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        let free = !self.devices.iter().any(Association::is_busy);
-        earliest(self.devices.iter().map(|device| device.deadline(now, free)))
+        let wire = self.wire.as_ref()?;
+        let partial_frame = wire.parser.has_partial_frame().then(|| wire.heard + self.timing.frame_timeout);
+        let next_step = match self.devices.iter().find(|device| device.is_busy()) {
+            Some(busy) => busy.response_deadline(),
+            None => earliest(self.devices.iter().map(|device| device.task_deadline(now))),
+        };
+        let cut = self.silent_neighbour().map(|(_, at)| at);
+        earliest([partial_frame, next_step, cut, wire.speak_at, self.orders.deadline()])
     }
 
-    pub fn poll_transmit(&mut self) -> Option<Vec<u8>> {
-        self.devices.iter_mut().find_map(|device| device.link.poll_transmit()).map(|(bytes, _)| bytes)
+    pub fn poll_transmit(&mut self, now: Instant) -> Option<Vec<u8>> {
+        let wire = self.wire.as_mut()?;
+        if !self.devices.iter().any(|device| device.link.has_output()) {
+            wire.speak_at = None;
+            return None;
+        }
+        let speak_at = *wire.speak_at.get_or_insert(wire.heard + self.timing.turnaround);
+        if now < speak_at {
+            return None;
+        }
+        wire.speak_at = None;
+        // A confirm goes before the request that follows it, whichever devices they are for.
+        let mut octets = Vec::new();
+        for is_busy in [false, true] {
+            for device in self.devices.iter_mut().filter(|device| device.is_busy() == is_busy) {
+                if let Some((frames, _)) = device.link.poll_transmit() {
+                    octets.extend(frames);
+                }
+            }
+        }
+        Some(octets)
     }
 
-    pub fn poll_report(&mut self) -> Option<(usize, Report)> {
-        self.devices.iter_mut().enumerate().find_map(|(position, device)| Some((position, device.reports.pop_front()?)))
+    pub fn poll_report(&mut self) -> Option<(Station, Report)> {
+        for device in &mut self.devices {
+            if let Some(report) = device.reports.pop_front() {
+                return Some((device.options.station(), report));
+            }
+        }
+        self.reports.pop_front()
     }
 
     /// No device is answering, so the fault may be the line's.
     pub fn is_dead(&self) -> bool {
         self.devices.iter().all(Association::is_down)
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.orders.first().is_none() && self.devices.iter().all(Association::is_idle)
+    }
+
+    fn position(&self, station: Station) -> Option<usize> {
+        self.devices.iter().position(|device| device.options.station() == station)
+    }
+
+    fn is_free(&self) -> bool {
+        !self.devices.iter().any(Association::is_busy)
+    }
+
+    fn take_frames(&mut self, now: Now) {
+        while let Some(parsed) = self.wire.as_mut().and_then(|wire| wire.parser.poll_frame()) {
+            if let Err(reason) = parsed.and_then(|frame| self.take_frame(now, &frame)) {
+                tracing::debug!(%reason, "dropped");
+                self.dropped += 1;
+            }
+        }
+    }
+
+    fn take_frame(&mut self, now: Now, frame: &Frame) -> Result<(), DropReason> {
+        let station = Station { outstation: frame.source, master: frame.destination };
+        let position = self.position(station).ok_or(DropReason::UnknownAddress)?;
+        self.devices[position].handle_frame(now, frame)
+    }
+
+    fn expire_partial_frame(&mut self, now: Now) {
+        let frame_timeout = self.timing.frame_timeout;
+        while let Some(wire) = &mut self.wire
+            && wire.parser.has_partial_frame()
+            && wire.heard + frame_timeout <= now.mono
+        {
+            wire.parser.abandon_partial_frame();
+            self.take_frames(now);
+        }
+    }
+
+    /// The position of a device whose unanswered poll keeps another's control waiting, and when it must give way.
+    fn silent_neighbour(&self) -> Option<(usize, Instant)> {
+        let waiting = self.orders.first()?;
+        let position = self.devices.iter().position(Association::is_silent)?;
+        let is_neighbour = self.devices[position].options.station() != waiting.target;
+        is_neighbour.then_some((position, waiting.order.send_by))
+    }
+
+    /// A control waits neither for the owner's disk nor, beyond its own time, for a dead neighbour.
+    fn make_way_for_order(&mut self, now: Now) {
+        if self.orders.first().is_none() {
+            return;
+        }
+        for device in &mut self.devices {
+            device.abandon_hold(now);
+        }
+        if let Some((position, _)) = self.silent_neighbour().filter(|(_, at)| *at <= now.mono) {
+            self.devices[position].cut_short(now);
+        }
+    }
+
+    fn start_next(&mut self, now: Now) {
+        while self.is_free() {
+            let Some(waiting) = self.orders.pop() else { break };
+            match self.position(waiting.target) {
+                Some(position) => self.devices[position].start_order(now, waiting),
+                None => self.refuse(waiting.target, &waiting.order, Status::DOWNSTREAM_FAIL),
+            }
+        }
+        if !self.is_free() {
+            return;
+        }
+        let count = self.devices.len();
+        let first = self.turn.map_or(0, |last| last + 1);
+        for position in (first..first + count).map(|position| position % count) {
+            self.devices[position].start_task(now);
+            if self.devices[position].is_busy() {
+                self.turn = Some(position);
+                return;
+            }
+        }
+    }
+
+    /// Refuses the orders for devices that cannot be reached, so that none is kept to be sent late.
+    fn refuse_hopeless_orders(&mut self) {
+        let is_open = self.wire.is_some();
+        let devices = &self.devices;
+        let can_reach = |station| {
+            let device = devices.iter().find(|device| device.options.station() == station);
+            is_open && device.is_some_and(|device| !device.is_down() && !device.is_retired)
+        };
+        for Waiting { target, order, .. } in self.orders.remove(|waiting| !can_reach(waiting.target)) {
+            tracing::debug!("refused a control, since its device is down");
+            self.refuse(target, &order, Status::DOWNSTREAM_FAIL);
+        }
+    }
+
+    fn refuse(&mut self, station: Station, order: &Order, status: Status) {
+        self.reports.push_back((station, Report::Controls(order.id, order.all(status))));
     }
 }

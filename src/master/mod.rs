@@ -1,14 +1,15 @@
 //! The polling side of DNP3, for sources and for the `poll` and `operate` commands. Touches no clock, socket or runtime.
 
 mod association;
-mod controls;
 mod line;
+mod orders;
+mod passed;
 mod tasks;
 
 use std::time::Duration;
 
-pub use controls::Order;
-pub use line::Line;
+pub use line::{Line, Timing};
+pub use orders::{Order, OrderQueue, Waiting};
 
 use crate::protocol::app::{Iin, Measurement, ParseError, Status};
 use crate::protocol::link::Address;
@@ -47,6 +48,43 @@ pub struct Options {
     pub integrity: Duration,
 }
 
+impl Options {
+    pub fn station(&self) -> Station {
+        Station { outstation: self.outstation, master: self.master }
+    }
+}
+
+/// Names one device on a line, by its address and ours.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Station {
+    pub outstation: Address,
+    pub master: Address,
+}
+
+/// Names a fragment whose confirm waits until the owner has its events safe.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hold {
+    station: Station,
+    fragment: u64,
+}
+
+/// What the owner did with the events of a [`Hold`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Safekeeping {
+    Safe,
+    /// They have been passed on, and might not outlast a crash.
+    Failed,
+}
+
+/// The values of one fragment, without the events that have been reported before.
+#[derive(Debug, PartialEq)]
+pub struct Values {
+    pub values: Vec<Measurement>,
+    /// Covers the events that were left out too.
+    pub hold: Option<Hold>,
+    pub is_unsolicited: bool,
+}
+
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Failure {
     #[error("no response")]
@@ -62,8 +100,11 @@ pub enum Failure {
 /// What a line has to tell its owner about one device.
 #[derive(Debug, PartialEq)]
 pub enum Report {
-    /// The owner must answer with `handle_held` before it gives the line more input. Only then is the device confirmed.
-    Values(Vec<Measurement>),
+    Values(Values),
+    /// The static values from here to the next complete integrity poll are all that the device has.
+    IntegrityBegun,
+    /// The device says that it has lost events.
+    Overflowed,
     /// A poll is complete.
     Polled {
         integrity: bool,
@@ -73,6 +114,6 @@ pub enum Report {
     /// The device has answered the greeting.
     Greeted,
     Failed(Failure),
-    /// The result of the order with this number.
+    /// The result of the order with this id.
     Controls(u64, Vec<Status>),
 }

@@ -67,6 +67,8 @@ pub struct Agenda {
     clear_restart: bool,
     pub time: Option<Task>,
     enable: bool,
+    /// Unsolicited responses are not enabled until a poll has been completed.
+    owes_poll: bool,
     integrity_at: Instant,
     events_at: Instant,
     /// The indications last seen. Tasks follow a bit's rise, so a bit that never clears causes no endless requests.
@@ -83,6 +85,7 @@ impl Agenda {
             clear_restart: false,
             time: None,
             enable: matches!(options.duty, Duty::Manage { unsolicited: true, .. }),
+            owes_poll: false,
             integrity_at: now,
             events_at: now + options.poll,
             seen: Iin::NONE,
@@ -107,8 +110,34 @@ impl Agenda {
         }
     }
 
-    pub fn poll_events_now(&mut self, now: Instant) {
-        self.events_at = now;
+    /// A task is to be done, or done again, by `at`.
+    pub fn again(&mut self, task: Task, at: Instant) {
+        match task {
+            Task::Greet => self.greet = true,
+            Task::DisableUnsolicited => self.disable = true,
+            Task::ClearRestart => self.clear_restart = true,
+            Task::EnableUnsolicited => self.enable = true,
+            Task::Integrity => self.integrity_at = self.integrity_at.min(at),
+            Task::Events => self.events_at = self.events_at.min(at),
+            // A time that was measured earlier is stale, so its procedure starts afresh.
+            Task::MeasureDelay | Task::WriteTime { .. } => self.time = Some(Task::MeasureDelay),
+            Task::RecordTime | Task::WriteRecordedTime(_) => self.time = Some(Task::RecordTime),
+        }
+    }
+
+    /// An unsolicited response will not be confirmed. The device would defer a read until it had given up waiting, so
+    /// unsolicited responses are disabled until a poll has fetched those events.
+    pub fn end_unsolicited(&mut self, now: Instant) {
+        if let Duty::Manage { unsolicited: true, .. } = self.options.duty {
+            self.disable = true;
+            self.enable = true;
+        }
+        self.owes_poll = true;
+        self.again(Task::Events, now);
+    }
+
+    pub fn mark_polled(&mut self) {
+        self.owes_poll = false;
     }
 
     /// The next task and when it is due; `now` if it is owed already.
@@ -118,7 +147,7 @@ impl Agenda {
             self.clear_restart.then_some(Task::ClearRestart),
             self.time,
             (self.integrity_at <= now).then_some(Task::Integrity),
-            self.enable.then_some(Task::EnableUnsolicited),
+            (self.enable && !self.owes_poll).then_some(Task::EnableUnsolicited),
         ];
         match (self.options.duty, owed.into_iter().flatten().next()) {
             (Duty::Operate, _) => self.greet.then_some((Task::Greet, now)),

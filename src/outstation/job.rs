@@ -2,7 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::events::{Batch, Fetch, Levels, Receipt};
+use super::events::{EventFragment, Fetch, Levels, Receipt};
+use super::masters::MasterId;
 use super::points::{Part, Pick, Snapshot};
 use crate::protocol::app::{Control, Function, Iin, Status};
 use crate::protocol::link::Address;
@@ -11,24 +12,29 @@ use crate::protocol::point::{Classes, Kind};
 /// Names a job: whose it is, and which of theirs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ticket {
-    /// The master's position in the outstation's list.
-    pub master: usize,
+    pub master: MasterId,
     pub serial: u32,
 }
 
 #[derive(Debug)]
 pub struct Job {
     pub ticket: Ticket,
-    pub action: Action,
+    pub work: Work,
     pub query: EventQuery,
 }
 
-/// The points' share of a job.
+/// What a job needs done before its events are added.
+#[derive(Debug)]
+pub enum Work {
+    Nothing,
+    Action(Action),
+    Controls(ControlRequest),
+}
+
+/// What the database does at once. It names points by their positions, which a reload may change.
 #[derive(Debug)]
 pub enum Action {
-    Nothing,
     Read(Vec<Part>),
-    Controls(ControlRequest),
     Write(Vec<Write>),
     Freeze(Freeze),
     AssignClass(Vec<(Kind, Pick, Classes)>),
@@ -51,6 +57,8 @@ pub enum Write {
     Deadband(u16, f64),
     Attribute(u8, String),
     Terminal(u16, Vec<u8>),
+    /// The master has set its clock forward by this many milliseconds, and its timed freeze must follow.
+    ClockMoved(i64),
 }
 
 #[derive(Clone, Debug)]
@@ -61,6 +69,13 @@ pub struct Freeze {
     pub schedule: Option<(Instant, Duration)>,
 }
 
+impl Freeze {
+    /// The period of its repeats, if it has any.
+    pub fn interval(&self) -> Option<Duration> {
+        self.schedule.map(|(_, interval)| interval).filter(|interval| !interval.is_zero())
+    }
+}
+
 /// The events' share of a job.
 #[derive(Debug, Default)]
 pub struct EventQuery {
@@ -69,6 +84,8 @@ pub struct EventQuery {
     /// What an unsolicited response is carrying, which the class bits leave out.
     pub in_flight: Option<Receipt>,
     pub fetch: Option<Fetch>,
+    /// The master is getting the present value of every point, which makes good a loss upstream.
+    pub reads_class_0: bool,
 }
 
 /// What the points made of an action.
@@ -77,13 +94,15 @@ pub struct Outcome {
     pub snapshot: Option<Snapshot>,
     pub statuses: Vec<Status>,
     pub errors: Iin,
+    /// The job was made under an earlier configuration, and nothing was done. Its request must be read again.
+    pub is_outdated: bool,
 }
 
 #[derive(Debug)]
 pub struct Answer {
     pub ticket: Ticket,
     pub outcome: Outcome,
-    pub batch: Option<Batch>,
+    pub events: Option<EventFragment>,
     /// The class, overflow, local and trouble bits.
     pub iin: Iin,
     pub levels: Levels,

@@ -3,8 +3,10 @@
 //! A [`session::Session`] turns a request into a [`job::Job`]. The [`points::Database`] does its part, the
 //! [`events::EventBuffer`] adds the events, and the session sends the [`job::Answer`].
 
+pub mod controls;
 pub mod events;
 pub mod job;
+pub mod masters;
 pub mod points;
 pub mod request;
 pub mod saved;

@@ -18,6 +18,7 @@ use crate::protocol::time::Timestamp;
 pub struct Read {
     pub events: Vec<Selector>,
     pub parts: Vec<Part>,
+    pub class_0: bool,
     pub time: bool,
     /// The first and last indication asked for.
     pub indications: Option<(u16, u16)>,
@@ -140,6 +141,7 @@ impl<'a> Parser<'a> {
         let limit = if let Range::Count(count) = header.range { usize::from(count) } else { usize::MAX };
         match role {
             Role::Class(0) => {
+                read.class_0 = true;
                 let present = Kind::points().map(|kind| (kind, self.table.column(kind).len())).filter(|&(_, n)| n > 0);
                 read.parts.extend(present.map(|(kind, count)| {
                     Part::Points(Selection {

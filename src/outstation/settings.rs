@@ -19,6 +19,11 @@ macro_rules! keys {
         #[serde(default, deny_unknown_fields)]
         pub struct $type { $($(#[$doc])* pub $key: $value,)* }
 
+        impl $type {
+            #[allow(unused, reason = "only the groups that are read in parts need their keys listed")]
+            pub const KEYS: &'static [&'static str] = &[$(stringify!($key)),*];
+        }
+
         impl Default for $type {
             fn default() -> Self {
                 Self { $($key: $default,)* }
@@ -107,6 +112,8 @@ keys! {
         max_per_request: Within<1, 500> = Within(100),
         /// How long an outside program has to accept or refuse a control.
         approval_timeout: Timeout = Span::secs(2),
+        /// How long a request on a new connection can be a repeat of the last one.
+        repeat_window: Span = Span::secs(10),
     }
 }
 

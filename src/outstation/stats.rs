@@ -70,6 +70,8 @@ pub struct SessionStats {
     pub confirm_timeouts: Count,
     /// Requests answered with an error indication.
     pub request_errors: Count,
+    /// Requests, other than reads, that were answered from memory and did not act again.
+    pub repeats: Count,
     pub requests: Counts<{ Function::NAMED.len() + 1 }>,
     pub controls: Counts<{ Status::NAMED.len() + 1 }>,
     pub drops: DropCounts,

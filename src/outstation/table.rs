@@ -200,6 +200,16 @@ impl PointTable {
         Some((position, &column[position]))
     }
 
+    /// Whether a control for this index means the same in both tables.
+    pub fn has_same_output(&self, other: &Self, id: PointId) -> bool {
+        match (self.find(id), other.find(id)) {
+            (Some((_, own)), Some((_, theirs))) => {
+                own.name == theirs.name && own.scale == theirs.scale && own.spec.output == theirs.spec.output
+            }
+            _ => false,
+        }
+    }
+
     pub fn named(&self, name: &str) -> Option<PointId> {
         self.names.get(name).copied()
     }
@@ -218,5 +228,14 @@ impl PointTable {
         let (_, point) = self.find(PointId::new(id.kind.subject(), id.index))?;
         let command_event = point.spec.output.as_ref().filter(|_| id.kind != id.kind.subject());
         Some((command_event.map_or(point.spec.event, |output| output.command_event), point.scale))
+    }
+}
+
+/// The keys that make an analog point send double floats, as advice to the user.
+pub fn keys_for_all_digits(kind: Kind) -> &'static str {
+    if kind == Kind::AnalogOutput {
+        "to keep every digit, give the point `static: g40v4` and `event: g42v8`, or `scale: 1` for 32-bit integers"
+    } else {
+        "to keep every digit, give the point `static: g30v6` and `event: g32v8`, or `scale: 1` for 32-bit integers"
     }
 }

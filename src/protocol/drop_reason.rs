@@ -24,5 +24,7 @@ super::named_enum! {
         Restarting = "restarting",
         Backlog = "backlog",
         NoConnection = "no_connection",
+        Late = "late",
+        SenderGone = "sender_gone",
     }
 }

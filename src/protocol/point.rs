@@ -161,7 +161,7 @@ impl BitOr for Flags {
 }
 
 /// A set of the event classes 1, 2 and 3.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Classes(u8);
 
 impl Classes {

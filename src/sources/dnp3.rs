@@ -1,15 +1,12 @@
 //! DNP3 devices as sources.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
+use std::fmt::Display;
 use std::io;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use tokio::sync::mpsc;
-
-use super::master_link::MasterLink;
-use super::{Device, Dispatch, Feed, Origin, refusing};
-use crate::clock;
-use crate::master::{Failure, Options, Report};
+use super::{Binding, Device, Dispatch, Feed, FeedSetup, LineIo, LineOutput, Origin, Poller, Protocol};
+use crate::master::{Failure, Hold, Line, Options, Report, Safekeeping, Station, Timing, Values};
 use crate::outstation::points::Update;
 use crate::protocol::app::{Measurement, Status};
 use crate::protocol::point::{PointId, Value};
@@ -17,124 +14,243 @@ use crate::wires::{Backoff, Dial};
 
 const REDIAL: Backoff = Backoff { least: Duration::from_millis(250), most: Duration::from_secs(5) };
 
-/// For each point of a device, the taps and bindings that take it.
-type Takers = HashMap<PointId, Vec<(usize, usize)>>;
+#[derive(Clone, Debug, PartialEq)]
+pub struct Dnp3Device {
+    pub dial: Dial,
+    pub options: Options,
+}
 
-pub async fn run(dial: &Dial, feeds: &mut [Feed], dispatches: &mut mpsc::Receiver<Dispatch>) {
-    let options = |feed: &Feed| if let Device::Dnp3(_, options) = feed.source.device { Some(options) } else { None };
-    let devices: Vec<Options> = feeds.iter().filter_map(options).collect();
-    let takers: Vec<Takers> = feeds.iter().map(takers).collect();
-    let mut failures = 0;
-    loop {
-        let error = match refusing(dispatches, Status::DOWNSTREAM_FAIL, MasterLink::open(dial, &devices)).await {
-            Ok(link) => {
-                let polls = |feeds: &[Feed]| feeds.iter().map(|feed| feed.stats.polls.get()).sum::<u64>();
-                let before = polls(feeds);
-                let error = serve(link, dial, feeds, &takers, dispatches).await;
-                failures = if polls(feeds) > before { 0 } else { failures };
-                error
-            }
-            Err(error) => error,
-        };
-        for feed in feeds.iter_mut() {
-            feed.mark_failed(&error).await;
-        }
-        refusing(dispatches, Status::DOWNSTREAM_FAIL, tokio::time::sleep(REDIAL.pause(failures))).await;
-        failures += 1;
+impl Protocol for Dnp3Device {
+    fn name(&self) -> &'static str {
+        "dnp3"
+    }
+
+    fn dial(&self) -> Option<&Dial> {
+        Some(&self.dial)
+    }
+
+    fn unit(&self) -> u16 {
+        self.options.outstation.0
+    }
+
+    fn timeout(&self) -> Duration {
+        self.options.timeout
+    }
+
+    fn has_events(&self) -> bool {
+        true
+    }
+
+    fn poller(&self) -> Box<dyn Poller> {
+        Box::new(Dnp3Poller {
+            dial: self.dial.clone(),
+            line: Line::default(),
+            devices: Vec::new(),
+            wire: WireState::Closed { retry_at: None },
+            failures: 0,
+        })
     }
 }
 
-fn takers(feed: &Feed) -> Takers {
-    let mut takers = Takers::new();
-    for (tap, bindings) in feed.taps.iter().map(|tap| &tap.bindings).enumerate() {
-        for (position, binding) in bindings.iter().enumerate() {
-            if let Origin::Dnp3(id) = binding.origin {
-                takers.entry(id).or_default().push((tap, position));
-            }
-        }
-    }
-    takers
+enum WireState {
+    /// `None` before the first try.
+    Closed {
+        retry_at: Option<Instant>,
+    },
+    Opening,
+    Open,
 }
 
-/// Serves one connection until it fails. Controls that are under way then lose their reply, which reads as failure.
-async fn serve(
-    mut link: MasterLink,
-    dial: &Dial,
-    feeds: &mut [Feed],
-    takers: &[Takers],
-    dispatches: &mut mpsc::Receiver<Dispatch>,
-) -> io::Error {
-    let (mut replies, mut serial) = (HashMap::new(), 0);
-    let mut seen = vec![HashSet::new(); feeds.len()];
-    loop {
-        let (device, report) = tokio::select! {
-            biased;
-            Some(dispatch) = dispatches.recv() => {
-                if feeds[dispatch.device].is_down() {
-                    dispatch.refuse(Status::DOWNSTREAM_FAIL);
-                } else {
-                    serial += 1;
-                    replies.insert(serial, dispatch.reply);
-                    link.line.handle_order(dispatch.device, serial, dispatch.order);
-                }
-                continue;
-            }
-            next = link.next() => match next {
-                Ok(next) => next,
-                Err(error) => return error,
-            },
-        };
-        let feed = &mut feeds[device];
-        feed.stats.bad_replies.add(std::mem::take(&mut link.dropped));
+struct Polled {
+    options: Options,
+    feed: Feed,
+    /// The points that the present integrity poll has given.
+    seen: HashSet<PointId>,
+}
+
+struct Dnp3Poller {
+    dial: Dial,
+    line: Line,
+    devices: Vec<Polled>,
+    wire: WireState,
+    /// Times that the wire has closed since a poll last succeeded.
+    failures: u32,
+}
+
+impl Dnp3Poller {
+    fn timeout(&self) -> Duration {
+        self.devices.iter().map(|device| device.options.timeout).max().unwrap_or_default()
+    }
+
+    fn take_reports(&mut self, io: &mut LineIo) {
+        while let Some((station, report)) = self.line.poll_report() {
+            self.take_report(io, station, report);
+        }
+        // Nothing says whose a damaged frame was, so the line's first source counts them all.
+        if let Some(first) = self.devices.first() {
+            first.feed.stats().bad_replies.add(std::mem::take(&mut self.line.dropped));
+        }
+    }
+
+    fn take_report(&mut self, io: &mut LineIo, station: Station, report: Report) {
+        if let Report::Controls(id, statuses) = report {
+            io.push(LineOutput::Statuses(id, statuses));
+            return;
+        }
+        // A device that a reload has removed has nothing more to say.
+        let Some(device) = self.devices.iter_mut().find(|device| device.options.station() == station) else { return };
         match report {
-            Report::Values(values) => {
-                seen[device].extend(values.iter().filter(|value| !value.is_event()).map(|value| value.id));
-                let held = deliver(feed, &takers[device], values).await;
-                link.line.handle_held(clock::now(), device, held);
-            }
+            Report::Values(values) => device.deliver(io, values),
+            Report::IntegrityBegun => device.seen.clear(),
+            Report::Overflowed => device.feed.mark_overflowed(io),
             Report::Polled { integrity, took, .. } => {
-                if integrity {
-                    // A point that the device does not report cannot be vouched for.
-                    let seen = std::mem::take(&mut seen[device]);
-                    let absent = |origin: &Origin| matches!(origin, Origin::Dnp3(id) if !seen.contains(id));
-                    feed.deliver_each(|binding| absent(&binding.origin).then(|| Update::lost(binding.point))).await;
-                }
-                feed.mark_polled(took).await;
+                self.failures = 0;
+                device.finish_poll(io, integrity, took);
+            }
+            // Over a network, silence from every device may be a connection that died without a word.
+            Report::Failed(failure @ Failure::Timeout) if self.line.is_dead() && self.dial.serial().is_none() => {
+                io.push(LineOutput::Close);
+                self.lose_wire(io, &failure);
             }
             Report::Failed(failure) => {
-                feed.stats.bad_replies.add(matches!(failure, Failure::Malformed(_)).into());
-                // Over a network, silence from every device may be a connection that died without a word.
-                if failure == Failure::Timeout && link.line.is_dead() && dial.serial().is_none() {
-                    return io::Error::new(io::ErrorKind::TimedOut, failure);
-                }
-                feed.mark_failed(&failure).await;
+                device.feed.stats().bad_replies.add(matches!(failure, Failure::Malformed(_)).into());
+                device.feed.mark_failed(io, &failure);
             }
-            Report::Greeted => {}
-            Report::Controls(serial, statuses) => drop(replies.remove(&serial).map(|reply| reply.send(statuses))),
+            Report::Greeted | Report::Controls(..) => {}
+        }
+    }
+
+    fn lose_wire(&mut self, io: &mut LineIo, cause: &dyn Display) {
+        self.wire = WireState::Closed { retry_at: Some(io.now.mono + REDIAL.pause(self.failures)) };
+        self.failures = self.failures.saturating_add(1);
+        self.line.handle_closed(io.now);
+        for device in &mut self.devices {
+            device.feed.mark_failed(io, cause);
         }
     }
 }
 
-/// Passes values on in order, with their own flags and times. Says whether the events among them are safe.
-async fn deliver(feed: &Feed, takers: &Takers, values: Vec<Measurement>) -> bool {
-    let mut updates = vec![Vec::new(); feed.taps.len()];
-    for value in &values {
-        for &(tap, position) in takers.get(&value.id).into_iter().flatten() {
-            let binding = &feed.taps[tap].bindings[position];
-            updates[tap].push(Update {
-                id: binding.point,
-                value: Some(match &value.value {
-                    Value::Number(raw) => Value::Number(binding.to_point(*raw)),
-                    octets => octets.clone(),
-                }),
-                flags: value.flags,
-                stamp: value.stamp(),
-                is_event: value.is_event(),
-            });
+impl Poller for Dnp3Poller {
+    fn configure(&mut self, io: &mut LineIo, feeds: Vec<FeedSetup>) {
+        let mut earlier = std::mem::take(&mut self.devices);
+        let mut owed = Vec::new();
+        for setup in feeds {
+            let Device::Dnp3(Dnp3Device { options, .. }) = setup.source.device else { continue };
+            let Some(position) = earlier.iter().position(|device| device.options.station() == options.station()) else {
+                self.devices.push(Polled { options, feed: Feed::new(setup), seen: HashSet::new() });
+                continue;
+            };
+            let mut device = earlier.swap_remove(position);
+            device.options = options;
+            let new_origins = device.feed.rebind(io, setup);
+            if !new_origins.is_empty() {
+                owed.push(options.station());
+            }
+            self.devices.push(device);
+        }
+        let options: Vec<_> = self.devices.iter().map(|device| device.options).collect();
+        self.line.configure(io.now, Timing::on(self.dial.serial(), self.timeout()), &options);
+        for station in owed {
+            self.line.poll_integrity(io.now, station);
+        }
+        self.take_reports(io);
+    }
+
+    fn handle_opened(&mut self, io: &mut LineIo) {
+        self.wire = WireState::Open;
+        self.line.handle_opened(io.now);
+    }
+
+    fn handle_closed(&mut self, io: &mut LineIo, cause: &io::Error) {
+        self.lose_wire(io, cause);
+        self.take_reports(io);
+    }
+
+    fn handle_bytes(&mut self, io: &mut LineIo, bytes: &[u8]) {
+        self.line.set_refusing(io.is_store_failing);
+        self.line.handle_bytes(io.now, bytes);
+        self.take_reports(io);
+    }
+
+    fn handle_dispatch(&mut self, io: &mut LineIo, dispatch: Dispatch) {
+        match &dispatch.source.device {
+            Device::Dnp3(device) => self.line.handle_order(device.options.station(), dispatch.order),
+            _ => io.refuse(&dispatch.order, Status::DOWNSTREAM_FAIL),
+        }
+        self.take_reports(io);
+    }
+
+    fn handle_deselect(&mut self, owner: u64) {
+        self.line.handle_deselect(owner);
+    }
+
+    fn handle_kept(&mut self, io: &mut LineIo, hold: Hold, safekeeping: Safekeeping) {
+        self.line.handle_kept(io.now, hold, safekeeping);
+        self.take_reports(io);
+    }
+
+    fn handle_timeout(&mut self, io: &mut LineIo) {
+        if let WireState::Closed { retry_at } = self.wire
+            && retry_at.is_none_or(|due| due <= io.now.mono)
+            && !self.devices.is_empty()
+        {
+            self.wire = WireState::Opening;
+            io.push(LineOutput::Open(self.timeout()));
+        }
+        self.line.handle_timeout(io.now);
+        self.take_reports(io);
+        if let Some(octets) = self.line.poll_transmit(io.now.mono) {
+            io.push(LineOutput::Transmit(octets));
         }
     }
-    let events = values.iter().filter(|value| value.is_event()).count() as u64;
-    let held = feed.deliver(updates, events > 0).await;
-    feed.stats.events.add(if held { events } else { 0 });
-    held
+
+    fn deadline(&self, now: Instant) -> Option<Instant> {
+        match self.wire {
+            WireState::Closed { retry_at } => retry_at.filter(|_| !self.devices.is_empty()),
+            WireState::Opening => None,
+            WireState::Open => self.line.deadline(now),
+        }
+    }
+
+    fn is_idle(&self) -> bool {
+        self.line.is_idle()
+    }
+}
+
+impl Polled {
+    /// Passes values on in order, with their own flags and times.
+    fn deliver(&mut self, io: &mut LineIo, Values { values, hold, is_unsolicited }: Values) {
+        let events = values.iter().filter(|value| value.is_event()).count();
+        self.seen.extend(values.iter().filter(|value| !value.is_event()).map(|value| value.id));
+        self.feed.deliver(io, values.iter().map(|value| (Origin::Dnp3(value.id), value)), update, hold);
+        self.feed.stats().events.add(events as u64);
+        // The events are true, but a device that answers no poll might never tell of the next change.
+        if is_unsolicited && self.feed.is_down() {
+            let told: HashSet<_> = values.iter().map(|value| Origin::Dnp3(value.id)).collect();
+            self.feed.lose(io, |origin| told.contains(origin));
+        }
+    }
+
+    fn finish_poll(&mut self, io: &mut LineIo, integrity: bool, took: Duration) {
+        if integrity {
+            // A point that the device does not report cannot be vouched for.
+            let seen = std::mem::take(&mut self.seen);
+            self.feed.lose(io, |origin| matches!(origin, Origin::Dnp3(id) if !seen.contains(id)));
+        }
+        self.feed.mark_polled(io, took);
+    }
+}
+
+fn update(binding: &Binding, measurement: &&Measurement) -> Update {
+    let value = match &measurement.value {
+        Value::Number(raw) => Value::Number(binding.to_point(*raw)),
+        octets => octets.clone(),
+    };
+    Update {
+        id: binding.point,
+        value: Some(value),
+        flags: measurement.flags,
+        stamp: measurement.stamp(),
+        is_event: measurement.is_event(),
+    }
 }

@@ -1,22 +1,21 @@
 //! Carries one source's values and health to every outstation that draws on it.
 
+use std::collections::{HashMap, HashSet};
 use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::{BoxFuture, join_all};
-
-use super::{Binding, Origin, Source};
-use crate::clock;
+use super::{Binding, LineIo, LineOutput, Mapping, Origin, Source};
+use crate::logging::RateLimit;
+use crate::master::Hold;
 use crate::outstation::points::Update;
 use crate::outstation::stats::Count;
-use crate::protocol::point::{Flags, Kind, Value};
+use crate::outstation::table::PointTable;
+use crate::protocol::app::Encoding;
+use crate::protocol::point::{PointId, Value};
 
-/// An outstation's points, as a source sees them.
-pub trait Sink: Send + Sync {
-    /// Resolves when the updates have been applied, and with `durable` stored; to false if they could not be.
-    fn update(&self, updates: Vec<Update>, durable: bool) -> BoxFuture<'static, bool>;
-}
+/// A single float holds every whole number up to this.
+const EXACT_IN_SINGLE: f64 = 16_777_216.0;
 
 #[derive(Debug, Default)]
 pub struct SourceStats {
@@ -25,85 +24,266 @@ pub struct SourceStats {
     pub failures: Count,
     pub bad_replies: Count,
     pub events: Count,
+    pub overflows: Count,
     pub poll_micros: Count,
     /// In milliseconds since 1970.
     pub last_success: Count,
 }
 
-/// The points that one outstation takes from a source.
-pub struct Tap {
-    pub sink: Arc<dyn Sink>,
+/// One outstation, as one of its sources sees it.
+#[derive(Clone)]
+pub struct Subscriber {
+    /// Its position among the outstations of the line.
+    pub position: usize,
+    pub name: Arc<str>,
+    pub table: Arc<PointTable>,
+    pub mapping: Arc<Mapping>,
+    /// Those of the mapping's bindings that are to this source.
     pub bindings: Vec<Binding>,
 }
 
-pub struct Feed {
+/// A source, and who draws on it, under one configuration.
+#[derive(Clone)]
+pub struct FeedSetup {
     pub source: Arc<Source>,
-    pub taps: Vec<Tap>,
     pub stats: Arc<SourceStats>,
-    /// `None` until the first poll succeeds or fails.
-    up: Option<bool>,
+    pub subscribers: Vec<Subscriber>,
 }
 
-impl Binding {
-    /// The update for a number that the source gave.
-    pub(super) fn update(&self, raw: f64) -> Update {
-        let (kind, value) = (self.point.kind, self.to_point(raw));
-        let valid = value.is_finite() && (kind != Kind::DoubleBitInput || (0.0..=3.0).contains(&value));
-        match valid {
-            true if kind.is_binary() => Update::online(self.point, (value != 0.0).into()),
-            true => Update::online(self.point, value),
-            // Not a value: the last one stays, and is no longer online.
-            false if kind.is_analog() => Update { flags: Flags::REFERENCE_ERROR, ..Update::lost(self.point) },
-            false => Update::lost(self.point),
-        }
-    }
+/// What a source has for one outstation.
+#[derive(Debug)]
+pub struct Delivery {
+    /// The mapping that the updates were made under. A reload may have overtaken them.
+    pub mapping: Arc<Mapping>,
+    pub updates: Vec<Update>,
+    /// The device has lost events.
+    pub has_lost_events: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Health {
+    /// The first poll has neither succeeded nor failed.
+    Unknown,
+    Up,
+    Down,
+}
+
+pub struct Feed {
+    setup: FeedSetup,
+    /// For each origin, the positions of the subscribers and bindings that take it.
+    takers: HashMap<Origin, Vec<(usize, usize)>>,
+    health: Health,
+    /// A value has been passed on since the points were last marked as lost.
+    has_vouched: bool,
+    /// The points that have been logged as losing digits.
+    rounded: HashSet<(Arc<str>, PointId)>,
 }
 
 impl Feed {
-    pub fn new(source: Arc<Source>, taps: Vec<Tap>, stats: Arc<SourceStats>) -> Self {
-        Self { source, taps, stats, up: None }
+    pub fn new(setup: FeedSetup) -> Self {
+        setup.stats.up.set(0);
+        let takers = takers(&setup);
+        // The points may hold values from an earlier line to the same device.
+        Self { setup, takers, health: Health::Unknown, has_vouched: true, rounded: HashSet::new() }
+    }
+
+    pub fn source(&self) -> &Arc<Source> {
+        &self.setup.source
+    }
+
+    pub fn stats(&self) -> &SourceStats {
+        &self.setup.stats
     }
 
     pub fn is_down(&self) -> bool {
-        self.up == Some(false)
+        self.health == Health::Down
     }
 
-    /// Gives each tap its updates, and says whether all of them took theirs.
-    pub async fn deliver(&self, updates: impl IntoIterator<Item = Vec<Update>>, durable: bool) -> bool {
-        let wanted = self.taps.iter().zip(updates).filter(|(_, updates)| !updates.is_empty());
-        join_all(wanted.map(|(tap, updates)| tap.sink.update(updates, durable))).await.into_iter().all(|held| held)
+    pub fn origins(&self) -> impl Iterator<Item = &Origin> {
+        self.takers.keys()
     }
 
-    /// Delivers what `update` makes of each binding.
-    pub async fn deliver_each(&self, update: impl Fn(&Binding) -> Option<Update>) {
-        self.deliver(self.taps.iter().map(|tap| tap.bindings.iter().filter_map(&update).collect()), false).await;
+    /// Takes a new setup for the same device. Returns the origins that a point has only now been bound to, whose
+    /// values are owed.
+    pub fn rebind(&mut self, io: &mut LineIo, setup: FeedSetup) -> HashSet<Origin> {
+        let old = std::mem::replace(&mut self.setup, setup);
+        self.takers = takers(&self.setup);
+        self.setup.stats.up.set((self.health == Health::Up).into());
+        let earlier: HashMap<_, _> = old.subscribers.iter().map(|earlier| (&earlier.name, &earlier.mapping)).collect();
+        let is_new = |subscriber: &Subscriber, binding: &Binding| {
+            let earlier = earlier.get(&subscriber.name);
+            !earlier.is_some_and(|earlier| earlier.agrees_with(&subscriber.mapping, binding.point))
+        };
+        let mut owed = HashSet::new();
+        let mut updates = self.no_updates();
+        for (subscriber, updates) in self.setup.subscribers.iter().zip(&mut updates) {
+            for binding in subscriber.bindings.iter().filter(|binding| is_new(subscriber, binding)) {
+                updates.extend(self.health_update(binding));
+                if binding.origin != Origin::Health {
+                    owed.insert(binding.origin.clone());
+                }
+            }
+        }
+        self.send(io, updates, None);
+        owed
     }
 
-    pub async fn mark_polled(&mut self, took: Duration) {
-        self.stats.polls.increment();
-        self.stats.poll_micros.add(took.as_micros() as u64);
-        self.stats.last_success.set(clock::now().wall.millis());
-        if self.up != Some(true) {
-            tracing::info!(source = &*self.source.name, "the source is answering");
-            self.set_health(true).await;
+    /// Passes values on in order. `update` says what each binding makes of a value. With `hold`, the line is told
+    /// when they are safe.
+    pub fn deliver<T>(
+        &mut self,
+        io: &mut LineIo,
+        values: impl IntoIterator<Item = (Origin, T)>,
+        update: impl Fn(&Binding, &T) -> Update,
+        hold: Option<Hold>,
+    ) {
+        let mut updates = self.no_updates();
+        for (origin, value) in values {
+            for &(position, binding) in self.takers.get(&origin).into_iter().flatten() {
+                let subscriber = &self.setup.subscribers[position];
+                let binding = &subscriber.bindings[binding];
+                let update = update(binding, &value);
+                self.has_vouched |= update.value.is_some();
+                if loses_digits(&subscriber.table, binding, &update) {
+                    log_rounding(&mut self.rounded, subscriber, &update);
+                }
+                updates[position].push(update);
+            }
+        }
+        self.send(io, updates, hold);
+    }
+
+    /// Marks as lost the points of every origin for which `is_lost` holds.
+    pub fn lose(&mut self, io: &mut LineIo, is_lost: impl Fn(&Origin) -> bool) {
+        let lost = |binding: &Binding| {
+            (binding.origin != Origin::Health && is_lost(&binding.origin)).then(|| Update::lost(binding.point))
+        };
+        self.send(io, self.each(lost), None);
+    }
+
+    pub fn mark_polled(&mut self, io: &mut LineIo, took: Duration) {
+        if self.health != Health::Up {
+            tracing::info!(source = &*self.source().name, "the source is answering");
+            self.set_health(io, Health::Up);
+        }
+        self.stats().polls.increment();
+        self.stats().poll_micros.add(took.as_micros() as u64);
+        self.stats().last_success.set(io.now.wall.millis());
+    }
+
+    pub fn mark_failed(&mut self, io: &mut LineIo, cause: &dyn Display) {
+        self.stats().failures.increment();
+        if self.is_down() {
+            tracing::debug!(source = &*self.source().name, %cause, "the source is still down");
+        } else {
+            tracing::warn!(source = &*self.source().name, line = self.source().line(), %cause, "the source is down");
+        }
+        // A source that is down may have sent part of a response since it was last given up.
+        if !self.is_down() || self.has_vouched {
+            self.set_health(io, Health::Down);
+            self.has_vouched = false;
         }
     }
 
-    pub async fn mark_failed(&mut self, cause: &dyn Display) {
-        self.stats.failures.increment();
-        if !self.is_down() {
-            tracing::warn!(source = &*self.source.name, line = self.source.line(), %cause, "the source is down");
-            self.set_health(false).await;
+    /// The device has lost events, which any of its subscribers might have wanted.
+    pub fn mark_overflowed(&mut self, io: &mut LineIo) {
+        static LINES: RateLimit = RateLimit::new(20);
+        self.stats().overflows.increment();
+        if LINES.allows() {
+            tracing::warn!(
+                source = &*self.source().name,
+                "the source's event buffer has overflowed, so events are lost"
+            );
+        }
+        let loss = |subscriber: &Subscriber| {
+            (subscriber.position, Delivery { has_lost_events: true, ..subscriber.delivery(Vec::new()) })
+        };
+        io.push(LineOutput::Deliver(self.setup.subscribers.iter().map(loss).collect(), None));
+    }
+
+    fn set_health(&mut self, io: &mut LineIo, health: Health) {
+        self.health = health;
+        self.send(io, self.each(|binding| self.health_update(binding)), None);
+        io.push(LineOutput::Health(self.setup.stats.clone(), health == Health::Up));
+    }
+
+    /// What the source's health alone says of a point.
+    fn health_update(&self, binding: &Binding) -> Option<Update> {
+        let point = binding.point;
+        match (self.health, &binding.origin) {
+            (Health::Unknown, _) => None,
+            (health, Origin::Health) => Some(Update::online(point, Value::state(point.kind, health == Health::Up))),
+            (Health::Down, _) => Some(Update::lost(point)),
+            (Health::Up, _) => None,
         }
     }
 
-    async fn set_health(&mut self, up: bool) {
-        self.up = Some(up);
-        self.deliver_each(|binding| match binding.origin {
-            Origin::Health => Some(Update::online(binding.point, Value::state(binding.point.kind, up))),
-            _ => (!up).then(|| Update::lost(binding.point)),
-        })
-        .await;
-        self.stats.up.set(up.into());
+    fn no_updates(&self) -> Vec<Vec<Update>> {
+        vec![Vec::new(); self.setup.subscribers.len()]
     }
+
+    /// For each subscriber, what `update` makes of its bindings.
+    fn each(&self, update: impl Fn(&Binding) -> Option<Update>) -> Vec<Vec<Update>> {
+        let of = |subscriber: &Subscriber| subscriber.bindings.iter().filter_map(&update).collect();
+        self.setup.subscribers.iter().map(of).collect()
+    }
+
+    fn send(&self, io: &mut LineIo, updates: Vec<Vec<Update>>, hold: Option<Hold>) {
+        let mut deliveries = Vec::new();
+        for (subscriber, updates) in self.setup.subscribers.iter().zip(updates) {
+            // A hold also covers what a subscriber was given earlier and may not have stored.
+            if !updates.is_empty() || hold.is_some() {
+                deliveries.push((subscriber.position, subscriber.delivery(updates)));
+            }
+        }
+        if !deliveries.is_empty() || hold.is_some() {
+            io.push(LineOutput::Deliver(deliveries, hold));
+        }
+    }
+}
+
+impl Subscriber {
+    fn delivery(&self, updates: Vec<Update>) -> Delivery {
+        Delivery { mapping: self.mapping.clone(), updates, has_lost_events: false }
+    }
+}
+
+fn takers(setup: &FeedSetup) -> HashMap<Origin, Vec<(usize, usize)>> {
+    let mut takers: HashMap<Origin, Vec<_>> = HashMap::new();
+    for (position, subscriber) in setup.subscribers.iter().enumerate() {
+        for (at, binding) in subscriber.bindings.iter().enumerate() {
+            takers.entry(binding.origin.clone()).or_insert_with(|| Vec::with_capacity(1)).push((position, at));
+        }
+    }
+    takers
+}
+
+/// Whether the point's single floats miss the value by one of the device's counts or more.
+fn loses_digits(table: &PointTable, binding: &Binding, update: &Update) -> bool {
+    let Some(Value::Number(value)) = update.value else { return false };
+    if value.abs() <= EXACT_IN_SINGLE * binding.multiplier.abs() / 2.0 {
+        return false;
+    }
+    let Some((_, point)) = table.find(update.id) else { return false };
+    let is_single = point.variation.encoding == Encoding::F32
+        || point.spec.event.encoding == Encoding::F32 && !point.spec.classes.is_empty();
+    let wire = value * point.scale;
+    let error = (f64::from(wire as f32) - wire).abs();
+    is_single && error > (binding.multiplier * point.scale).abs() / 2.0
+}
+
+fn log_rounding(logged: &mut HashSet<(Arc<str>, PointId)>, subscriber: &Subscriber, update: &Update) {
+    static LINES: RateLimit = RateLimit::new(20);
+    let key = (subscriber.name.clone(), update.id);
+    if logged.contains(&key) || !LINES.allows() {
+        return;
+    }
+    logged.insert(key);
+    tracing::warn!(
+        outstation = &*subscriber.name,
+        point = %update.id,
+        value = update.value.as_ref().map(|value| value.number()),
+        "a single float rounds this value; {}",
+        crate::outstation::table::keys_for_all_digits(update.id.kind),
+    );
 }

@@ -1,13 +1,16 @@
 //! Plays a recording into points.
 
-use std::collections::HashMap;
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use super::{Feed, Origin, Replay};
-use crate::clock;
+use super::{Binding, Device, Feed, FeedSetup, LineIo, Origin, Poller, Protocol};
 use crate::outstation::points::Update;
 use crate::protocol::point::{Kind, Value};
 use crate::protocol::time::{Stamp, Timestamp};
+use crate::wires::Dial;
+
+/// Rows that are played at one go when many are due. The outstations take them before any more are.
+const MAX_ROWS_AT_ONCE: usize = 256;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Row {
@@ -36,44 +39,145 @@ impl Recording {
     }
 }
 
-pub async fn run(replay: &Replay, feed: &mut Feed) {
-    let Recording { rows, .. } = &*replay.recording;
-    let mut takers: HashMap<usize, Vec<_>> = HashMap::new();
-    for (tap, bindings) in feed.taps.iter().map(|tap| &tap.bindings).enumerate() {
-        for binding in bindings {
-            if let Origin::Column(name) = &binding.origin {
-                takers
-                    .entry(replay.recording.column(name).unwrap_or(usize::MAX))
-                    .or_default()
-                    .push((tap, binding.clone()));
-            }
+#[derive(Clone, Debug, PartialEq)]
+pub struct Replay {
+    pub recording: Arc<Recording>,
+    pub speed: f64,
+    pub repeat: bool,
+    /// Stamp values with the times in the file, rather than the present.
+    pub recorded_times: bool,
+}
+
+impl Replay {
+    /// From one start to the next. A repeat follows the last row after the mean gap between rows.
+    fn period(&self) -> Duration {
+        let rows = &self.recording.rows;
+        let length = rows.last().map_or(Duration::ZERO, |row| row.offset);
+        let gap = length.checked_div(rows.len().saturating_sub(1) as u32).filter(|gap| !gap.is_zero());
+        (length + gap.unwrap_or(Duration::from_secs(1))).div_f64(self.speed).max(Duration::from_millis(1))
+    }
+}
+
+impl Protocol for Replay {
+    fn name(&self) -> &'static str {
+        "replay"
+    }
+
+    fn dial(&self) -> Option<&Dial> {
+        None
+    }
+
+    fn unit(&self) -> u16 {
+        0
+    }
+
+    fn timeout(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    fn poller(&self) -> Box<dyn Poller> {
+        Box::new(Player(None))
+    }
+}
+
+/// A recording has its line to itself.
+struct Player(Option<Playing>);
+
+struct Playing {
+    replay: Replay,
+    feed: Feed,
+    /// For each column.
+    origins: Vec<Origin>,
+    /// For each column, what it last gave, for a point that is bound to it later.
+    latest: Vec<Option<Sample>>,
+    start: Instant,
+    next_row: usize,
+}
+
+#[derive(Clone, Copy)]
+struct Sample {
+    value: f64,
+    stamp: Option<Stamp>,
+}
+
+impl Playing {
+    fn new(now: Instant, replay: Replay, feed: Feed) -> Self {
+        let columns = &replay.recording.columns;
+        let origins = columns.iter().map(|name| Origin::Column(Recording::key(name).into())).collect();
+        Self { origins, latest: vec![None; columns.len()], replay, feed, start: now, next_row: 0 }
+    }
+
+    fn next_due(&self) -> Option<Instant> {
+        let row = self.replay.recording.rows.get(self.next_row)?;
+        Some(self.start + row.offset.div_f64(self.replay.speed))
+    }
+
+    fn play_row(&mut self, io: &mut LineIo) {
+        let rows = &self.replay.recording.rows;
+        let row = &rows[self.next_row];
+        let stamp = row.time.filter(|_| self.replay.recorded_times).map(Stamp::supplied);
+        let mut values = Vec::with_capacity(row.values.len());
+        for &(column, value) in &row.values {
+            let sample = Sample { value, stamp };
+            self.latest[column] = Some(sample);
+            values.push((self.origins[column].clone(), sample));
+        }
+        self.feed.deliver(io, values, update, None);
+        self.feed.mark_polled(io, Duration::ZERO);
+        self.next_row += 1;
+        if self.next_row == rows.len() && self.replay.repeat {
+            self.next_row = 0;
+            self.start += self.replay.period();
         }
     }
-    // A repeat follows the last row after the mean gap between rows.
-    let length = rows.last().map_or(Duration::ZERO, |row| row.offset);
-    let gap = length.checked_div(rows.len().saturating_sub(1) as u32).filter(|gap| !gap.is_zero());
-    let round = (length + gap.unwrap_or(Duration::from_secs(1))).div_f64(replay.speed).max(Duration::from_millis(1));
-    let mut start = clock::mono();
-    loop {
-        for row in rows {
-            clock::until(Some(start + row.offset.div_f64(replay.speed))).await;
-            let mut updates = vec![Vec::new(); feed.taps.len()];
-            for (column, value) in &row.values {
-                for (tap, binding) in takers.get(column).into_iter().flatten() {
-                    let kind = binding.point.kind;
-                    let value = if kind == Kind::DoubleBitInput { Value::state(kind, *value != 0.0) } else { *value };
-                    updates[*tap].push(Update {
-                        stamp: row.time.filter(|_| replay.recorded_times).map(Stamp::supplied),
-                        ..binding.update(value)
-                    });
-                }
-            }
-            feed.deliver(updates, false).await;
-            feed.mark_polled(Duration::ZERO).await;
-        }
-        if !replay.repeat {
+}
+
+impl Poller for Player {
+    fn configure(&mut self, io: &mut LineIo, mut feeds: Vec<FeedSetup>) {
+        let earlier = self.0.take();
+        let Some(setup) = feeds.pop() else { return };
+        let Device::Replay(replay) = setup.source.device.clone() else { return };
+        let Some(mut playing) = earlier else {
+            self.0 = Some(Playing::new(io.now.mono, replay, Feed::new(setup)));
+            return;
+        };
+        let owed = playing.feed.rebind(io, setup);
+        if playing.replay == replay {
+            let known = playing.origins.iter().zip(&playing.latest).filter(|(origin, _)| owed.contains(origin));
+            let values = known.filter_map(|(origin, sample)| Some((origin.clone(), (*sample)?)));
+            playing.feed.deliver(io, values, update, None);
+            self.0 = Some(playing);
             return;
         }
-        start += round;
+        let is_another_recording = playing.replay.recording != replay.recording;
+        let mut playing = Playing::new(io.now.mono, replay, playing.feed);
+        if is_another_recording {
+            // The old recording's values stand only until this one's first row, whether or not that replaces them.
+            let first_row = playing.replay.recording.rows.iter().take(1).flat_map(|row| &row.values);
+            let given: Vec<_> = first_row.map(|(column, _)| &playing.origins[*column]).collect();
+            playing.feed.lose(io, |origin| !given.contains(&origin));
+        }
+        self.0 = Some(playing);
     }
+
+    fn handle_timeout(&mut self, io: &mut LineIo) {
+        let Some(playing) = &mut self.0 else { return };
+        for _ in 0..MAX_ROWS_AT_ONCE {
+            if playing.next_due().is_none_or(|due| io.now.mono < due) {
+                return;
+            }
+            playing.play_row(io);
+        }
+    }
+
+    fn deadline(&self, _: Instant) -> Option<Instant> {
+        self.0.as_ref()?.next_due()
+    }
+}
+
+fn update(binding: &Binding, sample: &Sample) -> Update {
+    let kind = binding.point.kind;
+    // A recording has only on and off for a double-bit input.
+    let value = if kind == Kind::DoubleBitInput { Value::state(kind, sample.value != 0.0) } else { sample.value };
+    Update { stamp: sample.stamp, ..binding.update(value) }
 }

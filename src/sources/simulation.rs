@@ -70,6 +70,10 @@ impl Simulator {
         Self { simulation, random, phase, ticks: 0, due, carry }
     }
 
+    pub fn simulation(&self) -> &Simulation {
+        &self.simulation
+    }
+
     pub fn deadline(&self) -> Instant {
         self.due
     }

@@ -1,64 +1,55 @@
-//! Descriptions of sources, and of which point takes which of their values.
+//! Descriptions of sources.
 
+use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::modbus::Register;
-use super::replay::Recording;
-use crate::master;
-use crate::protocol::point::PointId;
+use super::{Poller, dnp3, modbus, replay};
 use crate::wires::Dial;
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct ModbusDevice {
-    pub unit: u8,
-    /// RTU framing, on a serial line or through a transparent gateway.
-    pub rtu: bool,
-    pub poll: Duration,
-    pub timeout: Duration,
-    /// The most registers that nobody wants which one read may span.
-    pub max_gap: u16,
-    pub max_registers: u16,
-}
+/// What the rest of the host needs to know of a source's settings, whatever its protocol.
+pub trait Protocol {
+    /// The key that chooses it in the configuration.
+    fn name(&self) -> &'static str;
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Replay {
-    pub recording: Arc<Recording>,
-    pub speed: f64,
-    pub repeat: bool,
-    /// Stamp values with the times in the file, rather than the present.
-    pub recorded_times: bool,
+    /// Sources can share a line only if they spell their frames alike.
+    fn framing(&self) -> &'static str {
+        self.name()
+    }
+
+    /// `None` if it needs no wire.
+    fn dial(&self) -> Option<&Dial>;
+
+    /// Tells the device from the others on its line.
+    fn unit(&self) -> u16;
+
+    /// How long it has to answer, and how long a control may wait for its turn.
+    fn timeout(&self) -> Duration;
+
+    /// It keeps events of its own, which are gone once they have been confirmed.
+    fn has_events(&self) -> bool {
+        false
+    }
+
+    /// A poller for its line, with no sources yet.
+    fn poller(&self) -> Box<dyn Poller>;
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Device {
-    Modbus(Dial, ModbusDevice),
-    Dnp3(Dial, master::Options),
-    Replay(Replay),
+    Modbus(modbus::ModbusDevice),
+    Dnp3(dnp3::Dnp3Device),
+    Replay(replay::Replay),
 }
 
-impl Device {
-    pub fn protocol(&self) -> &'static str {
-        match self {
-            Self::Modbus(..) => "modbus",
-            Self::Dnp3(..) => "dnp3",
-            Self::Replay(_) => "replay",
-        }
-    }
+impl Deref for Device {
+    type Target = dyn Protocol;
 
-    pub fn dial(&self) -> Option<&Dial> {
+    fn deref(&self) -> &Self::Target {
         match self {
-            Self::Modbus(dial, _) | Self::Dnp3(dial, _) => Some(dial),
-            Self::Replay(_) => None,
-        }
-    }
-
-    /// How long a control may wait for its turn.
-    pub fn timeout(&self) -> Duration {
-        match self {
-            Self::Modbus(_, device) => device.timeout,
-            Self::Dnp3(_, options) => options.timeout,
-            Self::Replay(_) => Duration::ZERO,
+            Self::Modbus(device) => device,
+            Self::Dnp3(device) => device,
+            Self::Replay(device) => device,
         }
     }
 }
@@ -67,42 +58,30 @@ impl Device {
 pub struct Source {
     pub name: Arc<str>,
     pub device: Device,
+    /// Says which device this is, whatever it is called and however it is polled.
+    pub address: Arc<str>,
 }
 
 impl Source {
+    pub fn new(name: Arc<str>, device: Device) -> Self {
+        let address = format!("{} {} {}", device.name(), line(&name, &device), device.unit()).into();
+        Self { name, device, address }
+    }
+
     /// Sources with the same line share one connection or port.
     pub fn line(&self) -> String {
-        self.device.dial().map_or_else(|| format!("replay {}", self.name), Dial::to_string)
+        line(&self.name, &self.device)
+    }
+
+    /// Whether one wire and one poller can serve both.
+    pub fn can_share_line_with(&self, other: &Self) -> bool {
+        self.device.dial() == other.device.dial() && self.device.framing() == other.device.framing()
     }
 }
 
-/// Where in a source a value is.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Origin {
-    Dnp3(PointId),
-    Modbus(Register),
-    Column(String),
-    /// On while the source is answering.
-    Health,
-}
-
-/// Ties one point to one value of a source. The point takes the value times `multiplier`, plus `offset`.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Binding {
-    pub point: PointId,
-    /// A position in the outstation's list of source names.
-    pub source: usize,
-    pub origin: Origin,
-    pub multiplier: f64,
-    pub offset: f64,
-}
-
-impl Binding {
-    pub fn to_point(&self, raw: f64) -> f64 {
-        raw * self.multiplier + self.offset
-    }
-
-    pub fn to_device(&self, value: f64) -> f64 {
-        (value - self.offset) / self.multiplier
+fn line(name: &str, device: &Device) -> String {
+    match device.dial() {
+        Some(dial) => dial.to_string(),
+        None => format!("{} {name}", device.name()),
     }
 }

@@ -1,60 +1,47 @@
-//! Durable state, in SQLite. One thread writes, in groups, so no actor waits on the disk.
+//! Durable state: a journal that orders and groups commits, in front of a backend that keeps them.
+//!
+//! No actor waits on the disk. It hands its commit to the [`Store`], with an acknowledgment to send if anyone waits.
 
-mod format;
-mod open;
+mod journal;
+pub mod sqlite;
 mod writer;
 
 use std::collections::HashMap;
-use std::path::Path;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 
-pub use open::OpenError;
-use tokio::sync::oneshot;
+use futures_util::future::LocalBoxFuture;
+use tokio::sync::{mpsc, oneshot};
 
-use crate::outstation::saved::{QueueChange, Saved, SavedPoints};
+pub use self::journal::{Batch, Content, Durability, FAILING_AFTER};
+use crate::outstation::saved::Saved;
 use crate::outstation::stats::Count;
 
-/// Changes that may wait for the disk. Beyond this they are dropped, and the outstation is written whole later.
-const MAX_BACKLOG: u64 = 2_000_000;
-
 /// Told whether a commit is on disk.
-pub type Ack = oneshot::Sender<bool>;
+pub type Ack = oneshot::Sender<Durability>;
 
-#[derive(Debug)]
-pub enum Content {
-    /// What has changed since the previous commit, by master.
-    Changes(SavedPoints, Vec<(Arc<str>, Vec<QueueChange>)>),
-    /// Replaces whatever is stored.
-    Whole(Saved),
-    /// Changes were dropped, so what is stored is out of date.
-    Gap,
-    Removed,
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct WriteError(pub Box<dyn std::error::Error + Send + Sync>);
+
+/// Where batches are kept. It is given one at a time, in the order of their sequence numbers.
+pub trait Backend {
+    /// Keeps all of the batch or none of it, and resolves once that would outlast a power cut.
+    fn write(&mut self, batch: Batch) -> LocalBoxFuture<'static, Result<(), WriteError>>;
+
+    fn close(self: Box<Self>) -> LocalBoxFuture<'static, ()>;
 }
 
-impl Content {
-    fn weight(&self) -> u64 {
-        match self {
-            Self::Changes(points, queues) => {
-                1 + (points.points.len() + queues.iter().map(|(_, changes)| changes.len()).sum::<usize>()) as u64
-            }
-            _ => 0,
-        }
-    }
-}
-
-enum Request {
-    Commit {
-        outstation: Arc<str>,
-        content: Content,
-        ack: Option<Ack>,
-    },
-    /// Commits what has come so far, and closes the store.
-    Close(Ack),
+/// What a backend held when it was opened.
+#[derive(Debug, Default)]
+pub struct Contents {
+    /// That of the latest batch.
+    pub sequence: u64,
+    pub outstations: HashMap<Arc<str>, Saved>,
 }
 
 #[derive(Debug, Default)]
 pub struct StoreStats {
-    /// 1 from a failed write until everything is on disk again.
+    /// 1 from a failed or stalled write until everything is on disk again.
     pub failing: Count,
     pub commits: Count,
     pub errors: Count,
@@ -62,39 +49,35 @@ pub struct StoreStats {
     pub backlog: Count,
 }
 
-/// A store that has been read, and is not yet being written.
-pub struct Opened {
-    pub saved: HashMap<Arc<str>, Saved>,
-    database: rusqlite::Connection,
-    lock: std::fs::File,
+enum StoreInput {
+    Commit(journal::Commit<Ack>),
+    /// Commits what has come so far, and closes the backend.
+    Close(Ack),
 }
 
 pub struct Store {
-    requests: mpsc::Sender<Request>,
+    inputs: mpsc::UnboundedSender<StoreInput>,
     pub stats: Arc<StoreStats>,
 }
 
-pub fn open(folder: &Path) -> Result<Opened, OpenError> {
-    open::open(folder)
-}
-
-impl Opened {
-    /// Starts the writer. It calls `rewrite` for each outstation that it needs whole, after a failure has passed.
-    pub fn start(self, rewrite: impl Fn(&str) + Send + 'static) -> std::io::Result<Store> {
-        let ((requests, inbox), stats) = (mpsc::channel(), Arc::<StoreStats>::default());
-        let writer = writer::Writer::new(self.database, self.lock, stats.clone());
-        std::thread::Builder::new().name("store".into()).spawn(move || writer.run(&inbox, rewrite))?;
-        Ok(Store { requests, stats })
-    }
-}
-
 impl Store {
+    /// Starts the journal on this thread. After a failure has passed, it calls `rewrite` for each outstation that it
+    /// needs whole.
+    pub fn start(backend: Box<dyn Backend>, sequence: u64, rewrite: impl Fn(Arc<str>) + 'static) -> Self {
+        let (inputs, inbox) = mpsc::unbounded_channel();
+        let stats = Arc::<StoreStats>::default();
+        let writer = writer::Writer::new(backend, sequence, stats.clone(), Box::new(rewrite));
+        tokio::task::spawn_local(writer.run(inbox));
+        Self { inputs, stats }
+    }
+
     pub fn commit(&self, outstation: &Arc<str>, content: Content, ack: Option<Ack>) {
-        let content =
-            if content.weight() > 0 && self.stats.backlog.get() > MAX_BACKLOG { Content::Gap } else { content };
-        self.stats.backlog.add(content.weight());
-        // If the writer has gone, the acknowledgment is dropped, which reads as a refusal.
-        let _ = self.requests.send(Request::Commit { outstation: outstation.clone(), content, ack });
+        let commit = journal::Commit { outstation: outstation.clone(), content, waiter: ack };
+        if let Err(closed) = self.inputs.send(StoreInput::Commit(commit))
+            && let StoreInput::Commit(journal::Commit { waiter: Some(ack), .. }) = closed.0
+        {
+            let _ = ack.send(Durability::NotStored);
+        }
     }
 
     pub fn is_failing(&self) -> bool {
@@ -102,9 +85,9 @@ impl Store {
     }
 
     /// Says whether everything is on disk.
-    pub async fn close(&self) -> bool {
+    pub async fn close(&self) -> Durability {
         let (ack, done) = oneshot::channel();
-        let _ = self.requests.send(Request::Close(ack));
-        done.await.unwrap_or(false)
+        let _ = self.inputs.send(StoreInput::Close(ack));
+        done.await.unwrap_or(Durability::NotStored)
     }
 }

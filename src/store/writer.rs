@@ -1,130 +1,129 @@
-//! The thread that writes. After a failure it keeps nothing back: it notes which outstations are out of date on disk,
-//! and asks for each of them whole once the disk takes writes again.
+//! The task that drives the journal, and hands its batches to the backend.
 
-use std::collections::HashSet;
-use std::fs::File;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use rusqlite::Connection;
+use futures_util::future::LocalBoxFuture;
+use tokio::sync::mpsc;
 
-use super::{Ack, Content, Request, StoreStats, format};
+use super::journal::{Journal, JournalOutput};
+use super::{Ack, Backend, Durability, FAILING_AFTER, StoreInput, StoreStats, WriteError};
+use crate::clock;
 
-/// How long changes that nobody is waiting for are gathered, which spares the disk.
-const GATHER: Duration = Duration::from_millis(100);
-/// The most changes in one transaction, so that confirms reach the disk promptly under any load.
-const MAX_GROUP: u64 = 100_000;
-const RETRY: Duration = Duration::from_secs(1);
+/// Inputs that are taken at once, so that they share a batch.
+const MAX_INPUTS: usize = 4096;
 
-struct Commit {
-    outstation: Arc<str>,
-    content: Content,
-    ack: Option<Ack>,
+struct Write {
+    started: Instant,
+    is_probe: bool,
+    result: LocalBoxFuture<'static, Result<(), WriteError>>,
 }
 
-pub struct Writer {
-    database: Connection,
-    /// Held for as long as the store is open.
-    _lock: File,
+pub(super) struct Writer {
+    journal: Journal<Ack>,
+    backend: Box<dyn Backend>,
+    write: Option<Write>,
     stats: Arc<StoreStats>,
-    /// Outstations that have missed a commit. Only a whole one brings them up to date.
-    stale: HashSet<Arc<str>>,
+    rewrite: Box<dyn Fn(Arc<str>)>,
 }
 
 impl Writer {
-    pub fn new(database: Connection, lock: File, stats: Arc<StoreStats>) -> Self {
-        Self { database, _lock: lock, stats, stale: HashSet::new() }
+    pub fn new(
+        backend: Box<dyn Backend>,
+        sequence: u64,
+        stats: Arc<StoreStats>,
+        rewrite: Box<dyn Fn(Arc<str>)>,
+    ) -> Self {
+        Self { journal: Journal::new(sequence), backend, write: None, stats, rewrite }
     }
 
-    pub fn run(mut self, inbox: &Receiver<Request>, rewrite: impl Fn(&str)) {
-        let mut retry_at = Instant::now();
-        loop {
-            let (group, closing) = self.gather(inbox);
-            self.commit(group);
-            if let Some(ack) = closing {
-                let whole = self.stale.is_empty();
-                drop(self);
-                ack.map(|ack| ack.send(whole));
-                return;
+    pub async fn run(mut self, mut inbox: mpsc::UnboundedReceiver<StoreInput>) {
+        let mut inputs = Vec::new();
+        let mut closing = None;
+        while closing.is_none() || !self.journal.is_idle() {
+            tokio::select! {
+                biased;
+                result = finished(&mut self.write) => self.handle_result(result),
+                () = clock::until(self.journal.deadline()) => self.handle_timeout(),
+                count = inbox.recv_many(&mut inputs, MAX_INPUTS) => if count == 0 { return },
             }
-            if !self.stale.is_empty() && retry_at <= Instant::now() && self.stats.backlog.get() < MAX_GROUP {
-                if self.probe().is_ok() {
-                    self.stale.iter().for_each(|outstation| rewrite(outstation));
+            for input in inputs.drain(..) {
+                match input {
+                    StoreInput::Commit(commit) => self.journal.handle_commit(clock::mono(), commit),
+                    StoreInput::Close(ack) => closing = Some(ack),
                 }
-                retry_at = Instant::now() + RETRY;
             }
+            if closing.is_some() {
+                self.journal.handle_flush(clock::mono());
+            }
+            self.advance();
+        }
+        let durability = if self.journal.is_failing() { Durability::NotStored } else { Durability::Stored };
+        drop(inbox);
+        self.backend.close().await;
+        if let Some(ack) = closing {
+            let _ = ack.send(durability);
         }
     }
 
-    /// The next group, and whether it is the last.
-    fn gather(&self, inbox: &Receiver<Request>) -> (Vec<Commit>, Option<Option<Ack>>) {
-        let (mut group, mut weight) = (Vec::new(), 0);
-        let mut until = Instant::now() + if self.stale.is_empty() { 3600 * RETRY } else { RETRY };
-        while weight < MAX_GROUP {
-            match inbox.recv_timeout(until.saturating_duration_since(Instant::now())) {
-                Ok(Request::Commit { outstation, content, ack }) => {
-                    until = until.min(Instant::now() + if ack.is_some() { Duration::ZERO } else { GATHER });
-                    weight += content.weight().max(1);
-                    self.stats.backlog.subtract(content.weight());
-                    group.push(Commit { outstation, content, ack });
-                }
-                Ok(Request::Close(ack)) => return (group, Some(Some(ack))),
-                Err(RecvTimeoutError::Disconnected) => return (group, Some(None)),
-                Err(RecvTimeoutError::Timeout) => break,
-            }
+    fn handle_timeout(&mut self) {
+        let was_failing = self.journal.is_failing();
+        self.journal.handle_timeout(clock::mono());
+        if self.journal.is_failing() && !was_failing {
+            log_failure(&format_args!("a write has taken {FAILING_AFTER:?}"));
         }
-        (group, None)
     }
 
-    fn commit(&mut self, mut group: Vec<Commit>) {
-        let started = Instant::now();
-        let mut refused: Vec<_> = group.extract_if(.., |commit| !self.admit(commit)).collect();
-        if !group.is_empty() {
-            match self.write(&group) {
-                Ok(()) => {
-                    self.stats.commits.increment();
-                    self.stats.commit_micros.add(started.elapsed().as_micros() as u64);
-                }
-                Err(error) => {
-                    self.stats.errors.increment();
-                    if self.stats.failing.get() == 0 {
-                        tracing::error!(%error, "the store cannot be written; masters are still served, and updates are refused");
-                    }
-                    let needed = group.iter().filter(|commit| !matches!(commit.content, Content::Removed));
-                    self.stale.extend(needed.map(|commit| commit.outstation.clone()));
-                    refused.append(&mut group);
+    fn handle_result(&mut self, result: Result<(), WriteError>) {
+        let Some(write) = self.write.take() else { return };
+        let now = clock::mono();
+        match &result {
+            _ if write.is_probe => {}
+            Ok(()) => {
+                self.stats.commits.increment();
+                self.stats.commit_micros.add((now - write.started).as_micros() as u64);
+            }
+            Err(error) => {
+                self.stats.errors.increment();
+                if !self.journal.is_failing() {
+                    log_failure(error);
                 }
             }
         }
-        if self.stats.failing.get() == 1 && self.stale.is_empty() {
+        let durability = if result.is_ok() { Durability::Stored } else { Durability::NotStored };
+        self.journal.handle_written(now, durability);
+    }
+
+    fn advance(&mut self) {
+        let now = clock::mono();
+        if let Some(batch) = self.journal.poll_batch(now) {
+            tracing::trace!(sequence = batch.sequence, commits = batch.contents.len(), "writing a batch");
+            let is_probe = batch.contents.is_empty();
+            self.write = Some(Write { started: now, is_probe, result: self.backend.write(batch) });
+        }
+        if self.stats.failing.get() == 1 && !self.journal.is_failing() {
             tracing::info!("the store is up to date again");
         }
-        self.stats.failing.set((!self.stale.is_empty()).into());
-        for (commits, stored) in [(group, true), (refused, false)] {
-            commits.into_iter().filter_map(|commit| commit.ack).for_each(|ack| _ = ack.send(stored));
+        // The gauge is set first, so that whoever is told of a failure finds it there.
+        self.stats.failing.set(self.journal.is_failing().into());
+        self.stats.backlog.set(self.journal.backlog() as u64);
+        while let Some(output) = self.journal.poll_output() {
+            match output {
+                JournalOutput::Tell(ack, durability) => _ = ack.send(durability),
+                JournalOutput::Rewrite(outstation) => (self.rewrite)(outstation),
+            }
         }
     }
+}
 
-    /// Whether a commit builds on what is stored.
-    fn admit(&mut self, commit: &Commit) -> bool {
-        match commit.content {
-            Content::Changes(..) => {}
-            Content::Gap => drop(self.stale.insert(commit.outstation.clone())),
-            Content::Whole(_) | Content::Removed => drop(self.stale.remove(&commit.outstation)),
-        }
-        !self.stale.contains(&commit.outstation)
+/// The result of the write in progress; never, if there is none.
+async fn finished(write: &mut Option<Write>) -> Result<(), WriteError> {
+    match write {
+        Some(write) => write.result.as_mut().await,
+        None => std::future::pending().await,
     }
+}
 
-    fn write(&mut self, group: &[Commit]) -> rusqlite::Result<()> {
-        let transaction = self.database.transaction()?;
-        group.iter().try_for_each(|commit| format::write(&transaction, &commit.outstation, &commit.content))?;
-        transaction.commit()
-    }
-
-    /// A small write, which costs less than finding out with a whole fleet's state.
-    fn probe(&self) -> rusqlite::Result<()> {
-        let _ = self.database.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
-        self.database.execute_batch("INSERT INTO probe VALUES (zeroblob(65536)); DELETE FROM probe;")
-    }
+fn log_failure(error: &dyn std::fmt::Display) {
+    tracing::error!(%error, "the store cannot be written; masters are still served, and updates are refused");
 }

@@ -5,6 +5,7 @@ mod config;
 mod connections;
 mod controls;
 mod devices;
+pub mod disk;
 mod events;
 mod implementation;
 mod level2;
@@ -20,6 +21,7 @@ mod responses;
 mod rig;
 mod routes;
 mod simulation;
+mod terminals;
 mod time;
 mod unsolicited;
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::prelude::*;
-use crate::master::{Duty, Failure, Line, Options, Order, Report, TimeProcedure};
+use crate::master::{Duty, Failure, Line, Options, Order, Report, Safekeeping, Station, TimeProcedure, Timing, Values};
 use crate::protocol::app::{Command, Control, Crob, Function};
 use crate::protocol::hex;
 use crate::protocol::link::{Address, parse_frame};
@@ -32,7 +32,10 @@ impl Bench {
             poll: second,
             integrity: 60 * second,
         };
-        Self { line: Line::new(&(10..10 + devices).map(options).collect::<Vec<_>>(), now), now, asked: (0, 0) }
+        let mut line = Line::default();
+        line.configure(now, Timing::default(), &Vec::from_iter((10..10 + devices).map(options)));
+        line.handle_opened(now);
+        Self { line, now, asked: (0, 0) }
     }
 
     /// One device that has answered its first poll.
@@ -49,7 +52,7 @@ impl Bench {
     /// The function and objects of each fragment that the master sends now.
     fn sent(&mut self) -> Vec<String> {
         self.line.handle_timeout(self.now);
-        let octets: Vec<u8> = std::iter::from_fn(|| self.line.poll_transmit()).flatten().collect();
+        let octets: Vec<u8> = self.line.poll_transmit(self.now.mono).unwrap_or_default();
         let (mut rest, mut fragments) = (&octets[..], Vec::new());
         while let Ok((frame, length)) = parse_frame(rest) {
             self.asked = (frame.destination.0, frame.payload[1] & 15);
@@ -60,15 +63,21 @@ impl Bench {
     }
 
     fn receive(&mut self, fragment: &str) {
-        let (frame, _) = parse_frame(&frame(0x44, 1, self.asked.0, &bytes(&format!("C0 {fragment}")))).unwrap();
-        let _ = self.line.handle_frame(self.now, &frame);
+        self.line.handle_bytes(self.now, &frame(0x44, 1, self.asked.0, &bytes(&format!("C0 {fragment}"))));
     }
 
-    /// Every report, taking whatever values there are.
+    /// Every report that tells of an outcome, taking whatever values there are.
     fn reports(&mut self) -> Vec<Report> {
-        let held =
-            |(device, report): (usize, Report), line: &mut Line| (line.handle_held(self.now, device, true), report).1;
-        std::iter::from_fn(|| Some(held(self.line.poll_report()?, &mut self.line))).collect()
+        let mut reports = Vec::new();
+        while let Some((_, report)) = self.line.poll_report() {
+            if let Report::Values(Values { hold: Some(hold), .. }) = report {
+                self.line.handle_kept(self.now, hold, Safekeeping::Safe);
+            }
+            if report != Report::IntegrityBegun {
+                reports.push(report);
+            }
+        }
+        reports
     }
 
     #[track_caller]
@@ -78,11 +87,15 @@ impl Bench {
         self.reports()
     }
 
-    fn order(&mut self, device: usize, function: Function) {
+    fn order(&mut self, device: u16, function: Function) {
         let controls =
             vec![Control { index: 3, command: Command::Binary(Crob { code: 3, count: 1, on_ms: 0, off_ms: 0 }) }];
         let (send_by, hold) = (self.now.mono + Duration::from_secs(1), Duration::from_secs(5));
-        self.line.handle_order(device, 7, Order { function, controls, owner: ("rtu".into(), 0), send_by, hold });
+        let station = Station { outstation: Address(10 + device), master: Address(1) };
+        self.line.handle_order(
+            station,
+            Order { id: 7, function, controls, owner: 0, send_by, hold, clearance: Default::default() },
+        );
     }
 }
 
@@ -113,12 +126,14 @@ fn the_start_up_sequence_and_recovery_from_a_restart_and_an_overflow() {
 
 #[test]
 fn events_are_confirmed_only_once_they_are_held() {
-    for (held, sent) in [(true, &["00"][..]), (false, &[])] {
+    for (held, sent) in [(Safekeeping::Safe, &["00"][..]), (Safekeeping::Failed, &[])] {
         let mut bench = Bench::started();
         bench.receive(&format!("F4 82 0000 {EVENT}"));
-        assert!(matches!(bench.line.poll_report(), Some((0, Report::Values(_)))));
+        let Some((_, Report::Values(Values { hold: Some(hold), .. }))) = bench.line.poll_report() else {
+            panic!("no values")
+        };
         assert!(bench.sent().is_empty());
-        bench.line.handle_held(bench.now, 0, held);
+        bench.line.handle_kept(bench.now, hold, held);
         assert_eq!(bench.sent(), sent);
     }
 }
@@ -152,8 +167,8 @@ fn a_control_succeeds_only_if_the_device_echoes_it_with_success() {
     for (response, status) in [
         (format!("0000 {LATCH}0"), Status::SUCCESS),
         (format!("0000 {LATCH}7"), Status::LOCAL),
-        (format!("0000 {}0", LATCH.replace("000300", "000400")), Status::DOWNSTREAM_FAIL),
-        ("0000".into(), Status::DOWNSTREAM_FAIL),
+        (format!("0000 {}0", LATCH.replace("000300", "000400")), Status::TIMEOUT),
+        ("0000".into(), Status::TIMEOUT),
         ("0001".into(), Status::NOT_SUPPORTED),
     ] {
         let mut bench = Bench::started();
@@ -179,7 +194,7 @@ fn a_control_is_never_sent_twice_or_late() {
     bench.wait(1001);
     bench.receive(&format!("C{:X} 81 0000", bench.asked.1));
     bench.reports();
-    assert_eq!((bench.sent(), bench.reports()), (vec![POLL.into()], vec![result(Status::TIMEOUT)]));
+    assert_eq!((bench.sent(), bench.reports()), (vec![POLL.into()], vec![result(Status::DOWNSTREAM_FAIL)]));
 }
 
 #[test]
@@ -191,8 +206,7 @@ fn no_poll_comes_between_a_select_and_its_operate() {
     assert!(bench.sent().is_empty());
     bench.order(0, Function::OPERATE);
     assert_eq!(bench.exchange(&format!("04{LATCH}0"), &format!("0000 {LATCH}0")), [result(Status::SUCCESS)]);
-    bench.order(0, Function::OPERATE);
-    assert_eq!((bench.sent(), bench.reports()), (vec![POLL.into()], vec![result(Status::NO_SELECT)]));
+    assert_eq!(bench.sent(), [POLL]);
 }
 
 #[test]

@@ -8,8 +8,10 @@ use proptest::test_runner::RngSeed;
 
 use super::prelude::*;
 use crate::internals;
+use crate::outstation::events::Recipient;
 use crate::outstation::events::{Event, EventBuffer, Fetch, Receipt, Selector, Wanted};
 use crate::outstation::job::{EventQuery, Outcome, Ticket};
+use crate::outstation::masters::MasterId;
 use crate::outstation::points::Reading;
 use crate::outstation::stats::SessionStats;
 use crate::protocol::app::{Encoding, Fragment, Qualifier, Role, TimeField, Variation, measurements, put_range_header};
@@ -38,12 +40,16 @@ fn compare_with_model(steps: Vec<Step>, capacity: usize, keep: &str) {
     let keys = format!("events: {{ counters: {{ capacity: {capacity}, keep: {keep} }} }}");
     let (plan, stats) =
         (super::rig::plan(&super::rig::single(&keys)).outstations.remove(0), Arc::<SessionStats>::default());
-    let mut buffer =
-        EventBuffer::new(plan.settings.clone(), plan.table().clone(), [("1".into(), stats.clone())], false);
+    let mut buffer = EventBuffer::new(
+        plan.settings.clone(),
+        plan.table().clone(),
+        vec![Recipient { id: MasterId(0), key: plan.masters[0].key(), stats: stats.clone() }],
+        false,
+    );
     let (mut model, mut lost) = (Vec::<(f64, u16, u8)>::new(), 0);
     let (mut receipt, mut carried): (Option<Receipt>, Vec<f64>) = Default::default();
     let ask = |buffer: &mut EventBuffer, query| {
-        buffer.handle_query(Ticket { master: 0, serial: 0 }, query, Outcome::default())
+        buffer.handle_query(Ticket { master: MasterId(0), serial: 0 }, query, Outcome::default()).unwrap()
     };
 
     for (number, step) in (1..).map(f64::from).zip(steps) {
@@ -51,7 +57,7 @@ fn compare_with_model(steps: Vec<Step>, capacity: usize, keep: &str) {
             Step::Add { index, classes } => {
                 let reading = Reading { value: Value::Number(number), flags: Flags::ONLINE, stamp: Stamp::default() };
                 let event = Event { id: PointId::new(Counter, index), classes: Classes::from_bits(classes), reading };
-                buffer.handle_events(&[event], Iin::NONE);
+                buffer.handle_events(vec![event], Iin::NONE);
                 model.retain(|event| keep == "all" || event.1 != index);
                 model.push((number, index, classes));
                 if model.len() > capacity {
@@ -65,7 +71,7 @@ fn compare_with_model(steps: Vec<Step>, capacity: usize, keep: &str) {
                     vec![Selector { wanted: Wanted::Classes(Classes::from_bits(classes)), variation: None, limit }];
                 let fetch = Fetch { selectors, limit: 2048, cut: None, clock: Default::default(), synchronised: true };
                 let answer = ask(&mut buffer, EventQuery { fetch: Some(fetch), ..EventQuery::default() });
-                let mut batch = answer.batch.unwrap();
+                let mut batch = answer.events.unwrap();
                 batch.fragment[1] = 0x81;
                 let sent = measurements(&Fragment::parse(&batch.fragment).unwrap()).unwrap();
                 carried =

@@ -33,8 +33,12 @@ fn a_panic_restarts_its_session_or_outstation_alone_and_loses_no_event() {
     let events: fn(&Rig) = |rig| rig.outstation("rtu").events.do_send(EventsInput::Panic);
     let points: fn(&Rig) = |rig| {
         assert_eq!(
-            rig.run(points::change(&rig.outstation("rtu").points, false, Box::new(|_, _| panic!("injected")))),
-            None
+            rig.run(points::change(
+                &rig.outstation("rtu").points,
+                points::Wait::UntilApplied,
+                Box::new(|_, _| panic!("injected"))
+            )),
+            Err(points::Gone)
         );
     };
     for (inject, affected) in
@@ -66,11 +70,10 @@ fn a_reload_leaves_an_unchanged_outstation_in_the_middle_of_its_exchange() {
 fn a_changed_outstation_keeps_its_connections_and_the_values_and_events_that_still_apply() {
     let (rig, mut masters) = running();
     rig.set(AnalogInput, 7, 8);
-    let sent = masters[1].ask(EVENTS);
+    masters[1].ask(EVENTS);
     rig.reload(&two(
         "masters: [{ address: 3 }, { address: 2 }], points: { analog_inputs: [{ index: 1-2, value: 9 }] }",
     ));
-    masters[1].confirm(&sent);
     assert_eq!(masters[1].take("01 3C0306 1E0006").values(), [5.0, 5.0, 9.0]);
     assert!(rig.master(3).ask(EVENTS).is_null());
     masters[0].send(EVENTS);

@@ -7,17 +7,20 @@ use std::time::Duration;
 
 use actix::{Addr, Arbiter, System, SystemRunner};
 use tokio::io::DuplexStream;
+use tokio::sync::oneshot;
 
+use super::disk::Disk;
 use super::master::Master;
 use crate::actors::channel::{ChannelInput, ChannelStats};
 use crate::actors::directory::{OutstationHandle, Shared};
-use crate::actors::host::{Host, Reload};
-use crate::actors::points;
+use crate::actors::host::{Host, Reload, Stop};
+use crate::actors::points::{self, Wait};
 use crate::config::plan::Plan;
 use crate::outstation::points::{Database, Update};
 use crate::outstation::stats::SessionStats;
 use crate::protocol::point::{Kind, PointId};
 use crate::protocol::time::Now;
+use crate::store::{Backend, Durability};
 use crate::wires::Peer;
 use crate::{clock, config};
 
@@ -45,6 +48,14 @@ pub struct Rig {
     pub shared: Arc<Shared>,
 }
 
+pub struct Stopping(oneshot::Receiver<()>);
+
+impl Stopping {
+    pub fn is_done(&self) -> bool {
+        !self.0.is_empty()
+    }
+}
+
 pub fn plan(yaml: &str) -> Plan {
     let loaded = config::parse(&format!("{yaml}\n{BASE}"), "test", Path::new(""));
     loaded.plan.unwrap_or_else(|problems| panic!("{problems:#?}"))
@@ -58,16 +69,49 @@ pub fn single(keys: &str) -> String {
 
 impl Rig {
     pub fn start(yaml: &str) -> Self {
+        Self::launch(yaml, None)
+    }
+
+    /// With a store, and whatever an earlier host left on its disk. Dropping every clone of a rig is a kill.
+    pub fn start_on(yaml: &str, disk: &Disk) -> Self {
+        Self::launch(yaml, Some(disk))
+    }
+
+    fn launch(yaml: &str, disk: Option<&Disk>) -> Self {
+        Self::launch_at(clock::system::START, yaml, disk)
+    }
+
+    /// With the system's clock at `wall`, in milliseconds since 1970.
+    pub fn launch_at(wall: u64, yaml: &str, disk: Option<&Disk>) -> Self {
         let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().start_paused(true).build().unwrap();
         let runner = Rc::new(System::with_tokio_rt(runtime));
-        let launch = async {
-            clock::system::reset(clock::system::START);
-            Host::launch(plan(yaml), vec![Arbiter::current()], false).unwrap()
-        };
-        let (host, shared) = runner.block_on(launch);
+        let storage = || Ok(disk.map(|disk| (Box::new(disk.clone()) as Box<dyn Backend>, disk.contents())));
+        let (host, shared) = runner.block_on(async {
+            clock::system::reset(wall);
+            Host::launch_on(plan(yaml), vec![Arbiter::current()], false, storage).unwrap()
+        });
         let rig = Self { runner, host, shared };
         rig.settle();
         rig
+    }
+
+    /// Starts a clean stop, which goes on whenever the test waits.
+    pub fn begin_stop(&self) -> Stopping {
+        let (done, stopped) = oneshot::channel();
+        let host = self.host.clone();
+        Arbiter::current().spawn(async move {
+            host.send(Stop).await.unwrap();
+            let _ = done.send(());
+        });
+        Stopping(stopped)
+    }
+
+    pub fn stop(&self) {
+        self.run(self.host.send(Stop)).unwrap();
+    }
+
+    pub fn store_is_failing(&self) -> bool {
+        self.shared.store.get().unwrap().is_failing()
     }
 
     /// The outstation `rtu` with these keys, and its master 1 connected.
@@ -135,7 +179,10 @@ impl Rig {
     }
 
     pub fn change(&self, name: &str, work: impl FnOnce(&mut Database, Now) + Send + 'static) {
-        assert_eq!(self.run(points::change(&self.outstation(name).points, false, Box::new(work))), Some(true));
+        assert_eq!(
+            self.run(points::change(&self.outstation(name).points, Wait::UntilApplied, Box::new(work))),
+            Ok(Durability::Stored)
+        );
         self.settle();
     }
 

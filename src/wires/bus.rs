@@ -56,7 +56,9 @@ impl<T> Bus<T> {
     /// The master has spoken to this outstation, so what it was holding back has the turn.
     /// Otherwise a line that is polled without pause would never be quiet enough.
     pub fn handle_addressed(&mut self, outstation: Address) {
-        self.queue.iter_mut().filter(|turn| turn.source == outstation).for_each(|turn| turn.asked = true);
+        for turn in self.queue.iter_mut().filter(|turn| turn.source == outstation) {
+            turn.asked = true;
+        }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -67,14 +69,30 @@ impl<T> Bus<T> {
     pub fn poll_transmit(&mut self, now: Instant) -> Option<(T, Instant)> {
         let (position, _) = self.next().filter(|(_, due)| *due <= now)?;
         let turn = self.queue.remove(position)?;
-        self.sending_until = now + self.line.wire_time(turn.length);
-        self.draw_backoff();
+        self.handle_sent(now, turn.length);
         Some((turn.item, self.sending_until + self.line.wire_time(CONFIRM_OCTETS)))
+    }
+
+    /// When something that need not wait for a quiet line may start. Nothing starts before the last has left,
+    /// so nothing waits in the system's buffer, where it could not be taken back.
+    pub fn free_at(&self) -> Instant {
+        self.sending_until.max(self.heard + self.line.reply_delay)
+    }
+
+    /// Something is being sent, or is waiting to be.
+    pub fn is_busy(&self, now: Instant) -> bool {
+        now < self.sending_until || self.queue.iter().any(|turn| turn.asked)
+    }
+
+    /// This many octets have started to leave.
+    pub fn handle_sent(&mut self, now: Instant, length: usize) {
+        self.sending_until = now + self.line.wire_time(length);
+        self.draw_backoff();
     }
 
     fn next(&self) -> Option<(usize, Instant)> {
         match self.queue.iter().position(|turn| turn.asked) {
-            Some(position) => Some((position, self.sending_until.max(self.heard + self.line.reply_delay))),
+            Some(position) => Some((position, self.free_at())),
             None => self.queue.front().map(|_| (0, self.sending_until.max(self.heard) + self.quiet() + self.backoff)),
         }
     }

@@ -33,6 +33,11 @@ pub struct Dialer<'a> {
 
 impl Dialer<'_> {
     pub async fn open(&self) -> io::Result<(Stream, Peer)> {
+        self.open_with_max_stall(None).await
+    }
+
+    /// With `max_stall`, a TCP connection whose peer takes nothing for that long ends, and what it holds is not sent.
+    pub async fn open_with_max_stall(&self, max_stall: Option<Duration>) -> io::Result<(Stream, Peer)> {
         #[cfg(test)]
         if let Some(opened) = crate::tests::network::open(self.dial) {
             return opened;
@@ -50,7 +55,7 @@ impl Dialer<'_> {
         };
         let mut failure = io::Error::other("no address to connect to");
         for target in targets {
-            match timeout(self.timeout, connect(target, tls.as_ref(), *bind)).await {
+            match timeout(self.timeout, connect(target, tls.as_ref(), *bind, max_stall)).await {
                 Ok(Ok(opened)) => return Ok(opened),
                 Ok(Err(error)) => failure = error,
                 Err(_) => failure = io::ErrorKind::TimedOut.into(),
@@ -60,7 +65,12 @@ impl Dialer<'_> {
     }
 }
 
-async fn connect(target: &Target, tls: Option<&Tls>, bind: Option<SocketAddr>) -> io::Result<(Stream, Peer)> {
+async fn connect(
+    target: &Target,
+    tls: Option<&Tls>,
+    bind: Option<SocketAddr>,
+    max_stall: Option<Duration>,
+) -> io::Result<(Stream, Peer)> {
     let place = (target.host.as_str(), target.port);
     if target.scheme == Scheme::Udp {
         let address = tokio::net::lookup_host(place).await?.next().ok_or(io::ErrorKind::NotFound)?;
@@ -68,6 +78,9 @@ async fn connect(target: &Target, tls: Option<&Tls>, bind: Option<SocketAddr>) -
     }
     let socket = TcpStream::connect(place).await?;
     tcp::tune(&socket);
+    if let Some(patience) = max_stall {
+        tcp::drop_if_stalled(&socket, patience);
+    }
     let address = socket.peer_addr().ok();
     match tls.filter(|_| target.scheme == Scheme::Tls) {
         Some(tls) => {

@@ -95,7 +95,7 @@ impl Channel {
             }
         }
         held.into_iter().for_each(|(session, (id, _))| session.do_send(SessionInput::Detach(id)));
-        self.hops = hops;
+        self.set_hops(hops);
         if self.modbus.as_ref().is_some_and(|name| self.board.seats.iter().all(|seat| seat.plan.name() != name)) {
             self.set_modbus(None);
         }
@@ -133,10 +133,12 @@ impl Channel {
                     let first = self.attempts.1 % targets.len().max(1);
                     targets.rotate_left(first);
                 }
+                let max_stall = self.max_stall();
                 Some(Task::spawn(async move {
                     tokio::time::sleep(pause).await;
-                    channel
-                        .do_send(ChannelInput::Opened(Dialer { dial: &dial, timeout: HANDSHAKE_TIMEOUT }.open().await));
+                    let dialer = Dialer { dial: &dial, timeout: HANDSHAKE_TIMEOUT };
+                    let opened = dialer.open_with_max_stall(max_stall).await;
+                    channel.do_send(ChannelInput::Opened(opened));
                 }))
             }
             _ => None,
@@ -157,6 +159,9 @@ impl Channel {
     }
 
     pub(super) fn accept(&mut self, socket: TcpStream, address: SocketAddr) {
+        if let Some(patience) = self.max_stall() {
+            tcp::drop_if_stalled(&socket, patience);
+        }
         let peer = Peer { address: Some(address), certificate: None };
         let Some(tls) = self.plan.wire.tls().cloned() else {
             let (stream, writer) = tcp::share_writer(socket);
@@ -242,8 +247,16 @@ impl Channel {
                 .channel
                 .do_send(ChannelInput::Closed(id, cause.unwrap_or_else(|_| io::Error::other("its task panicked"))));
         });
-        self.connections
-            .insert(id, Connection { peer, outlet, seats: BTreeSet::new(), ready: false, spoke: false, _task: task });
+        let connection = Connection {
+            peer,
+            outlet,
+            seats: BTreeSet::new(),
+            ready: false,
+            spoke: false,
+            open: Arc::default(),
+            _task: task,
+        };
+        self.connections.insert(id, connection);
         self.stats.opened.increment();
         self.stats.connections.set(self.connections.len() as u64);
         Some(id)

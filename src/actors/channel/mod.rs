@@ -1,5 +1,6 @@
 //! The Channel actor: one port, dial-out or serial line, its connections, and the way from them to the sessions.
 
+mod arrivals;
 mod connection;
 mod lifecycle;
 mod modbus;
@@ -7,11 +8,13 @@ mod outlet;
 mod routing;
 mod stats;
 mod switchboard;
+mod transit;
 
 use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::time::Instant;
 
 use actix::{Actor, ActorContext, Addr, Context, Handler, Message};
 use tokio::net::TcpStream;
@@ -23,6 +26,7 @@ pub use self::outlet::{Outgoing, Outlet};
 pub use self::routing::Hop;
 pub use self::stats::{ChannelStats, Refusal};
 use self::switchboard::Switchboard;
+use self::transit::Forwarded;
 use super::directory::Shared;
 use super::driver::{ActorKind, Driver, Task};
 use super::session::{SessionActor, SessionInput};
@@ -61,11 +65,12 @@ pub enum ChannelInput {
     /// The TLS handshake is done.
     Secured(ConnectionId, Peer),
     Closed(ConnectionId, io::Error),
-    Frame(ConnectionId, Frame, Permit),
+    /// With the earliest that it can have reached the host.
+    Frame(ConnectionId, Frame, Instant, Permit),
     /// What an outstation has sent to a peer, for the tracers.
     Wrote(Address, Option<SocketAddr>, Vec<u8>),
     /// A frame from another channel, to be sent here unchanged.
-    Forward(Frame, Permit),
+    Forward(Box<Forwarded>),
     /// The port now speaks Modbus for the outstation with this name.
     SwitchToModbus(Arc<str>),
     Modbus(ConnectionId, server::Request, Permit),
@@ -86,6 +91,8 @@ struct Connection {
     ready: bool,
     /// It has sent a valid frame.
     spoke: bool,
+    /// Frames that it has sent along a route watch this, to learn that it has closed.
+    open: Arc<()>,
     _task: Task,
 }
 
@@ -104,7 +111,7 @@ pub struct Channel {
     /// The connections that are ready and have not spoken.
     silent: BTreeSet<ConnectionId>,
     per_address: HashMap<IpAddr, usize>,
-    hops: Vec<Hop>,
+    hops: Arc<[Hop]>,
     /// Where each routed address last spoke from.
     routed: HashMap<Address, ConnectionId>,
     modbus: Option<Arc<str>>,
@@ -131,7 +138,7 @@ impl Channel {
             connections: HashMap::new(),
             silent: BTreeSet::new(),
             per_address: HashMap::new(),
-            hops: Vec::new(),
+            hops: Arc::default(),
             routed: HashMap::new(),
             modbus: None,
             tracers: Vec::new(),
@@ -140,14 +147,14 @@ impl Channel {
 
     fn take(&mut self, input: ChannelInput, ctx: &mut Context<Self>) {
         match input {
-            ChannelInput::Frame(id, frame, permit) => self.receive(id, frame, permit),
+            ChannelInput::Frame(id, frame, arrived, permit) => self.receive(id, frame, arrived, permit),
             ChannelInput::Wrote(outstation, peer, bytes) => self.trace(outstation, false, peer, &bytes),
             ChannelInput::Configure { plan, seats, hops } => self.configure(plan, seats, hops),
             ChannelInput::Accepted(socket, address) => self.accept(socket, address),
             ChannelInput::Opened(result) => self.opened(result),
             ChannelInput::Secured(id, peer) => self.make_ready(id, peer),
             ChannelInput::Closed(id, cause) => self.close(id, &cause),
-            ChannelInput::Forward(frame, _permit) => self.send_forwarded(&frame),
+            ChannelInput::Forward(forwarded) => self.send_forwarded(&forwarded),
             ChannelInput::SwitchToModbus(outstation) => self.set_modbus(Some(outstation)),
             ChannelInput::Modbus(id, request, permit) => self.serve_modbus(id, request, permit),
             ChannelInput::Trace(outstation, tracer) => {
@@ -164,7 +171,7 @@ impl Channel {
         }
     }
 
-    fn receive(&mut self, id: ConnectionId, frame: Frame, mut permit: Permit) {
+    fn receive(&mut self, id: ConnectionId, frame: Frame, arrived: Instant, mut permit: Permit) {
         let Some(connection) = self.connections.get_mut(&id).filter(|_| self.modbus.is_none()) else { return };
         if !std::mem::replace(&mut connection.spoke, true) {
             self.silent.remove(&id);
@@ -181,10 +188,10 @@ impl Channel {
                 refused => refused,
             },
             None if frame.destination.is_broadcast() => {
-                let forwarded = self.forward(id, &frame, &mut permit);
+                let forwarded = self.forward(id, &frame, arrived, &mut permit);
                 self.broadcast(id, &frame, permit).or(forwarded)
             }
-            None => self.forward(id, &frame, &mut permit),
+            None => self.forward(id, &frame, arrived, &mut permit),
         };
         if let (Err(reason), Some(connection)) = (result, self.connections.get(&id)) {
             self.stats.discard(&self.plan.name, &connection.peer, reason, Some(&frame));

@@ -6,7 +6,7 @@ use actix::Addr;
 use tokio::net::tcp::OwnedWriteHalf;
 use tokio::sync::mpsc;
 
-use super::{Channel, ChannelInput, ChannelStats, ConnectionId, Refusal};
+use super::{Channel, ChannelInput, ChannelStats, ConnectionId, Forwarded, Hop, Refusal};
 use crate::actors::session::SessionActor;
 use crate::outstation::stats::Count;
 use crate::protocol::drop_reason::DropReason;
@@ -24,6 +24,9 @@ pub struct Outgoing {
 /// Boxed, because every connection's queue starts with room for 32.
 pub(super) enum Command {
     Write(Box<Outgoing>),
+    Forward(Box<Forwarded>),
+    /// The channel's routes after a reload.
+    Routes(Box<Arc<[Hop]>>),
     KeepAlive(Box<Probe>),
     /// Speak Modbus, or DNP3 again.
     Modbus(bool),
@@ -63,6 +66,13 @@ impl Outlet {
         if (before..before + length).contains(&self.max_unread) {
             self.channel.do_send(ChannelInput::Closed(self.id, self.stats.cut_off(Refusal::UnreadOutput)));
         }
+    }
+
+    /// Queues a frame from another channel. False if the connection has ended.
+    pub(super) fn forward(&self, forwarded: Forwarded) -> bool {
+        // The task decides when this frame leaves, so from now on only the task may write.
+        self.write_directly_to(Weak::new());
+        self.commands.send(Command::Forward(Box::new(forwarded))).is_ok()
     }
 
     pub(super) fn write_directly_to(&self, socket: Weak<OwnedWriteHalf>) {

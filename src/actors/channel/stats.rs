@@ -47,6 +47,16 @@ impl ChannelStats {
         }
     }
 
+    /// For a frame that a route brought, and that was to leave by this channel.
+    pub fn discard_forwarded(&self, channel: &str, reason: DropReason, frame: &Frame) {
+        self.drops.0[reason as usize].increment();
+        if logging::allows_drop(reason) {
+            let source = frame.source.0;
+            let destination = frame.destination.0;
+            tracing::warn!(channel, source, destination, %reason, "dropped a forwarded frame");
+        }
+    }
+
     /// Counts a refusal, and returns it as the error that ends the connection.
     pub fn cut_off(&self, refusal: Refusal) -> io::Error {
         self.refusals.0[refusal as usize].increment();

@@ -39,19 +39,14 @@ pub fn bind(plan: &Plan, old: &Fleet) -> Result<Bound, HostError> {
 }
 
 /// Starts the new channels. They accept nothing until they are configured.
-pub fn start(
-    shared: &Arc<Shared>,
-    plan: &Plan,
-    Bound(places): Bound,
-    load: &mut [usize],
-) -> HashMap<Arc<str>, ChannelHandle> {
+pub fn start(shared: &Arc<Shared>, plan: &Plan, Bound(places): Bound) -> HashMap<Arc<str>, ChannelHandle> {
     let running =
         places.iter().filter_map(|place| if let Place::Running(handle) = place { Some(handle) } else { None });
     let mut threads: HashMap<Arc<str>, usize> =
         running.map(|handle| (handle.plan.name.clone(), handle.thread)).collect();
     let mut tenants: HashMap<&str, usize> = HashMap::new();
     plan.outstations.iter().for_each(|outstation| *tenants.entry(&outstation.masters[0].channel).or_default() += 1);
-    load.fill(0);
+    let mut load = vec![0; shared.threads.len()];
     threads.iter().for_each(|(name, thread)| load[*thread] += 1 + tenants.get(&**name).unwrap_or(&0));
     // The channels of one outstation share a thread, so that its messages never cross to another.
     let mut place_together = |names: &[&Arc<str>]| {

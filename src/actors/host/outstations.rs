@@ -1,109 +1,162 @@
 //! Starts, changes and removes outstations.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use crate::actors::directory::{ChannelHandle, Fleet, OutstationHandle, SessionHandle, Shared};
+use tokio::sync::oneshot;
+
+use super::absent::Absent;
+use crate::actors::directory::{ChannelHandle, Fleet, OutstationHandle, SessionHandle, Shared, SourceHandle};
 use crate::actors::driver::Mailbox;
-use crate::actors::events::{Events, EventsInput, Setup};
+use crate::actors::events::{Events, EventsInput};
 use crate::actors::points::{Points, PointsInput};
-use crate::actors::session::{Role, SessionActor};
-use crate::config::plan::{OutstationPlan, Plan};
+use crate::actors::session::SessionActor;
+use crate::config::plan::{MasterPlan, OutstationPlan, Plan};
+use crate::outstation::masters::{MasterId, predecessors};
 use crate::outstation::saved::Saved;
+use crate::sources::Mapping;
 
 pub type Outstations = HashMap<Arc<str>, Arc<OutstationHandle>>;
 
-/// Takes from `saved` the state of each outstation that it starts.
-pub fn update(
-    shared: &Arc<Shared>,
-    plan: &Plan,
-    old: &Fleet,
-    channels: &HashMap<Arc<str>, ChannelHandle>,
-    saved: &mut HashMap<Arc<str>, Saved>,
-) -> Outstations {
-    let handle = |plan: &Arc<OutstationPlan>| match old.outstations.get(plan.name()) {
-        Some(running) if running.plan == *plan => running.clone(),
-        Some(running) => change(shared, plan, running),
-        None => start(shared, plan, channels[&plan.masters[0].channel].thread, saved.remove(plan.name())),
-    };
-    let outstations: Outstations =
-        plan.outstations.iter().map(handle).map(|handle| (handle.plan.name().clone(), handle)).collect();
-    let gone = old.outstations.iter().filter(|(name, _)| !outstations.contains_key(*name));
-    gone.for_each(|(_, outstation)| outstation.points.do_send(PointsInput::Remove));
-    outstations
+/// An outstation that has been told to stop, and what resolves to its state.
+pub type Leaving = (Arc<str>, oneshot::Receiver<Saved>);
+
+/// A session that has yet to be started, with its master's position.
+type NewSession = (usize, Mailbox<SessionActor>);
+
+/// What the outstations of a new configuration run among.
+pub struct Site<'a> {
+    pub shared: &'a Arc<Shared>,
+    pub channels: &'a HashMap<Arc<str>, ChannelHandle>,
+    pub sources: &'a HashMap<Arc<str>, SourceHandle>,
 }
 
-/// A session for each master: the one that it has, or a mailbox for a new one.
-fn sessions(
-    plan: &OutstationPlan,
-    running: Option<&OutstationHandle>,
-) -> (Vec<SessionHandle>, Vec<Option<Mailbox<SessionActor>>>) {
-    let existing = |label: &Arc<str>| {
-        let (_, session) =
-            running?.plan.masters.iter().zip(&running?.sessions).find(|(master, _)| master.label == *label)?;
-        Some((session.clone(), None))
-    };
-    let fresh = || {
-        let mailbox = Mailbox::new();
-        (SessionHandle { address: mailbox.address.clone(), stats: Arc::default() }, Some(mailbox))
-    };
-    plan.masters.iter().map(|master| existing(&master.label).unwrap_or_else(fresh)).unzip()
-}
-
-fn start_sessions(
-    shared: &Arc<Shared>,
-    handle: OutstationHandle,
-    mailboxes: Vec<Option<Mailbox<SessionActor>>>,
-) -> Arc<OutstationHandle> {
-    for (position, mailbox) in mailboxes.into_iter().enumerate().filter_map(|(at, mailbox)| Some((at, mailbox?))) {
-        let role = Role { plan: handle.plan.clone(), position, generation: handle.generation };
-        let (host, stats) = (shared.clone(), handle.sessions[position].stats.clone());
-        let (points, events) = (handle.points.clone(), handle.events.clone());
-        mailbox.start(&shared.threads[handle.thread], move || SessionActor::new(host, role, stats, points, events));
+impl Site<'_> {
+    /// Makes the outstations match the plan. Takes from `absent` the state of each one that it starts.
+    pub fn update(&self, plan: &Plan, old: &Fleet, absent: &mut Absent) -> (Outstations, Vec<Leaving>) {
+        let mut outstations = Outstations::new();
+        let mut continued = HashSet::new();
+        for plan in &plan.outstations {
+            let renamed = plan.renamed_from.as_ref().filter(|_| !absent.contains(plan.name()));
+            let running = old.outstations.get(plan.name()).or_else(|| old.outstations.get(renamed?));
+            let handle = match running {
+                Some(running) => {
+                    continued.insert(running.plan.name());
+                    self.carry_on(plan, running)
+                }
+                None => self.start(plan, absent),
+            };
+            outstations.insert(plan.name().clone(), handle);
+        }
+        let mut leaving = Vec::new();
+        for gone in old.each_outstation().filter(|outstation| !continued.contains(outstation.plan.name())) {
+            let (reply, saved) = oneshot::channel();
+            gone.points.do_send(PointsInput::Remove(reply));
+            leaving.push((gone.plan.name().clone(), saved));
+        }
+        (outstations, leaving)
     }
-    Arc::new(handle)
-}
 
-fn start(
-    shared: &Arc<Shared>,
-    plan: &Arc<OutstationPlan>,
-    thread: usize,
-    saved: Option<Saved>,
-) -> Arc<OutstationHandle> {
-    let (arbiter, (sessions, mailboxes)) = (&shared.threads[thread], sessions(plan, None));
-    let (events, points) = (Mailbox::new(), Mailbox::new());
-    // These are in the mailboxes before the actors run, so nothing can get ahead of them.
-    if let Some(saved) = saved {
-        events.address.do_send(EventsInput::Restore(saved.masters));
-        points.address.do_send(PointsInput::Restore(saved.points));
+    fn start(&self, plan: &Arc<OutstationPlan>, absent: &mut Absent) -> Arc<OutstationHandle> {
+        let (sessions, new_sessions) = sessions(plan, None);
+        let events = Mailbox::new();
+        let points = Mailbox::new();
+        // These are in the mailboxes before the actors run, so nothing can get ahead of them.
+        if let Some(mut legacy) = absent.take_for(plan) {
+            points.address.do_send(PointsInput::Restore(std::mem::take(&mut legacy.saved.points)));
+            events.address.do_send(EventsInput::Restore(Box::new(legacy)));
+        }
+        let handle = Arc::new(OutstationHandle {
+            plan: plan.clone(),
+            points: points.address.clone(),
+            events: events.address.clone(),
+            sessions,
+            mapping: self.mapping(plan),
+            lines: self.sources_of(plan).map(|source| source.line.clone()).collect(),
+            thread: self.channels[&plan.masters[0].channel].thread,
+            generation: 0,
+        });
+        self.spawn(events, &handle, Events::new);
+        self.spawn(points, &handle, Points::new);
+        self.start_sessions(&handle, new_sessions);
+        handle
     }
-    let (host, setup) = (shared.clone(), Setup { plan: plan.clone(), sessions: sessions.clone(), generation: 0 });
-    let events = events.start(arbiter, move || Events::new(host, setup));
-    let (host, own, queues) = (shared.clone(), plan.clone(), events.clone());
-    let points = points.start(arbiter, move || Points::new(host, own, queues));
-    start_sessions(
-        shared,
-        OutstationHandle { plan: plan.clone(), points, events, sessions, thread, generation: 0 },
-        mailboxes,
-    )
+
+    /// Gives a running outstation whatever has changed: its plan, its sources, both or neither.
+    fn carry_on(&self, plan: &Arc<OutstationPlan>, running: &Arc<OutstationHandle>) -> Arc<OutstationHandle> {
+        let has_same_plan = running.plan.serves_like(plan);
+        let mut sources = self.sources_of(plan).zip(running.mapping.sources.iter().zip(&running.lines));
+        let is_unchanged =
+            |(new, (old, line)): (&SourceHandle, (_, _))| Arc::ptr_eq(&new.source, old) && new.line.same_channel(line);
+        if has_same_plan && sources.all(is_unchanged) {
+            return running.clone();
+        }
+        let mut handle = OutstationHandle::clone(running);
+        handle.mapping = self.mapping(plan);
+        handle.lines = self.sources_of(plan).map(|source| source.line.clone()).collect();
+        let mut new_sessions = Vec::new();
+        if !has_same_plan {
+            tracing::info!(outstation = &**plan.name(), "changed; it keeps its events, and its masters see a restart");
+            let (sessions, fresh) = sessions(plan, Some(running));
+            handle.plan = plan.clone();
+            handle.sessions = sessions;
+            handle.generation += 1;
+            new_sessions = fresh;
+        }
+        let handle = Arc::new(handle);
+        handle.points.do_send(PointsInput::Reconfigure(handle.clone()));
+        self.start_sessions(&handle, new_sessions);
+        handle
+    }
+
+    fn sources_of(&self, plan: &OutstationPlan) -> impl Iterator<Item = &SourceHandle> {
+        plan.sources.iter().map(|name| &self.sources[name])
+    }
+
+    fn mapping(&self, plan: &OutstationPlan) -> Arc<Mapping> {
+        let sources = self.sources_of(plan).map(|handle| handle.source.clone()).collect();
+        Arc::new(Mapping { bindings: plan.points.bindings.clone(), sources })
+    }
+
+    fn start_sessions(&self, handle: &Arc<OutstationHandle>, new_sessions: Vec<NewSession>) {
+        for (position, mailbox) in new_sessions {
+            self.spawn(mailbox, handle, move |shared, handle| SessionActor::new(shared, handle, position));
+        }
+    }
+
+    fn spawn<A: actix::Actor<Context = actix::Context<A>>>(
+        &self,
+        mailbox: Mailbox<A>,
+        handle: &Arc<OutstationHandle>,
+        make: impl FnOnce(Arc<Shared>, Arc<OutstationHandle>) -> A + Send + 'static,
+    ) {
+        let thread = &self.shared.threads[handle.thread];
+        let shared = self.shared.clone();
+        let handle = handle.clone();
+        mailbox.start(thread, move || make(shared, handle));
+    }
 }
 
-/// The change goes round like a job, through the points and the events to the sessions, so none is ahead of another.
-fn change(shared: &Arc<Shared>, plan: &Arc<OutstationPlan>, running: &OutstationHandle) -> Arc<OutstationHandle> {
-    tracing::info!(outstation = &**plan.name(), "changed; it keeps its events, and its masters see a restart");
-    let ((sessions, mailboxes), generation) = (sessions(plan, Some(running)), running.generation + 1);
-    running.points.do_send(PointsInput::Reconfigure(Setup {
-        plan: plan.clone(),
-        sessions: sessions.clone(),
-        generation,
-    }));
-    let handle = OutstationHandle {
-        plan: plan.clone(),
-        points: running.points.clone(),
-        events: running.events.clone(),
-        sessions,
-        thread: running.thread,
-        generation,
-    };
-    start_sessions(shared, handle, mailboxes)
+/// A session for each master: the one that is surely its own, or else a new one.
+fn sessions(plan: &OutstationPlan, running: Option<&OutstationHandle>) -> (Vec<SessionHandle>, Vec<NewSession>) {
+    static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+    let earlier: Vec<_> = running.iter().flat_map(|running| &running.plan.masters).map(MasterPlan::key).collect();
+    let present: Vec<_> = plan.masters.iter().map(MasterPlan::key).collect();
+    let found = predecessors(&Vec::from_iter(&earlier), &Vec::from_iter(&present));
+    let is_undisputed = |candidate: &usize| found.iter().flatten().filter(|other| *other == candidate).count() == 1;
+    let mut sessions = Vec::new();
+    let mut new_sessions = Vec::new();
+    for (position, candidates) in found.iter().enumerate() {
+        match (running, &candidates[..]) {
+            (Some(running), [only]) if is_undisputed(only) => sessions.push(running.sessions[*only].clone()),
+            _ => {
+                let mailbox = Mailbox::new();
+                let id = MasterId(NEXT_ID.fetch_add(1, Relaxed));
+                sessions.push(SessionHandle { id, address: mailbox.address.clone(), stats: Arc::default() });
+                new_sessions.push((position, mailbox));
+            }
+        }
+    }
+    (sessions, new_sessions)
 }

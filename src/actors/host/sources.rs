@@ -1,118 +1,142 @@
-//! Runs one task for each line of sources, and restarts those that a reload changes.
+//! Runs one task for each line of sources. A line lives on through a reload, and takes new sources and bindings.
 
 use std::collections::{BTreeMap, HashMap};
-use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::FutureExt;
 use tokio::sync::{mpsc, oneshot};
 
-use super::outstations::Outstations;
-use crate::actors::ActorKind;
-use crate::actors::directory::{Fleet, Shared, SourceHandle};
+use crate::actors::directory::{Fleet, OutstationHandle, Shared, SourceHandle};
+use crate::actors::line::{self, LineInput, LineSetup};
 use crate::config::plan::Plan;
-use crate::sources::{self, Binding, Dispatch, Feed, Source, SourceStats, Tap};
+use crate::sources::{Binding, FeedSetup, Source, Subscriber};
 
-/// Requests with controls that may wait for one line.
-const MAX_DISPATCHES: usize = 64;
-const PAUSE_AFTER_PANIC: Duration = Duration::from_secs(1);
-
-/// What each outstation takes from one source.
-type Takers = Vec<(Arc<str>, Vec<Binding>)>;
-/// The sources of a line.
-type Layout = Vec<(Arc<Source>, Takers)>;
-
-struct Line {
-    layout: Layout,
-    dispatches: mpsc::Sender<Dispatch>,
-    /// Dropping it ends the task.
-    _running: oneshot::Sender<()>,
+struct RunningLine {
+    /// The source that it was started for.
+    model: Arc<Source>,
+    inputs: mpsc::UnboundedSender<LineInput>,
+    /// Resolves when its task has ended.
+    ended: oneshot::Receiver<()>,
+    /// What it was last told.
+    setup: LineSetup,
 }
 
+/// Each by its wire.
 #[derive(Default)]
-pub struct Lines(HashMap<String, Line>);
-
-fn layouts(plan: &Plan) -> BTreeMap<String, Layout> {
-    let mut takers: HashMap<&str, Takers> = HashMap::new();
-    for outstation in &plan.outstations {
-        for (position, source) in outstation.sources.iter().enumerate() {
-            let bindings = outstation.points.bindings.iter().filter(|binding| binding.source == position);
-            takers.entry(source).or_default().push((outstation.name().clone(), bindings.cloned().collect()));
-        }
-    }
-    let mut layouts: BTreeMap<String, Layout> = BTreeMap::new();
-    for source in &plan.sources {
-        layouts
-            .entry(source.line())
-            .or_default()
-            .push((source.clone(), takers.remove(&*source.name).unwrap_or_default()));
-    }
-    layouts
+pub struct Lines {
+    running: BTreeMap<String, RunningLine>,
+    /// Those that have been told to stop, and may still have their wire.
+    stopping: HashMap<String, oneshot::Receiver<()>>,
+    started: usize,
 }
 
 impl Lines {
-    pub fn update(
-        &mut self,
-        shared: &Arc<Shared>,
-        plan: &Plan,
-        old: &Fleet,
-        outstations: &Outstations,
-    ) -> HashMap<Arc<str>, SourceHandle> {
-        let (layouts, mut handles) = (layouts(plan), HashMap::new());
-        self.0.retain(|name, line| layouts.get(name) == Some(&line.layout));
-        for (number, (name, layout)) in layouts.into_iter().enumerate() {
-            let kept = |source: &Source| old.sources.get(&source.name).map(|old| old.stats.clone());
-            let stats: Vec<_> = layout.iter().map(|(source, _)| kept(source).unwrap_or_default()).collect();
-            let line = self
-                .0
-                .entry(name)
-                .or_insert_with(|| start(shared, number % shared.threads.len(), layout, &stats, outstations));
-            for (device, ((source, _), stats)) in line.layout.iter().zip(stats).enumerate() {
-                handles.insert(
-                    source.name.clone(),
-                    SourceHandle { source: source.clone(), stats, line: line.dispatches.clone(), device },
-                );
+    /// Stops the lines that the plan has no use for, and starts those that it lacks. They poll nothing new until they
+    /// are configured.
+    pub fn open(&mut self, shared: &Arc<Shared>, plan: &Plan, old: &Fleet) -> HashMap<Arc<str>, SourceHandle> {
+        let wanted: HashMap<_, _> = plan.sources.iter().map(|source| (source.line(), source)).collect();
+        self.stop_where(|wire, line| !wanted.get(wire).is_some_and(|source| source.can_share_line_with(&line.model)));
+        let mut handles = HashMap::new();
+        for source in &plan.sources {
+            let wire = source.line();
+            if !self.running.contains_key(&wire) {
+                self.start(shared, &wire, source.clone());
             }
+            let earlier = old.sources.get(&source.name);
+            // An unchanged source keeps its allocation, by which the rest of the reload knows that it is unchanged.
+            let same = earlier.map(|earlier| &earlier.source).filter(|earlier| *earlier == source);
+            let handle = SourceHandle {
+                source: same.unwrap_or(source).clone(),
+                stats: earlier.map(|earlier| earlier.stats.clone()).unwrap_or_default(),
+                line: self.running[&wire].inputs.clone(),
+            };
+            handles.insert(source.name.clone(), handle);
         }
         handles
     }
+
+    /// Tells each line whose sources or outstations have changed.
+    pub fn configure(&mut self, fleet: &Fleet) {
+        let mut drawers = drawers(fleet);
+        let mut setups: HashMap<String, LineSetup> = HashMap::new();
+        for SourceHandle { source, stats, .. } in fleet.each_source() {
+            let setup = setups.entry(source.line()).or_default();
+            let mut subscribers = Vec::new();
+            for (outstation, bindings) in drawers.remove(&source.name).unwrap_or_default() {
+                subscribers.push(Subscriber {
+                    position: setup.outstations.len(),
+                    name: outstation.plan.name().clone(),
+                    table: outstation.plan.table().clone(),
+                    mapping: outstation.mapping.clone(),
+                    bindings,
+                });
+                setup.outstations.push(outstation.points.clone());
+            }
+            setup.feeds.push(FeedSetup { source: source.clone(), stats: stats.clone(), subscribers });
+        }
+        for (wire, line) in &mut self.running {
+            let setup = setups.remove(wire).unwrap_or_default();
+            if !is_same(&setup, &line.setup) {
+                line.setup = setup.clone();
+                let _ = line.inputs.send(LineInput::Configure(setup));
+            }
+        }
+    }
+
+    /// Stops every line, and returns what resolves as each has ended.
+    pub fn stop(&mut self) -> Vec<oneshot::Receiver<()>> {
+        self.stop_where(|_, _| true);
+        self.stopping.drain().map(|(_, ended)| ended).collect()
+    }
+
+    fn stop_where(&mut self, is_unwanted: impl Fn(&str, &RunningLine) -> bool) {
+        self.stopping.retain(|_, ended| ended.try_recv() == Err(oneshot::error::TryRecvError::Empty));
+        for (wire, line) in self.running.extract_if(.., |wire, line| is_unwanted(wire, line)) {
+            let _ = line.inputs.send(LineInput::Stop);
+            self.stopping.insert(wire, line.ended);
+        }
+    }
+
+    fn start(&mut self, shared: &Arc<Shared>, wire: &str, model: Arc<Source>) {
+        let (inputs, inbox) = mpsc::unbounded_channel();
+        let (ending, ended) = oneshot::channel();
+        let predecessor = self.stopping.remove(wire);
+        let host = shared.clone();
+        let source = model.clone();
+        shared.threads[self.started % shared.threads.len()].spawn_fn(move || {
+            actix::spawn(async move {
+                line::run(host, source, inbox, predecessor).await;
+                let _ = ending.send(());
+            });
+        });
+        self.started += 1;
+        self.running.insert(wire.into(), RunningLine { model, inputs, ended, setup: LineSetup::default() });
+    }
 }
 
-fn start(
-    shared: &Arc<Shared>,
-    thread: usize,
-    layout: Layout,
-    stats: &[Arc<SourceStats>],
-    outstations: &Outstations,
-) -> Line {
-    let tap = |(outstation, bindings): &(Arc<str>, Vec<Binding>)| Tap {
-        sink: Arc::new(outstations[outstation].points.clone()),
-        bindings: bindings.clone(),
+/// An outstation that draws on a source, and its bindings to it.
+type Drawer<'a> = (&'a OutstationHandle, Vec<Binding>);
+
+/// By the source's name.
+fn drawers(fleet: &Fleet) -> HashMap<&Arc<str>, Vec<Drawer<'_>>> {
+    let mut drawers: HashMap<_, Vec<Drawer<'_>>> = HashMap::new();
+    for outstation in fleet.each_outstation() {
+        let mapping = &outstation.mapping;
+        let mut by_source = vec![Vec::new(); mapping.sources.len()];
+        for binding in mapping.bindings.iter() {
+            by_source[binding.source].push(binding.clone());
+        }
+        for (source, bindings) in mapping.sources.iter().zip(by_source) {
+            drawers.entry(&source.name).or_default().push((outstation, bindings));
+        }
+    }
+    drawers
+}
+
+fn is_same(one: &LineSetup, other: &LineSetup) -> bool {
+    let is_same_feed = |(one, other): (&FeedSetup, &FeedSetup)| {
+        let mappings =
+            |feed: &FeedSetup| Vec::from_iter(feed.subscribers.iter().map(|each| Arc::as_ptr(&each.mapping)));
+        Arc::ptr_eq(&one.source, &other.source) && mappings(one) == mappings(other)
     };
-    let feeds = layout
-        .iter()
-        .zip(stats)
-        .map(|((source, takers), stats)| Feed::new(source.clone(), takers.iter().map(tap).collect(), stats.clone()));
-    let (mut feeds, host): (Vec<_>, _) = (feeds.collect(), shared.clone());
-    let ((dispatches, mut inbox), (running, stopped)) = (mpsc::channel(MAX_DISPATCHES), oneshot::channel());
-    shared.threads[thread].spawn_fn(move || {
-        let supervise = async move {
-            while AssertUnwindSafe(sources::run(&mut feeds, &mut inbox)).catch_unwind().await.is_err() {
-                host.note_panic(ActorKind::Source, &feeds[0].source.name);
-                for feed in &mut feeds {
-                    feed.mark_failed(&"its line was restarted").await;
-                }
-                tokio::time::sleep(PAUSE_AFTER_PANIC).await;
-            }
-        };
-        actix::spawn(async {
-            tokio::select! {
-                biased;
-                _ = stopped => {}
-                () = supervise => {}
-            }
-        });
-    });
-    Line { layout, dispatches, _running: running }
+    one.feeds.len() == other.feeds.len() && one.feeds.iter().zip(&other.feeds).all(is_same_feed)
 }

@@ -1,33 +1,32 @@
 //! The Points actor: an outstation's database, its simulation, and its dealings with sources and outside programs.
 
 mod controls;
+mod lifecycle;
 mod terminal;
 
-use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use actix::{Actor, ActorContext, Addr, AsyncContext, Context, Handler, Message};
-use futures_util::future::BoxFuture;
+use actix::{Actor, Addr, Context, Handler, Message};
 use tokio::sync::{broadcast, oneshot};
 
-pub use self::controls::Question;
-use self::terminal::Terminal;
+use self::terminal::Terminals;
 use super::channel::ChannelInput;
-use super::directory::Shared;
+use super::directory::{OutstationHandle, Shared};
 use super::driver::{ActorKind, Driver, Timed, Timer};
-use super::events::{Events, EventsInput, Setup};
+use super::events::{EventsInput, Legacy, NewEvents};
 use crate::clock;
-use crate::config::plan::OutstationPlan;
-use crate::outstation::job::{Action, ControlRequest, EventQuery, Job, Outcome, Ticket};
-use crate::outstation::points::{ControlRecord, Database, Effect, Reading, Update, Verdict};
-use crate::outstation::saved::SavedPoints;
+use crate::outstation::controls::{ControlDesk, NotAsked, Question};
+use crate::outstation::job::{Action, Job, Outcome, Work};
+use crate::outstation::masters::MasterId;
+use crate::outstation::points::{ControlRecord, Database, Effect, Reading};
+use crate::outstation::saved::{Saved, SavedPoints};
 use crate::protocol::app::{Iin, Status};
 use crate::protocol::point::PointId;
 use crate::protocol::time::{Now, earliest};
-use crate::sources::Sink;
+use crate::sources::Delivery;
 use crate::sources::simulation::Simulator;
-use crate::store::Ack;
+use crate::store::{Ack, Durability, Store};
 
 /// Batches of notices that a watcher may fall behind by.
 const WATCH_BACKLOG: usize = 1024;
@@ -42,37 +41,53 @@ pub enum Notice {
 
 pub type Change = Box<dyn FnOnce(&mut Database, Now) + Send>;
 
+/// When a change is acknowledged.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Wait {
+    UntilApplied,
+    UntilStored,
+}
+
+/// The outstation has been removed, or has panicked.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Gone;
+
 pub enum PointsInput {
     /// With the generation of the session that sent it.
     Job(u32, Job),
-    /// The sources and programs have had their say on a job's controls.
-    Decided {
-        generation: u32,
-        ticket: Ticket,
-        query: EventQuery,
-        request: ControlRequest,
-        verdicts: Vec<Verdict>,
+    Deselect(MasterId),
+    /// A line's answer to the order with this id; empty if it has none.
+    Statuses(u64, Vec<Status>),
+    /// A program's answer to the question with this id.
+    Approve(u64, Status, oneshot::Sender<Result<(), NotAsked>>),
+    Deliver {
+        delivery: Delivery,
+        wait: Wait,
+        ack: Ack,
     },
-    /// With `durable`, the acknowledgment waits for the store.
+    /// A change that must be stored is not made while the store is failing.
     Change {
         change: Change,
-        durable: bool,
+        wait: Wait,
         ack: Ack,
     },
     Inspect(Box<dyn FnOnce(&Database) + Send>),
-    /// `answers` says that the watcher decides on controls.
+    /// `answers` says that the watcher decides on controls, for as long as it keeps the token that it is given.
     Watch {
         answers: bool,
         reply: oneshot::Sender<(broadcast::Receiver<Notice>, Option<Arc<()>>)>,
     },
-    /// A program's answer to a question. The reply says whether it was still open.
-    Approve(u64, Status, oneshot::Sender<bool>),
+    /// The store needs the whole outstation.
     Rewrite,
     Restore(SavedPoints),
-    Reconfigure(Setup),
+    Inherit(Box<Legacy>),
+    Reconfigure(Arc<OutstationHandle>),
     /// Takes no more controls, and drops the sender once those in progress are done.
     Drain(oneshot::Sender<()>),
-    Remove,
+    /// Answers the controls that are still waiting.
+    AbortControls,
+    /// Stops, and gives back the whole outstation.
+    Remove(oneshot::Sender<Saved>),
 }
 
 impl Message for PointsInput {
@@ -82,90 +97,63 @@ impl Message for PointsInput {
 /// What only some outstations need, so the rest do not pay for it.
 #[derive(Default)]
 struct Extras {
+    desk: ControlDesk,
     watchers: Option<broadcast::Sender<Notice>>,
     /// Cloned by each watcher that answers questions.
     answerers: Arc<()>,
-    questions: HashMap<u64, oneshot::Sender<Status>>,
-    /// Requests whose controls are with a source or a program.
-    undecided: usize,
-    terminals: Vec<Terminal>,
-    stopping: bool,
+    terminals: Terminals,
     drained: Option<oneshot::Sender<()>>,
 }
 
 pub struct Points {
     shared: Arc<Shared>,
-    plan: Arc<OutstationPlan>,
-    generation: u32,
+    outstation: Arc<OutstationHandle>,
     database: Database,
     simulator: Option<Box<Simulator>>,
-    events: Addr<Events>,
     /// The device bits that the events were last told.
     iin: Iin,
     extras: Option<Box<Extras>>,
     timer: Timer,
 }
 
-fn database(plan: &OutstationPlan) -> Database {
-    Database::new(plan.settings.clone(), plan.table().clone(), plan.identity.clone())
-}
-
 impl Points {
-    pub fn new(shared: Arc<Shared>, plan: Arc<OutstationPlan>, events: Addr<Events>) -> Self {
-        let (database, timer) = (database(&plan), Timer::default());
-        Self { shared, plan, generation: 0, database, simulator: None, events, iin: Iin::NONE, extras: None, timer }
+    pub fn new(shared: Arc<Shared>, outstation: Arc<OutstationHandle>) -> Self {
+        let database = outstation.plan.database();
+        Self { shared, outstation, database, simulator: None, iin: Iin::NONE, extras: None, timer: Timer::default() }
     }
 
     fn extras(&mut self) -> &mut Extras {
         self.extras.get_or_insert_default()
     }
 
-    /// Starts what the plan asks for beside the database.
-    fn begin(&mut self, now: Now, ctx: &mut Context<Self>) {
-        self.database.tracking =
-            self.shared.store.get().is_some() || self.extras.as_ref().is_some_and(|e| e.watchers.is_some());
-        self.simulator = self.plan.simulation.clone().map(|simulation| Box::new(Simulator::new(simulation, now.mono)));
-        self.preset(now);
-        if self.extras.is_some() || !self.plan.terminals.is_empty() {
-            let start = |(index, target): &(u16, _)| {
-                Terminal::start(&self.plan, *index, Clone::clone(target), ctx.address(), self.events.clone())
-            };
-            self.extras().terminals = self.plan.terminals.iter().map(start).collect();
-        }
-    }
-
-    fn preset(&mut self, now: Now) {
-        let initial = self.simulator.as_ref().map(|simulator| simulator.initial(&self.database));
-        initial.into_iter().flatten().for_each(|(id, value)| self.database.preset(now, id, value));
+    fn span(&self) -> tracing::span::EnteredSpan {
+        tracing::debug_span!("points", outstation = &**self.outstation.plan.name()).entered()
     }
 
     fn take(&mut self, input: PointsInput, ctx: &mut Context<Self>) {
+        let _span = self.span();
         let now = clock::now();
         match input {
-            // A job from before a reload names masters and points by positions that may have changed.
-            PointsInput::Job(generation, _) if generation != self.generation => {}
-            PointsInput::Job(_, Job { ticket, action: Action::Controls(request), query }) => {
-                self.begin_controls(now, ticket, query, request, ctx)
+            PointsInput::Job(generation, job) => self.take_job(now, generation, job),
+            PointsInput::Deselect(master) => self.extras().desk.handle_deselect(master),
+            PointsInput::Statuses(order, statuses) => {
+                let desk = &mut self.extras.get_or_insert_default().desk;
+                desk.handle_statuses(now, &mut self.database, order, statuses);
             }
-            PointsInput::Job(_, Job { ticket, action, query }) => {
-                let outcome = self.database.handle_action(now, ticket.master, action);
-                self.flush(now, None, Some((ticket, query, outcome)));
+            PointsInput::Approve(question, status, reply) => {
+                let desk = &mut self.extras.get_or_insert_default().desk;
+                let _ = reply.send(desk.handle_approval(now, &mut self.database, question, status));
             }
-            PointsInput::Decided { generation, ticket, query, request, verdicts } => {
-                self.extras().undecided -= 1;
-                self.extras().questions.retain(|_, answer| !answer.is_closed());
-                let outcome = self.database.conclude(now, ticket.master, &request, verdicts);
-                self.flush(now, None, (generation == self.generation).then_some((ticket, query, outcome)));
+            PointsInput::Deliver { delivery, wait, ack } => {
+                self.take_delivery(now, delivery);
+                self.acknowledge(now, wait, ack);
             }
-            PointsInput::Change { durable: true, ack, .. }
-                if self.shared.store.get().is_some_and(|store| store.is_failing()) =>
-            {
-                let _ = ack.send(false);
+            PointsInput::Change { wait: Wait::UntilStored, ack, .. } if self.is_store_failing() => {
+                let _ = ack.send(Durability::NotStored);
             }
-            PointsInput::Change { change, durable, ack } => {
+            PointsInput::Change { change, wait, ack } => {
                 change(&mut self.database, now);
-                let ack = if durable { Some(ack) } else { ack.send(true).ok().and(None) };
-                self.flush(now, ack, None);
+                self.acknowledge(now, wait, ack);
             }
             PointsInput::Inspect(inspect) => inspect(&self.database),
             PointsInput::Watch { answers, reply } => {
@@ -174,161 +162,190 @@ impl Points {
                 let notices = extras.watchers.get_or_insert_with(|| broadcast::Sender::new(WATCH_BACKLOG)).subscribe();
                 let _ = reply.send((notices, answers.then(|| extras.answerers.clone())));
             }
-            PointsInput::Approve(id, status, reply) => {
-                let _ =
-                    reply.send(self.extras().questions.remove(&id).is_some_and(|answer| answer.send(status).is_ok()));
+            PointsInput::Rewrite => self.tell_events(EventsInput::Rewrite(self.stored_points())),
+            PointsInput::Restore(points) => self.restore(now, points),
+            PointsInput::Inherit(legacy) => self.tell_events(EventsInput::Inherit(legacy, self.stored_points())),
+            PointsInput::Reconfigure(outstation) => self.reconfigure(now, outstation),
+            PointsInput::Drain(drained) => {
+                self.simulator = None;
+                self.extras().desk.handle_close();
+                self.extras().drained = Some(drained);
             }
-            PointsInput::Rewrite => self.events.do_send(EventsInput::Rewrite(self.database.save())),
-            PointsInput::Restore(points) => {
-                let missing = self.database.restore(now, points, true);
-                let outdated = self.warn_of_missing(missing);
-                self.events.do_send(EventsInput::Restored { points: self.stored_points(), outdated });
-                self.flush(now, None, None);
-            }
-            PointsInput::Reconfigure(setup) => {
-                (self.plan, self.generation) = (setup.plan.clone(), setup.generation);
-                self.renew(now, ctx);
-                self.events.do_send(EventsInput::Reconfigure(setup));
-                self.flush(now, None, None);
-                self.events.do_send(EventsInput::Rewrite(self.stored_points()));
-            }
-            PointsInput::Drain(done) => {
-                (self.extras().stopping, self.extras().drained, self.simulator) = (true, Some(done), None);
-                self.flush(now, None, None);
-            }
-            PointsInput::Remove => {
-                self.events.do_send(EventsInput::Remove);
-                ctx.stop();
-            }
+            PointsInput::AbortControls => self.abort_controls(now),
+            PointsInput::Remove(reply) => self.remove(now, reply, ctx),
         }
+        self.flush(now);
+    }
+
+    fn take_job(&mut self, now: Now, generation: u32, Job { ticket, work, query }: Job) {
+        let outcome = match work {
+            Work::Controls(request) => {
+                self.begin_controls(now, ticket, query, request);
+                return;
+            }
+            Work::Nothing => Outcome::default(),
+            // An action from before a reload names points by positions that may have changed.
+            Work::Action(_) if generation != self.outstation.generation => {
+                let outcome = Outcome { is_outdated: true, ..Outcome::default() };
+                self.tell_events(EventsInput::Job(ticket, Default::default(), outcome));
+                return;
+            }
+            Work::Action(action) if !self.terminals_admit(ticket.master, &action) => {
+                Outcome { errors: Iin::PARAMETER_ERROR, ..Outcome::default() }
+            }
+            Work::Action(action) => self.database.handle_action(now, ticket.master, action),
+        };
+        // The job follows the changes, and so finds every event that is older than its snapshot.
+        let effects = self.pass_changes(None);
+        self.tell_events(EventsInput::Job(ticket, query, outcome));
+        self.carry_out(now, effects);
+    }
+
+    fn take_delivery(&mut self, now: Now, Delivery { mapping, mut updates, has_lost_events }: Delivery) {
+        let present = &self.outstation.mapping;
+        // A reload has overtaken it. A value from where a point was bound before is not that point's.
+        if !Arc::ptr_eq(&mapping, present) {
+            updates.retain(|update| mapping.agrees_with(present, update.id));
+        }
+        if has_lost_events {
+            self.tell_events(EventsInput::UpstreamLoss);
+        }
+        self.database.handle_updates(now, updates);
+    }
+
+    fn acknowledge(&mut self, now: Now, wait: Wait, ack: Ack) {
+        let effects = match wait {
+            Wait::UntilStored => self.pass_changes(Some(ack)),
+            Wait::UntilApplied => {
+                let effects = self.pass_changes(None);
+                let _ = ack.send(Durability::Stored);
+                effects
+            }
+        };
+        self.carry_out(now, effects);
+    }
+
+    fn terminals_admit(&self, master: MasterId, action: &Action) -> bool {
+        match (action, &self.extras, self.outstation.master(master)) {
+            (Action::Write(writes), Some(extras), Some((_, session))) => extras.terminals.admit(writes, &session.stats),
+            _ => true,
+        }
+    }
+
+    fn is_store_failing(&self) -> bool {
+        self.shared.store.get().is_some_and(Store::is_failing)
     }
 
     fn stored_points(&self) -> SavedPoints {
-        self.shared.store.get().map(|_| self.database.save()).unwrap_or_default()
+        if self.shared.store.get().is_some() { self.database.save() } else { SavedPoints::default() }
     }
 
-    /// Moves the values into a new database for the present plan.
-    fn renew(&mut self, now: Now, ctx: &mut Context<Self>) {
-        let old = std::mem::replace(&mut self.database, database(&self.plan));
-        let missing = self.database.succeed(now, old);
-        self.warn_of_missing(missing);
-        self.begin(now, ctx);
+    fn tell_events(&self, input: EventsInput) {
+        self.outstation.events.do_send(input);
     }
 
-    fn warn_of_missing(&self, points: usize) -> bool {
-        if points > 0 {
-            tracing::warn!(
-                outstation = &**self.plan.name(),
-                points,
-                "discarded the values of points that are no longer configured"
-            );
-        }
-        points > 0
-    }
-
-    /// Passes on what has changed, and then the job, which so finds every event older than its snapshot.
-    fn flush(&mut self, now: Now, ack: Option<Ack>, job: Option<(Ticket, EventQuery, Outcome)>) {
-        let (changes, device_iin) = (self.database.poll_changes(), self.database.iin());
-        let stored = self.shared.store.get().filter(|_| !changes.points.is_empty() || changes.attributes);
-        let points = stored.map(|_| self.database.save_changes(&changes));
-        if std::mem::replace(&mut self.iin, device_iin) != device_iin
-            || !changes.events.is_empty()
-            || points.is_some()
-            || ack.is_some()
+    /// Passes on whatever has changed or been decided.
+    fn flush(&mut self, now: Now) {
+        self.review_controls(now);
+        let effects = self.pass_changes(None);
+        self.pass_desk_outputs();
+        self.carry_out(now, effects);
+        if let Some(extras) = &mut self.extras
+            && extras.drained.is_some()
+            && extras.desk.is_idle()
+            && !self.database.is_operating()
         {
-            self.events.do_send(EventsInput::Changes {
-                events: changes.events,
-                device_iin,
-                points: points.unwrap_or_default(),
-                ack,
-            });
+            extras.drained = None;
         }
-        if let Some((ticket, query, outcome)) = job {
-            self.events.do_send(EventsInput::Job(ticket, query, outcome));
+    }
+
+    /// Sends the database's changes to the events and the watchers, and returns what else it wants done.
+    fn pass_changes(&mut self, ack: Option<Ack>) -> Vec<Effect> {
+        let changes = self.database.poll_changes();
+        let is_stored = self.shared.store.get().is_some();
+        let points = if is_stored { self.database.save_changes(&changes) } else { SavedPoints::default() };
+        let device_iin = self.database.iin();
+        if device_iin != self.iin || !changes.events.is_empty() || !points.is_empty() || ack.is_some() {
+            self.iin = device_iin;
+            self.tell_events(EventsInput::Changes(NewEvents { events: changes.events, device_iin, points, ack }));
         }
-        changes.effects.into_iter().for_each(|effect| self.carry_out(now, effect));
+        // A watcher hears of a control before the changes that it made.
+        for effect in &changes.effects {
+            if let Effect::Control(record) = effect {
+                self.notify(|| Notice::Control(record.clone()));
+            }
+        }
         if !changes.points.is_empty() {
             self.notify(|| Notice::Points(changes.points.into()));
         }
-        if let Some(extras) = &mut self.extras {
-            extras.drained.take_if(|_| extras.undecided == 0 && !self.database.is_operating());
-        }
+        changes.effects
     }
 
     fn notify(&mut self, notice: impl FnOnce() -> Notice) {
         let Some(extras) = &mut self.extras else { return };
-        if extras.watchers.take_if(|watchers| watchers.send(notice()).is_err()).is_some() {
+        let Some(watchers) = &extras.watchers else { return };
+        let has_listeners = watchers.send(notice()).is_ok();
+        if !has_listeners {
+            extras.watchers = None;
             self.database.tracking = self.shared.store.get().is_some();
         }
     }
 
-    fn carry_out(&mut self, now: Now, effect: Effect) {
-        let outstation = &**self.plan.name();
-        match effect {
-            Effect::Control(record) => {
-                let ControlRecord { master, function, control, status, .. } = &record;
-                let (output, command) = (control.output(), control.command);
-                let name = self.plan.table().find(output).and_then(|(_, point)| point.name.as_deref());
-                let (kind, index) = (output.kind.name(), output.index);
-                tracing::info!(outstation, master = master.0, %function, r#type = kind, index, name, %command, %status, "control");
-                self.notify(|| Notice::Control(record));
-            }
-            Effect::Restart(delay) => {
-                tracing::info!(outstation, "a master restarted the outstation");
-                self.preset(now);
-                self.events.do_send(EventsInput::Restart(delay));
-            }
-            Effect::SwitchToModbus { master } => {
-                let fleet = self.shared.fleet();
-                if let Some(channel) =
-                    self.plan.masters.get(master).and_then(|master| fleet.channels.get(&master.channel))
-                {
-                    channel.address.do_send(ChannelInput::SwitchToModbus(self.plan.name().clone()));
+    fn carry_out(&mut self, now: Now, effects: Vec<Effect>) {
+        for effect in effects {
+            match effect {
+                Effect::Control(record) => self.log_control(&record),
+                Effect::Restart(delay) => {
+                    tracing::info!(outstation = &**self.outstation.plan.name(), "a master restarted the outstation");
+                    self.preset(now);
+                    self.tell_events(EventsInput::Restart(delay));
+                }
+                Effect::SwitchToModbus { master } => self.switch_to_modbus(master),
+                Effect::TerminalOutput { master, index, bytes } => {
+                    let author = self.outstation.master(master).map(|(_, session)| session.stats.clone());
+                    self.extras().terminals.write(now.mono, index, bytes, author.unwrap_or_default());
                 }
             }
-            Effect::TerminalOutput(index, bytes) => {
-                self.extras
-                    .iter()
-                    .flat_map(|extras| &extras.terminals)
-                    .filter(|terminal| terminal.index == index)
-                    .for_each(|terminal| terminal.write(&bytes));
-            }
+        }
+    }
+
+    fn switch_to_modbus(&self, master: MasterId) {
+        let Some((master, _)) = self.outstation.master(master) else { return };
+        if let Some(channel) = self.shared.fleet().channels.get(&master.channel) {
+            channel.address.do_send(ChannelInput::SwitchToModbus(self.outstation.plan.name().clone()));
         }
     }
 }
 
-/// Makes a change. `Some(false)` if it had to be stored and was not; `None` if the outstation has gone.
-pub fn change(points: &Addr<Points>, durable: bool, change: Change) -> impl Future<Output = Option<bool>> + use<> {
+/// Makes a change at once, and resolves when it has got as far as `wait` says.
+pub fn change(
+    points: &Addr<Points>,
+    wait: Wait,
+    change: Change,
+) -> impl Future<Output = Result<Durability, Gone>> + use<> {
     let (ack, done) = oneshot::channel();
-    points.do_send(PointsInput::Change { change, durable, ack });
-    async { done.await.ok() }
+    points.do_send(PointsInput::Change { change, wait, ack });
+    async { done.await.map_err(|_| Gone) }
 }
 
-/// Reads something from the database; `None` if the outstation has gone.
+/// Reads something from the database.
 pub async fn inspect<T: Send + 'static>(
     points: &Addr<Points>,
     read: impl FnOnce(&Database) -> T + Send + 'static,
-) -> Option<T> {
+) -> Result<T, Gone> {
     let (reply, result) = oneshot::channel();
-    points.do_send(PointsInput::Inspect(Box::new(move |database| drop(reply.send(read(database))))));
-    result.await.ok()
-}
-
-impl Sink for Addr<Points> {
-    fn update(&self, updates: Vec<Update>, durable: bool) -> BoxFuture<'static, bool> {
-        let done = change(self, durable, Box::new(move |database, now| database.handle_updates(now, updates)));
-        Box::pin(async { done.await == Some(true) })
-    }
+    points.do_send(PointsInput::Inspect(Box::new(move |database| _ = reply.send(read(database)))));
+    result.await.map_err(|_| Gone)
 }
 
 impl Actor for Points {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
-        self.step(ctx, |points, ctx| {
+        self.step(ctx, |points, _| {
             let now = clock::now();
-            points.begin(now, ctx);
-            points.flush(now, None, None);
+            points.begin(now);
+            points.flush(now);
         });
     }
 }
@@ -345,15 +362,19 @@ impl Driver for Points {
     const KIND: ActorKind = ActorKind::Points;
 
     fn identity(&self) -> (&Shared, &str) {
-        (&self.shared, self.plan.name())
+        (&self.shared, self.outstation.plan.name())
     }
 
     /// A warm restart: the values and events are kept, and the masters are told.
-    fn recover(&mut self, ctx: &mut Context<Self>) {
+    fn recover(&mut self, _: &mut Context<Self>) {
         let now = clock::now();
-        self.events.do_send(EventsInput::Restart(Duration::ZERO));
-        self.renew(now, ctx);
-        self.flush(now, None, None);
+        self.tell_events(EventsInput::LostJobs);
+        // The message that was lost may have been a device's events.
+        if self.outstation.mapping.sources.iter().any(|source| source.device.has_events()) {
+            self.tell_events(EventsInput::UpstreamLoss);
+        }
+        self.renew(now, &[]);
+        self.flush(now);
     }
 }
 
@@ -363,16 +384,19 @@ impl Timed for Points {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        earliest([self.database.deadline(), self.simulator.as_ref().map(|simulator| simulator.deadline())])
+        let simulator = self.simulator.as_ref().map(|simulator| simulator.deadline());
+        let desk = self.extras.as_ref().and_then(|extras| extras.desk.deadline());
+        earliest([self.database.deadline(), simulator, desk])
     }
 
     fn wake(&mut self, _: &mut Context<Self>) {
+        let _span = self.span();
         let now = clock::now();
         self.database.handle_timeout(now);
         if let Some(simulator) = &mut self.simulator {
             let updates = simulator.handle_timeout(now.mono, &self.database);
             self.database.handle_updates(now, updates);
         }
-        self.flush(now, None, None);
+        self.flush(now);
     }
 }

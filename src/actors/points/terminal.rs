@@ -1,125 +1,233 @@
-//! Bridges a virtual terminal port to a TCP endpoint.
+//! Bridges virtual terminal ports to TCP endpoints.
 
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::future::poll_fn;
 use std::io;
+use std::pin::Pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::task::{Poll, ready};
+use std::time::{Duration, Instant};
 
 use actix::Addr;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf, ReadHalf, WriteHalf};
 use tokio::sync::{mpsc, oneshot};
 
-use super::Points;
+use super::{Points, Wait, change};
 use crate::actors::driver::Task;
 use crate::actors::events::{Events, EventsInput};
 use crate::config::plan::OutstationPlan;
-use crate::logging;
+use crate::outstation::job::Write;
 use crate::outstation::points::Update;
+use crate::outstation::stats::SessionStats;
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::point::{Kind, PointId, Value};
-use crate::sources::Sink;
-use crate::wires::{Backoff, Dial, Dialer, Target};
+use crate::wires::{Backoff, Dial, Dialer, Stream, Target};
+use crate::{clock, logging};
 
-/// Writes from masters that may wait for the endpoint.
-const BACKLOG: usize = 256;
+/// Text is typed within this long of its write, or not at all.
+const MAX_WAIT: Duration = Duration::from_secs(3);
+/// With this many octets waiting for the endpoint, writes are refused.
+const BACKLOG: usize = 16 * 1024;
 const REDIAL: Backoff = Backoff { least: Duration::from_millis(250), most: Duration::from_secs(10) };
 /// How often a full event buffer is looked at again.
 const FULL_PAUSE: Duration = Duration::from_millis(50);
+/// The most text that one event holds.
+const MAX_CHUNK: usize = 255;
 /// A response header, an object header and an index.
 const OVERHEAD: usize = 11;
 
-pub struct Terminal {
-    pub index: u16,
-    outstation: Arc<str>,
-    writes: mpsc::Sender<Vec<u8>>,
+/// The terminals of one outstation. Ask `admit` before a write request acts, and then `write` each of its texts.
+#[derive(Default)]
+pub struct Terminals(BTreeMap<u16, Terminal>);
+
+struct Terminal {
+    target: Target,
+    port: Arc<Port>,
+    /// Bounded by `BACKLOG` and one request.
+    texts: mpsc::UnboundedSender<Text>,
     _task: Task,
 }
 
+/// What a terminal shares with its task.
+struct Port {
+    outstation: Arc<str>,
+    index: u16,
+    connected: AtomicBool,
+    /// Octets that masters have written and the endpoint has not taken.
+    waiting: AtomicUsize,
+    /// The most text that one event may hold and still fit a response.
+    chunk: AtomicUsize,
+}
+
+/// Text on its way to the endpoint. It counts its own loss, so that no way of ending a connection can hide one.
+struct Text {
+    bytes: Vec<u8>,
+    expiry: Instant,
+    port: Arc<Port>,
+    author: Arc<SessionStats>,
+    /// `None` once it has been typed.
+    loss: Option<DropReason>,
+}
+
 struct Bridge {
-    id: PointId,
+    port: Arc<Port>,
     dial: Dial,
-    chunk: usize,
     points: Addr<Points>,
     events: Addr<Events>,
 }
 
-impl Terminal {
-    pub fn start(
-        plan: &OutstationPlan,
-        index: u16,
-        target: Target,
-        points: Addr<Points>,
-        events: Addr<Events>,
-    ) -> Self {
-        let (writes, mut inbox) = mpsc::channel(BACKLOG);
-        let (dial, chunk) = (
-            Dial::Network { targets: vec![target], tls: None, bind: None },
-            255.min(plan.settings.application.max_response.0 - OVERHEAD),
-        );
-        let (bridge, outstation) =
-            (Bridge { id: PointId::new(Kind::Terminal, index), dial, chunk, points, events }, plan.name().clone());
-        let task = Task::spawn(async move {
-            let mut failures = 0;
-            loop {
-                let Err(error) = bridge.serve(&mut inbox, &mut failures).await;
-                if failures == 0 {
-                    tracing::warn!(outstation = &*outstation, index, endpoint = %bridge.dial, %error, "a terminal's endpoint is not connected");
-                }
-                tokio::time::sleep(REDIAL.pause(failures)).await;
-                failures += 1;
-            }
-        });
-        Self { index, outstation: plan.name().clone(), writes, _task: task }
+impl Terminals {
+    /// Runs the plan's terminals. One whose target has not changed keeps its connection.
+    pub fn configure(&mut self, plan: &OutstationPlan, points: &Addr<Points>, events: &Addr<Events>) {
+        let chunk = plan.settings.application.max_response.0.saturating_sub(OVERHEAD).clamp(1, MAX_CHUNK);
+        let mut old = std::mem::take(&mut self.0);
+        for (index, target) in &plan.terminals {
+            let terminal = match old.remove(index) {
+                Some(running) if running.target == *target => running,
+                _ => Terminal::start(plan.name(), *index, target, points, events),
+            };
+            terminal.port.chunk.store(chunk, Relaxed);
+            self.0.insert(*index, terminal);
+        }
     }
 
-    pub fn write(&self, bytes: &[u8]) {
-        let reason = DropReason::Backlog;
-        if self.writes.try_send(bytes.to_vec()).is_err() && logging::allows_drop(reason) {
+    /// Whether all the text among these writes can go. If not, the request is to be refused whole, and is counted.
+    pub fn admit(&self, writes: &[Write], author: &SessionStats) -> bool {
+        for write in writes {
+            let Write::Terminal(index, _) = write else { continue };
+            let Some(Terminal { port, .. }) = self.0.get(index) else { return false };
+            if let Some(reason) = port.refusal() {
+                port.discard(reason, author);
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Queues admitted text. If it is lost after all, that is counted against its author.
+    pub fn write(&self, now: Instant, index: u16, bytes: Vec<u8>, author: Arc<SessionStats>) {
+        let Some(terminal) = self.0.get(&index) else { return };
+        let port = terminal.port.clone();
+        port.waiting.fetch_add(bytes.len(), Relaxed);
+        let text = Text { bytes, expiry: now + MAX_WAIT, port, author, loss: Some(DropReason::NoConnection) };
+        if terminal.port.connected.load(Relaxed) {
+            let _ = terminal.texts.send(text);
+        }
+    }
+}
+
+impl Terminal {
+    fn start(outstation: &Arc<str>, index: u16, target: &Target, points: &Addr<Points>, events: &Addr<Events>) -> Self {
+        let port = Arc::new(Port {
+            outstation: outstation.clone(),
+            index,
+            connected: AtomicBool::new(false),
+            waiting: AtomicUsize::new(0),
+            chunk: AtomicUsize::new(MAX_CHUNK),
+        });
+        let dial = Dial::Network { targets: vec![target.clone()], tls: None, bind: None };
+        let bridge = Bridge { port: port.clone(), dial, points: points.clone(), events: events.clone() };
+        let (texts, inbox) = mpsc::unbounded_channel();
+        Self { target: target.clone(), port, texts, _task: Task::spawn(bridge.run(inbox)) }
+    }
+}
+
+impl Port {
+    fn refusal(&self) -> Option<DropReason> {
+        if !self.connected.load(Relaxed) {
+            Some(DropReason::NoConnection)
+        } else if self.waiting.load(Relaxed) >= BACKLOG {
+            Some(DropReason::Backlog)
+        } else {
+            None
+        }
+    }
+
+    fn discard(&self, reason: DropReason, author: &SessionStats) {
+        author.drops.0[reason as usize].increment();
+        if logging::allows_drop(reason) {
             tracing::warn!(outstation = &*self.outstation, index = self.index, %reason, "dropped terminal output");
         }
     }
 }
 
-impl Bridge {
-    /// `failures` starts again from zero once the endpoint has said something.
-    async fn serve(
-        &self,
-        inbox: &mut mpsc::Receiver<Vec<u8>>,
-        failures: &mut u32,
-    ) -> io::Result<std::convert::Infallible> {
-        let (stream, _) = Dialer { dial: &self.dial, timeout: REDIAL.most }.open().await?;
-        let (mut reader, mut writer) = tokio::io::split(stream);
-        let outward = async {
-            while let Some(bytes) = inbox.recv().await {
-                writer.write_all(&bytes).await?;
-            }
-            Err(io::ErrorKind::BrokenPipe.into())
-        };
-        let inward = async {
-            let mut buffer = vec![0; self.chunk];
-            loop {
-                // A stream must not overflow, so the endpoint waits until a master has room.
-                while self.room().await == 0 {
-                    tokio::time::sleep(FULL_PAUSE).await;
-                }
-                let length = Some(reader.read(&mut buffer).await?)
-                    .filter(|length| *length > 0)
-                    .ok_or(io::ErrorKind::UnexpectedEof)?;
-                *failures = 0;
-                self.points
-                    .update(
-                        vec![Update {
-                            value: Some(Value::Octets(buffer[..length].into())),
-                            ..Update::online(self.id, 0.0)
-                        }],
-                        false,
-                    )
-                    .await;
-            }
-        };
-        tokio::select! {
-            ended = outward => ended,
-            ended = inward => ended,
+impl Drop for Text {
+    fn drop(&mut self) {
+        self.port.waiting.fetch_sub(self.bytes.len(), Relaxed);
+        if let Some(reason) = self.loss {
+            self.port.discard(reason, &self.author);
         }
+    }
+}
+
+impl Bridge {
+    async fn run(self, mut inbox: mpsc::UnboundedReceiver<Text>) {
+        let mut failures = 0;
+        loop {
+            let Err(error) = self.serve(&mut inbox, &mut failures).await;
+            self.port.connected.store(false, Relaxed);
+            // Text is for the connection that was open when it was written, never for the next.
+            while let Ok(text) = inbox.try_recv() {
+                drop(text);
+            }
+            if failures == 0 {
+                let Port { outstation, index, .. } = &*self.port;
+                let endpoint = &self.dial;
+                tracing::warn!(outstation = &**outstation, index, %endpoint, %error, "a terminal's endpoint is not connected");
+            }
+            tokio::time::sleep(REDIAL.pause(failures)).await;
+            failures = failures.saturating_add(1);
+        }
+    }
+
+    /// Serves one connection to the endpoint, until it fails.
+    async fn serve(&self, inbox: &mut mpsc::UnboundedReceiver<Text>, failures: &mut u32) -> io::Result<Infallible> {
+        let dialer = Dialer { dial: &self.dial, timeout: REDIAL.most };
+        let (stream, _) = dialer.open_with_max_stall(Some(MAX_WAIT)).await?;
+        self.port.connected.store(true, Relaxed);
+        let (reader, writer) = tokio::io::split(stream);
+        tokio::select! {
+            // An endpoint that has hung up is noticed before more is typed.
+            biased;
+            ended = self.report(reader, failures) => ended,
+            ended = type_out(writer, inbox) => ended,
+        }
+    }
+
+    /// Makes events of what the endpoint says. `failures` starts again from zero once it has said something.
+    async fn report(&self, mut reader: ReadHalf<Stream>, failures: &mut u32) -> io::Result<Infallible> {
+        let id = PointId::new(Kind::Terminal, self.port.index);
+        loop {
+            // A stream must not overflow, so the endpoint waits until a master has room.
+            while self.room().await == 0 {
+                tokio::time::sleep(FULL_PAUSE).await;
+            }
+            let bytes = self.read_chunk(&mut reader).await?;
+            if bytes.is_empty() {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+            *failures = 0;
+            let update = Update { value: Some(Value::Octets(bytes[..].into())), ..Update::online(id, 0.0) };
+            let _ = change(
+                &self.points,
+                Wait::UntilApplied,
+                Box::new(move |database, now| database.handle_updates(now, [update])),
+            )
+            .await;
+        }
+    }
+
+    /// The size is looked up when the octets come, since a reload may change it during the wait.
+    async fn read_chunk(&self, reader: &mut ReadHalf<Stream>) -> io::Result<Vec<u8>> {
+        poll_fn(|cx| {
+            let mut space = [0; MAX_CHUNK];
+            let mut buffer = ReadBuf::new(&mut space[..self.port.chunk.load(Relaxed)]);
+            ready!(Pin::new(&mut *reader).poll_read(cx, &mut buffer))?;
+            Poll::Ready(Ok(buffer.filled().to_vec()))
+        })
+        .await
     }
 
     async fn room(&self) -> usize {
@@ -127,4 +235,20 @@ impl Bridge {
         self.events.do_send(EventsInput::Room(Kind::Terminal, reply));
         room.await.unwrap_or(0)
     }
+}
+
+/// Late text ends the connection: what follows a gap in a stream could mean something else.
+async fn type_out(mut writer: WriteHalf<Stream>, inbox: &mut mpsc::UnboundedReceiver<Text>) -> io::Result<Infallible> {
+    while let Some(mut text) = inbox.recv().await {
+        tokio::select! {
+            biased;
+            () = clock::until(Some(text.expiry)) => {
+                text.loss = Some(DropReason::Late);
+                return Err(io::Error::new(io::ErrorKind::TimedOut, "the endpoint is not reading"));
+            }
+            written = writer.write_all(&text.bytes) => written?,
+        }
+        text.loss = None;
+    }
+    Err(io::ErrorKind::BrokenPipe.into())
 }

@@ -37,6 +37,13 @@ impl<'a> At<'a> {
         Self { node, ..self.clone() }
     }
 
+    /// The same group, without any but these keys.
+    pub fn only(&self, keys: &[&str]) -> Self {
+        let Data::Map(entries) = &self.node.data else { return self.clone() };
+        let kept = entries.iter().filter(|(key, _)| keys.contains(&key.as_str())).cloned().collect();
+        self.with(Node::new(self.node.place.clone(), Data::Map(kept)))
+    }
+
     /// The items of a list; none if the key is absent.
     pub fn items(&self) -> Vec<Self> {
         let item = |(n, node): (usize, &Arc<Node>)| Self {

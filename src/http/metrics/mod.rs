@@ -109,6 +109,9 @@ fn sources(out: &mut Exposition, fleet: &Fleet) {
         stats.bad_replies.get()
     });
     stats.sum(Counter, "dnp3_source_events_total", "Events taken from a DNP3 source.", |stats| stats.events.get());
+    stats.sum(Counter, "dnp3_source_overflows_total", "Times that a DNP3 source reported lost events.", |stats| {
+        stats.overflows.get()
+    });
     stats.seconds(Counter, "dnp3_source_poll_seconds_total", "Time spent in completed polls.", |stats| {
         stats.poll_micros.get()
     });
@@ -141,7 +144,7 @@ fn host(out: &mut Exposition, shared: &Shared, fleet: &Fleet) {
     single(
         Gauge,
         "dnp3_store_failing",
-        "1 while the store is not up to date because writes failed.",
+        "1 while the store is not up to date because writes failed or stalled.",
         &store.failing,
         1.0,
     );

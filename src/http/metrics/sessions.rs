@@ -58,6 +58,12 @@ pub fn write(out: &mut Exposition, fleet: &Fleet) {
     out.sum(Counter, "dnp3_request_errors_total", "Requests answered with an error indication.", |stats| {
         stats.request_errors.get()
     });
+    out.sum(
+        Counter,
+        "dnp3_repeated_requests_total",
+        "Requests that got the stored response and did not act again.",
+        |stats| stats.repeats.get(),
+    );
     out.sum(Counter, "dnp3_events_confirmed_total", "Events that this master confirmed.", |stats| {
         stats.events_confirmed.get()
     });

@@ -51,7 +51,7 @@ pub struct Fetch {
 }
 
 #[derive(Debug)]
-pub struct Batch {
+pub struct EventFragment {
     /// A fragment, with room for its header and then the events.
     pub fragment: Vec<u8>,
     /// `None` if there were no events.
@@ -61,7 +61,7 @@ pub struct Batch {
     pub rest: Option<Fetch>,
 }
 
-pub(super) fn take(queue: &Queue, table: &PointTable, mut fetch: Fetch, next_serial: u64) -> Batch {
+pub(super) fn take(queue: &Queue, table: &PointTable, mut fetch: Fetch, next_serial: u64) -> EventFragment {
     let cut = *fetch.cut.get_or_insert(next_serial);
     let mut writer = Writer { out: vec![0; RESPONSE_HEADER], open: None, common: None };
     let mut cursors: SmallVec<[usize; 8]> = smallvec![0; queue.lanes.len()];
@@ -100,7 +100,7 @@ pub(super) fn take(queue: &Queue, table: &PointTable, mut fetch: Fetch, next_ser
     };
     // An event too large for an empty fragment must not make a response endless.
     let rest = (!complete && receipt.is_some()).then_some(fetch);
-    Batch { fragment: writer.out, receipt, classes, rest }
+    EventFragment { fragment: writer.out, receipt, classes, rest }
 }
 
 /// An absolute time claims to be synchronised. Only a relative one can say that it is not, and only states have those.

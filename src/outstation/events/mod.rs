@@ -1,25 +1,32 @@
 //! The event buffer: a queue for each master, so that no master can cost another an event.
 //!
 //! Reading changes nothing here. It yields a [`Receipt`], which the session brings back with the master's confirm or
-//! forgets. So whatever was in flight is unsent again after a timeout, a new request or a disconnect, with no step taken.
+//! forgets. So whatever was in flight is unsent again after a timeout, a new request or a disconnect, with no step
+//! taken.
 
 mod batch;
 mod queue;
+mod succession;
 
 use std::sync::Arc;
 
-pub use batch::{Batch, Fetch, Selector, Wanted};
+pub use batch::{EventFragment, Fetch, Selector, Wanted};
 pub use queue::{LaneId, Queued, Receipt};
+pub use succession::Displaced;
 
 use self::queue::Queue;
 use super::job::{Answer, EventQuery, Outcome, Ticket};
+use super::masters::{MasterId, MasterKey};
 use super::points::Reading;
-use super::saved::{QueueChange, SavedMaster};
+use super::saved::{MasterChange, SavedChanges, SavedMaster, SavedRequest};
 use super::settings::Settings;
 use super::stats::SessionStats;
 use super::table::PointTable;
 use crate::protocol::app::Iin;
-use crate::protocol::point::{Classes, Kind, PointId};
+use crate::protocol::point::{Classes, Kind, PointId, Value};
+
+/// A response header, an object header and an index.
+const STRING_OVERHEAD: usize = 11;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event {
@@ -31,89 +38,141 @@ pub struct Event {
 /// The events waiting in each class, counted no further than the number that triggers an unsolicited response.
 pub type Levels = [usize; 3];
 
+/// A master that is to have a queue.
+#[derive(Clone)]
+pub struct Recipient {
+    pub id: MasterId,
+    pub key: MasterKey,
+    pub stats: Arc<SessionStats>,
+}
+
 struct Master {
-    label: Arc<str>,
+    recipient: Recipient,
     queue: Queue,
-    stats: Arc<SessionStats>,
+    /// What its session must not do twice. It is here to be saved with the queue.
+    requests: Vec<SavedRequest>,
     /// The levels that its session last heard.
     told: Levels,
 }
 
+impl Master {
+    fn new(recipient: Recipient, journal: bool) -> Self {
+        Self { recipient, queue: Queue::new(journal), requests: Vec::new(), told: Levels::default() }
+    }
+}
+
+/// An outstation's queues.
+///
+/// After any `handle_*` method, `poll_levels` has what each session should hear, and `poll_journal` what should be
+/// stored. After `restore`, `reconfigure` or `inherit` the journal starts afresh, from what `save` then returns.
 pub struct EventBuffer {
     settings: Arc<Settings>,
     table: Arc<PointTable>,
     masters: Vec<Master>,
+    /// The masters that have left the configuration, and may come back.
+    absent: Vec<SavedMaster>,
     /// The serial number of the next event. They start at 1.
     next_serial: u64,
     /// The local control and device trouble bits, which pass through here on their way to the sessions.
     device_iin: Iin,
+    /// The events since the latest `poll_journal`; `None` if nothing is stored.
+    journal: Option<Vec<(LaneId, Queued)>>,
 }
 
 impl EventBuffer {
-    /// With `journal`, each change to a queue is kept for `poll_journal`.
-    pub fn new(
-        settings: Arc<Settings>,
-        table: Arc<PointTable>,
-        masters: impl IntoIterator<Item = (Arc<str>, Arc<SessionStats>)>,
-        journal: bool,
-    ) -> Self {
-        let master = |(label, stats)| Master { label, queue: Queue::new(journal), stats, told: Levels::default() };
+    /// With `journal`, each change is kept for `poll_journal`.
+    pub fn new(settings: Arc<Settings>, table: Arc<PointTable>, recipients: Vec<Recipient>, journal: bool) -> Self {
         Self {
             settings,
             table,
-            masters: masters.into_iter().map(master).collect(),
+            masters: recipients.into_iter().map(|recipient| Master::new(recipient, journal)).collect(),
+            absent: Vec::new(),
             next_serial: 1,
             device_iin: Iin::NONE,
+            journal: journal.then(Vec::new),
         }
     }
 
-    pub fn handle_events(&mut self, events: &[Event], device_iin: Iin) {
+    pub fn handle_events(&mut self, events: Vec<Event>, device_iin: Iin) {
         if events.is_empty() && device_iin == self.device_iin {
             return;
         }
         self.device_iin = device_iin;
-        for position in 0..self.masters.len() {
-            let (master, mut lost) = (&mut self.masters[position], 0);
-            for (event, serial) in events.iter().zip(self.next_serial..) {
-                let lane = LaneId { kind: event.id.kind, classes: event.classes };
-                let queued = Queued { serial, index: event.id.index, reading: event.reading.clone() };
-                lost += master.queue.push(lane, queued, self.settings.events.of(lane.kind));
+        for Event { id, classes, reading } in events {
+            let lane = LaneId { kind: id.kind, classes };
+            match self.pieces(lane, &reading) {
+                None => self.add(lane, id.index, reading),
+                Some(pieces) => {
+                    for piece in pieces {
+                        self.add(lane, id.index, piece);
+                    }
+                }
             }
-            master.stats.event_overflows.add(lost);
+        }
+        self.publish_all();
+    }
+
+    /// Events were lost before they got here. Each master is shown the overflow bit until it has read class 0.
+    pub fn handle_upstream_loss(&mut self) {
+        for master in &mut self.masters {
+            master.queue.set_upstream_loss(true);
+        }
+        self.publish_all();
+    }
+
+    pub fn handle_requests(&mut self, id: MasterId, requests: Vec<SavedRequest>) {
+        let Some(position) = self.position(id) else { return };
+        let master = &mut self.masters[position];
+        master.queue.note(|| MasterChange::Requests(requests.clone()));
+        master.requests = requests;
+    }
+
+    /// Completes a job with the events that it asks for; `None` if its master has gone.
+    pub fn handle_query(&mut self, ticket: Ticket, query: EventQuery, outcome: Outcome) -> Option<Answer> {
+        let position = self.position(ticket.master)?;
+        if let Some(receipt) = &query.release {
+            let master = &mut self.masters[position];
+            let released = master.queue.release(receipt, &self.settings.events);
+            master.recipient.stats.events_confirmed.add(released);
             self.publish(position);
         }
-        self.next_serial += events.len() as u64;
-    }
-
-    pub fn device_iin(&self) -> Iin {
-        self.device_iin
-    }
-
-    /// Completes a job with the events that it asks for.
-    pub fn handle_query(&mut self, ticket: Ticket, query: EventQuery, outcome: Outcome) -> Answer {
-        if let Some(receipt) = &query.release {
-            let master = &mut self.masters[ticket.master];
-            master.stats.events_confirmed.add(master.queue.release(receipt, &self.settings.events));
-            self.publish(ticket.master);
-        }
-        let levels = self.levels(ticket.master);
-        let master = &mut self.masters[ticket.master];
+        let levels = self.levels(position);
+        let master = &mut self.masters[position];
         master.told = levels;
-        let batch = query.fetch.map(|fetch| batch::take(&master.queue, &self.table, fetch, self.next_serial));
-        let carried = batch.as_ref().and_then(|batch| batch.receipt.as_ref()).or(query.in_flight.as_ref());
-        let iin = self.device_iin | master.queue.iin(carried);
-        Answer { ticket, outcome, batch, iin, levels }
+        let events = query.fetch.map(|fetch| batch::take(&master.queue, &self.table, fetch, self.next_serial));
+        let fetched = events.as_ref().and_then(|events| events.receipt.as_ref());
+        let iin = self.device_iin | master.queue.iin(fetched.or(query.in_flight.as_ref()));
+        // The response that makes good the loss still tells of it, since it may be the first to.
+        if query.reads_class_0 && master.queue.has_upstream_loss() {
+            master.queue.set_upstream_loss(false);
+            self.publish(position);
+        }
+        Some(Answer { ticket, outcome, events, iin, levels })
     }
 
     /// The master's levels, if its session has yet to hear of them.
-    pub fn poll_levels(&mut self, master: usize) -> Option<Levels> {
-        let levels = self.levels(master);
-        (std::mem::replace(&mut self.masters[master].told, levels) != levels).then_some(levels)
+    pub fn poll_levels(&mut self, id: MasterId) -> Option<Levels> {
+        let position = self.position(id)?;
+        let levels = self.levels(position);
+        let told = std::mem::replace(&mut self.masters[position].told, levels);
+        (told != levels).then_some(levels)
     }
 
-    pub fn poll_journal(&mut self) -> Vec<(Arc<str>, Vec<QueueChange>)> {
-        let journals = self.masters.iter_mut().map(|master| (&master.label, master.queue.take_journal()));
-        journals.filter(|(_, changes)| !changes.is_empty()).map(|(label, changes)| (label.clone(), changes)).collect()
+    pub fn poll_journal(&mut self) -> SavedChanges {
+        let Some(events) = &mut self.journal else { return SavedChanges::default() };
+        let mut changes = SavedChanges { events: std::mem::take(events), ..SavedChanges::default() };
+        for (position, master) in self.masters.iter_mut().enumerate() {
+            let own = master.queue.take_journal();
+            if !own.is_empty() {
+                changes.masters.push((position, own));
+            }
+        }
+        changes
+    }
+
+    /// The requests that were saved for a master.
+    pub fn requests(&self, id: MasterId) -> &[SavedRequest] {
+        self.position(id).map_or(&[], |position| &self.masters[position].requests)
     }
 
     /// How many more events of a kind the master with the most room can take.
@@ -122,54 +181,74 @@ impl EventBuffer {
         self.settings.events.of(kind).capacity.0.saturating_sub(least)
     }
 
-    pub fn save(&self) -> Vec<SavedMaster> {
-        self.masters.iter().map(|master| master.queue.save(master.label.clone())).collect()
+    fn position(&self, id: MasterId) -> Option<usize> {
+        self.masters.iter().position(|master| master.recipient.id == id)
     }
 
-    /// Takes up saved queues, and returns how many events were for a master or a point that no longer exists.
-    /// Events beyond a buffer's capacity overflow as usual.
-    pub fn restore(&mut self, saved: Vec<SavedMaster>) -> usize {
-        let mut discarded = 0;
-        for SavedMaster { label, mut events, overflow } in saved {
-            let Some(position) = self.masters.iter().position(|master| master.label == label) else {
-                discarded += events.len();
-                continue;
-            };
-            let master = &mut self.masters[position];
-            events.sort_by_key(|(_, event)| event.serial);
-            for (lane, event) in events {
-                self.next_serial = self.next_serial.max(event.serial + 1);
-                if self.table.event_format(PointId::new(lane.kind, event.index)).is_some() {
-                    master.stats.event_overflows.add(master.queue.push(
-                        lane,
-                        event,
-                        self.settings.events.of(lane.kind),
-                    ));
-                } else {
-                    discarded += 1;
-                }
-            }
-            master.queue.restore_overflow(overflow);
-            master.queue.take_journal();
-            self.publish(position);
+    fn take_serial(&mut self) -> u64 {
+        self.next_serial += 1;
+        self.next_serial - 1
+    }
+
+    fn add(&mut self, lane: LaneId, index: u16, reading: Reading) {
+        let event = Queued { serial: self.take_serial(), index, reading };
+        for position in 0..self.masters.len() {
+            self.push(position, lane, event.clone());
         }
-        discarded
+        if let Some(journal) = &mut self.journal {
+            journal.push((lane, event));
+        }
     }
 
-    fn levels(&self, master: usize) -> Levels {
+    fn push(&mut self, position: usize, lane: LaneId, event: Queued) {
+        let master = &mut self.masters[position];
+        let evicted = master.queue.push(lane, event, self.settings.events.of(lane.kind));
+        if evicted > 0 {
+            master.recipient.stats.event_overflows.add(evicted);
+        }
+    }
+
+    /// A terminal's text in pieces that each fit a fragment; `None` if it fits as it is. Every other event does, in
+    /// any fragment size that the configuration allows.
+    fn pieces(&self, lane: LaneId, reading: &Reading) -> Option<Vec<Reading>> {
+        let longest = self.settings.application.max_response.0 - STRING_OVERHEAD;
+        let Value::Octets(text) = &reading.value else { return None };
+        if lane.kind != Kind::Terminal || text.len() <= longest {
+            return None;
+        }
+        let piece = |text: &[u8]| Reading { value: Value::Octets(text.into()), ..reading.clone() };
+        Some(text.chunks(longest).map(piece).collect())
+    }
+
+    fn levels(&self, position: usize) -> Levels {
         if !self.settings.unsolicited.is_on() {
             return Levels::default();
         }
+        let queue = &self.masters[position].queue;
         let triggers = self.settings.unsolicited.triggers();
-        std::array::from_fn(|n| self.masters[master].queue.class_count(Classes::EACH[n]).min(triggers[n].count.0))
+        std::array::from_fn(|class| queue.class_count(Classes::EACH[class]).min(triggers[class].count.0))
     }
 
-    fn publish(&self, master: usize) {
-        let Master { queue, stats, .. } = &self.masters[master];
-        let counts = Kind::ALL.map(|kind| (queue.count(kind), self.settings.events.of(kind).capacity.0));
-        let fills = counts.iter().filter(|(count, _)| *count > 0).map(|(count, capacity)| count * 1000 / capacity);
-        stats.events_queued.set(counts.iter().map(|(count, _)| *count as u64).sum());
-        stats.queue_fill.set(fills.max().unwrap_or(0) as u64);
-        stats.events_iin.set((self.device_iin | queue.iin(None)).0.into());
+    fn publish_all(&self) {
+        for position in 0..self.masters.len() {
+            self.publish(position);
+        }
+    }
+
+    /// Sets the master's gauges.
+    fn publish(&self, position: usize) {
+        let Master { queue, recipient, .. } = &self.masters[position];
+        let mut queued = 0;
+        let mut fullest = 0;
+        for kind in Kind::ALL {
+            let count = queue.count(kind);
+            if count > 0 {
+                queued += count;
+                fullest = fullest.max(count * 1000 / self.settings.events.of(kind).capacity.0);
+            }
+        }
+        recipient.stats.events_queued.set(queued as u64);
+        recipient.stats.queue_fill.set(fullest as u64);
+        recipient.stats.events_iin.set((self.device_iin | queue.iin(None)).0.into());
     }
 }

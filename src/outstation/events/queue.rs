@@ -4,12 +4,11 @@
 //! and reading one class never walks past the backlog of another.
 
 use std::collections::{HashMap, VecDeque};
-use std::sync::Arc;
 
 use smallvec::SmallVec;
 
 use crate::outstation::points::Reading;
-use crate::outstation::saved::{QueueChange, SavedMaster};
+use crate::outstation::saved::{Losses, MasterChange};
 use crate::outstation::settings::{BufferSettings, EventSettings, Keep};
 use crate::protocol::app::Iin;
 use crate::protocol::point::{Classes, Kind, PointId};
@@ -17,7 +16,7 @@ use crate::protocol::point::{Classes, Kind, PointId};
 /// A drained lane keeps no more room than this.
 const IDLE_CAPACITY: usize = 64;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LaneId {
     pub kind: Kind,
     pub classes: Classes,
@@ -112,12 +111,24 @@ pub(super) struct Queue {
     counts: [u32; Kind::ALL.len()],
     /// For buffers that keep the last event only: the lane and serial number of each point's latest.
     latest: HashMap<PointId, (usize, u64)>,
-    journal: Option<Vec<QueueChange>>,
+    upstream_loss: bool,
+    /// What has changed, other than that events were added; `None` if nothing is stored.
+    journal: Option<Vec<MasterChange>>,
 }
 
 impl Queue {
     pub fn new(journal: bool) -> Self {
-        Self { lanes: Vec::new(), counts: Default::default(), latest: HashMap::new(), journal: journal.then(Vec::new) }
+        Self {
+            lanes: Vec::new(),
+            counts: Default::default(),
+            latest: HashMap::new(),
+            upstream_loss: false,
+            journal: journal.then(Vec::new),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.lanes.iter().map(|lane| lane.live).sum()
     }
 
     pub fn count(&self, kind: Kind) -> usize {
@@ -130,115 +141,167 @@ impl Queue {
 
     /// The class and overflow bits, leaving out the events that `carried` covers.
     pub fn iin(&self, carried: Option<&Receipt>) -> Iin {
-        self.lanes.iter().enumerate().fold(Iin::NONE, |iin, (position, lane)| {
+        let mut iin = Iin::OVERFLOW.when(self.upstream_loss);
+        for (position, lane) in self.lanes.iter().enumerate() {
             let mark = carried.map_or(0, |receipt| receipt.mark(position));
-            let waiting = lane.slots.back().is_some_and(|newest| newest.serial() > mark);
-            iin | Iin::events(lane.id.classes).when(waiting) | Iin::OVERFLOW.when(lane.lost_through != 0)
-        })
+            let is_waiting = lane.slots.back().is_some_and(|newest| newest.serial() > mark);
+            iin |= Iin::events(lane.id.classes).when(is_waiting);
+            iin |= Iin::OVERFLOW.when(lane.lost_through != 0);
+        }
+        iin
     }
 
     /// Adds an event, and returns how many were lost to make room for it.
     pub fn push(&mut self, id: LaneId, event: Queued, buffer: &BufferSettings) -> u64 {
         let position = self.lane(id);
-        if buffer.keep == Keep::Last
-            && let Some((lane, serial)) =
-                self.latest.insert(PointId::new(id.kind, event.index), (position, event.serial))
-            && self.lanes[lane].remove(serial)
-        {
-            self.counts[id.kind as usize] -= 1;
-            self.note(|queue| QueueChange::Replaced(queue.lanes[lane].id, serial));
+        if buffer.keep == Keep::Last {
+            self.replace_latest(PointId::new(id.kind, event.index), position, event.serial);
         }
-        let full = self.count(id.kind) >= buffer.capacity.0;
-        if full {
+        let is_full = self.count(id.kind) >= buffer.capacity.0;
+        if is_full {
             self.evict(id.kind);
         }
-        self.note(|_| QueueChange::Added(id, event.clone()));
-        self.counts[id.kind as usize] += 1;
         let lane = &mut self.lanes[position];
+        debug_assert!(lane.slots.back().is_none_or(|newest| newest.serial() < event.serial));
         lane.slots.push_back(Slot::Event(event));
         lane.live += 1;
-        full.into()
+        self.counts[id.kind as usize] += 1;
+        is_full.into()
     }
 
     /// Removes exactly what a confirmed response carried, and returns how many events that was.
     pub fn release(&mut self, receipt: &Receipt, settings: &EventSettings) -> u64 {
-        let (mut released, overflow) = (0, self.overflow());
+        let mut released = 0;
         for position in 0..self.lanes.len() {
-            let (lane, mark) = (&mut self.lanes[position], receipt.mark(position));
-            let (id, before) = (lane.id, lane.live);
-            while lane.slots.front().is_some_and(|oldest| oldest.serial() <= mark) {
-                lane.pop();
-            }
-            if lane.slots.is_empty() {
-                lane.slots.shrink_to(IDLE_CAPACITY);
-            }
-            let count = before - lane.live;
-            if count > 0 {
-                self.counts[id.kind as usize] -= count as u32;
-                self.note(|_| QueueChange::Released(id, mark));
-                released += count as u64;
-            }
+            released += self.release_lane(position, receipt.mark(position));
         }
+        let mut has_cleared = false;
         for (position, lane) in self.lanes.iter_mut().enumerate() {
             let has_room = (self.counts[lane.id.kind as usize] as usize) < settings.of(lane.id.kind).capacity.0;
             // The bit outlasts a confirm if the master has neither seen it nor received what was dropped.
-            if has_room && (receipt.showed_overflow || lane.lost_through <= receipt.mark(position)) {
+            let is_known = receipt.showed_overflow || lane.lost_through <= receipt.mark(position);
+            if lane.lost_through != 0 && has_room && is_known {
                 lane.lost_through = 0;
+                has_cleared = true;
             }
         }
-        if self.overflow() != overflow {
-            self.note(|queue| QueueChange::Overflow(queue.overflow()));
+        if has_cleared {
+            self.note_losses();
         }
-        released
+        released as u64
     }
 
-    pub fn take_journal(&mut self) -> Vec<QueueChange> {
-        self.journal.as_mut().map(std::mem::take).unwrap_or_default()
+    pub fn has_upstream_loss(&self) -> bool {
+        self.upstream_loss
     }
 
-    pub fn save(&self, label: Arc<str>) -> SavedMaster {
-        let events = self
-            .lanes
-            .iter()
-            .flat_map(|lane| lane.slots.iter().filter_map(|slot| Some((lane.id, slot.event()?.clone()))));
-        SavedMaster { label, events: events.collect(), overflow: self.overflow() }
+    pub fn set_upstream_loss(&mut self, upstream_loss: bool) {
+        self.upstream_loss = upstream_loss;
+        self.note_losses();
     }
 
-    pub fn restore_overflow(&mut self, kinds: u16) {
-        for kind in Kind::ALL.into_iter().filter(|&kind| kinds >> kind as u16 & 1 == 1) {
+    pub fn losses(&self) -> Losses {
+        let has_lost = |kind: &Kind| self.lanes.iter().any(|lane| lane.id.kind == *kind && lane.lost_through != 0);
+        Losses { buffers: Kind::ALL.into_iter().filter(has_lost).collect(), upstream: self.upstream_loss }
+    }
+
+    pub fn restore_losses(&mut self, losses: &Losses) {
+        self.upstream_loss |= losses.upstream;
+        for &kind in &losses.buffers {
+            // Which events were lost is no longer known, so only a response that shows the bit can clear it.
             let position = self.lane(LaneId { kind, classes: Classes::NONE });
             self.lanes[position].lost_through = u64::MAX;
         }
     }
 
-    fn overflow(&self) -> u16 {
-        self.lanes.iter().filter(|lane| lane.lost_through != 0).fold(0, |kinds, lane| kinds | 1 << lane.id.kind as u16)
+    /// Every event, lane by lane.
+    pub fn events(&self) -> Vec<(LaneId, Queued)> {
+        let mut events = Vec::with_capacity(self.len());
+        for lane in &self.lanes {
+            events.extend(lane.slots.iter().filter_map(Slot::event).map(|event| (lane.id, event.clone())));
+        }
+        events
     }
 
+    /// Takes out every event, oldest first. The lanes stay, and so does the meaning of a receipt.
+    pub fn drain(&mut self) -> Vec<(LaneId, Queued)> {
+        let mut events = self.events();
+        events.sort_by_key(|(_, event)| event.serial);
+        for lane in &mut self.lanes {
+            lane.slots.clear();
+            lane.live = 0;
+        }
+        self.counts = Default::default();
+        self.latest.clear();
+        events
+    }
+
+    pub fn note(&mut self, change: impl FnOnce() -> MasterChange) {
+        if let Some(journal) = &mut self.journal {
+            journal.push(change());
+        }
+    }
+
+    pub fn take_journal(&mut self) -> Vec<MasterChange> {
+        self.journal.as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    fn note_losses(&mut self) {
+        let losses = self.losses();
+        self.note(|| MasterChange::Losses(losses));
+    }
+
+    /// The position of a lane, which is made if it is new.
     fn lane(&mut self, id: LaneId) -> usize {
-        self.lanes.iter().position(|lane| lane.id == id).unwrap_or_else(|| {
-            self.lanes.push(Lane { id, slots: VecDeque::new(), live: 0, lost_through: 0 });
-            self.lanes.len() - 1
-        })
+        if let Some(position) = self.lanes.iter().position(|lane| lane.id == id) {
+            return position;
+        }
+        self.lanes.push(Lane { id, slots: VecDeque::new(), live: 0, lost_through: 0 });
+        self.lanes.len() - 1
     }
 
+    fn release_lane(&mut self, position: usize, mark: u64) -> usize {
+        let lane = &mut self.lanes[position];
+        let before = lane.live;
+        while lane.slots.front().is_some_and(|oldest| oldest.serial() <= mark) {
+            lane.pop();
+        }
+        if lane.slots.is_empty() {
+            lane.slots.shrink_to(IDLE_CAPACITY);
+        }
+        let id = lane.id;
+        let released = before - lane.live;
+        if released > 0 {
+            self.counts[id.kind as usize] -= released as u32;
+            self.note(|| MasterChange::Released(id, mark));
+        }
+        released
+    }
+
+    /// Notes a point's newest event, and removes the one before it if that is still here.
+    fn replace_latest(&mut self, point: PointId, position: usize, serial: u64) {
+        let Some((earlier_position, earlier)) = self.latest.insert(point, (position, serial)) else { return };
+        let lane = &mut self.lanes[earlier_position];
+        let id = lane.id;
+        let was_here = lane.remove(earlier);
+        if was_here {
+            self.counts[point.kind as usize] -= 1;
+            self.note(|| MasterChange::Replaced(id, earlier));
+        }
+    }
+
+    /// Drops the oldest event of a kind, whatever its class.
     fn evict(&mut self, kind: Kind) {
         let lanes = self.lanes.iter_mut().filter(|lane| lane.id.kind == kind && lane.live > 0);
         let Some(lane) = lanes.min_by_key(|lane| lane.slots.front().map(Slot::serial)) else { return };
         let Some(event) = lane.pop() else { return };
-        let (id, first) = (lane.id, lane.lost_through == 0);
+        let id = lane.id;
+        let is_first_loss = lane.lost_through == 0;
         lane.lost_through = event.serial;
         self.counts[kind as usize] -= 1;
-        self.note(|_| QueueChange::Released(id, event.serial));
-        if first {
-            self.note(|queue| QueueChange::Overflow(queue.overflow()));
-        }
-    }
-
-    fn note(&mut self, change: impl FnOnce(&Self) -> QueueChange) {
-        if self.journal.is_some() {
-            let change = change(self);
-            self.journal.get_or_insert_default().push(change);
+        self.note(|| MasterChange::Released(id, event.serial));
+        if is_first_loss {
+            self.note_losses();
         }
     }
 }

@@ -1,31 +1,26 @@
-//! The database's share of each request other than a control: reads, writes, freezes, classes and restarts.
+//! The database's share of each request other than a control: reads, writes, classes and restarts.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::{Database, Effect, Part, Pick, Reading, Snapshot, Task, TaskKey};
-use crate::outstation::job::{Action, Freeze, Outcome, Write};
+use super::{Database, Effect, Part, Pick, Snapshot, Task};
+use crate::outstation::job::{Action, Outcome, Write};
+use crate::outstation::masters::MasterId;
 use crate::protocol::app::Iin;
-use crate::protocol::point::{Classes, Kind, PointId, Value};
-use crate::protocol::time::{Now, Stamp};
-
-/// Repeated freezes come no faster, so that one request cannot keep a thread busy.
-const SHORTEST_FREEZE_INTERVAL: Duration = Duration::from_millis(100);
+use crate::protocol::point::{Classes, Kind, PointId};
+use crate::protocol::time::Now;
 
 impl Database {
-    /// Carries out an action for the master at position `master`. A control that needs a source or a program fails:
-    /// for those, the owner calls `vet` and `conclude` and asks in between.
-    pub fn handle_action(&mut self, now: Now, master: usize, action: Action) -> Outcome {
+    pub fn handle_action(&mut self, now: Now, master: MasterId, action: Action) -> Outcome {
         let mut outcome = Outcome::default();
         match action {
-            Action::Nothing => {}
             Action::Read(parts) => outcome.snapshot = Some(self.snapshot(parts, &mut outcome.errors)),
-            Action::Controls(request) => return self.conclude(now, master, &request, self.vet(&request)),
-            Action::Write(writes) => outcome.errors = self.write(writes),
-            Action::Freeze(freeze) => outcome.errors = self.start_freeze(now, freeze),
+            Action::Write(writes) => outcome.errors = self.write(now, master, writes),
+            Action::Freeze(freeze) => outcome.errors = self.start_freeze(now, master, freeze),
             Action::AssignClass(assignments) => {
-                assignments.iter().for_each(|(kind, pick, classes)| self.assign_class(*kind, pick, *classes));
+                for (kind, pick, classes) in assignments {
+                    self.assign_class(kind, &pick, classes);
+                }
             }
             Action::Restart { cold } => self.restart(now, cold),
         }
@@ -44,10 +39,10 @@ impl Database {
             };
             parts = parts.into_iter().flat_map(&mut expand).collect();
         }
-        Snapshot { values: self.values.clone(), parts: VecDeque::from(parts) }
+        Snapshot { table: self.table.clone(), values: self.values.clone(), parts: VecDeque::from(parts) }
     }
 
-    fn write(&mut self, writes: Vec<Write>) -> Iin {
+    fn write(&mut self, now: Now, master: MasterId, writes: Vec<Write>) -> Iin {
         if writes
             .iter()
             .any(|write| matches!(write, Write::Attribute(variation, text) if !Self::can_write(*variation, text)))
@@ -67,7 +62,10 @@ impl Database {
                     self.attributes.insert(variation, text);
                     self.changes.attributes = true;
                 }
-                Write::Terminal(index, bytes) => self.changes.effects.push(Effect::TerminalOutput(index, bytes)),
+                Write::Terminal(index, bytes) => {
+                    self.changes.effects.push(Effect::TerminalOutput { master, index, bytes })
+                }
+                Write::ClockMoved(millis) => self.move_freeze(now, master, millis),
             }
         }
         Iin::NONE
@@ -78,49 +76,6 @@ impl Database {
             let id = PointId::new(kind, self.table.column(kind)[position].index);
             if self.classes.insert(id, classes) != Some(classes) {
                 self.track(id, position);
-            }
-        }
-    }
-
-    fn start_freeze(&mut self, now: Now, freeze: Freeze) -> Iin {
-        match freeze.schedule {
-            None => self.freeze(now, &freeze),
-            Some((_, interval)) if !interval.is_zero() && interval < SHORTEST_FREEZE_INTERVAL => {
-                return Iin::PARAMETER_ERROR;
-            }
-            Some((first, _)) => self.schedule.set(TaskKey::Freeze, first, Task::Freeze(freeze)),
-        }
-        Iin::NONE
-    }
-
-    pub(super) fn run_scheduled_freeze(&mut self, now: Now, due: Now, freeze: Freeze) {
-        self.freeze(due, &freeze);
-        if let Some((_, interval)) = freeze.schedule.filter(|(_, interval)| !interval.is_zero()) {
-            // Periods that passed while the host was suspended are skipped, and the phase is kept.
-            let into_period = (now.mono - due.mono).as_nanos() % interval.as_nanos();
-            let next = now.mono + interval - Duration::from_nanos(into_period as u64);
-            self.schedule.set(TaskKey::Freeze, next, Task::Freeze(freeze));
-        }
-    }
-
-    fn freeze(&mut self, now: Now, freeze: &Freeze) {
-        let table = self.table.clone();
-        // A counter named twice is frozen once: a second freeze-and-clear would lose its count.
-        let mut named = vec![false; table.column(Kind::Counter).len()];
-        freeze.counters.iter().flat_map(Pick::positions).for_each(|position| named[position] = true);
-        for (position, counter) in table.column(Kind::Counter).iter().enumerate().filter(|(at, _)| named[*at]) {
-            let Some((twin, frozen)) = table.find(PointId::new(Kind::FrozenCounter, counter.index)) else { continue };
-            let reading = Reading { stamp: Stamp::host(now), ..self.values.reading(Kind::Counter, position) };
-            self.set(now, Kind::FrozenCounter, twin, frozen, reading.clone(), true);
-            if freeze.clear && !counter.spec.sourced {
-                self.set(
-                    now,
-                    Kind::Counter,
-                    position,
-                    counter,
-                    Reading { value: Value::Number(0.0), ..reading },
-                    false,
-                );
             }
         }
     }
@@ -151,14 +106,17 @@ impl Database {
 
     /// Ends every timed task at once: pulses come to rest, inputs reach their outputs, and held states are reported.
     pub fn settle(&mut self, now: Now) {
-        self.schedule.cancel(TaskKey::Freeze);
-        while let Some((_, task)) = self.schedule.deadline().and_then(|due| self.schedule.pop_due(due)) {
-            match task {
-                Task::Debounce(id) => self.end_debounce(now, id),
-                Task::Pulse(pulse) => self.end_pulse(now, pulse),
-                Task::Follow(input, value) => self.set_online(now, input, value),
-                Task::Freeze(_) => {}
-            }
+        while let Some((_, _, task)) = self.schedule.pop_first() {
+            self.end_task(now, task);
+        }
+    }
+
+    pub(super) fn end_task(&mut self, now: Now, task: Task) {
+        match task {
+            Task::Debounce(id) => self.end_debounce(now, id),
+            Task::Pulse(pulse) => self.end_pulse(now, pulse),
+            Task::Follow(input, value) => self.set_online(now, input, value),
+            Task::Freeze(..) => {}
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod actions;
 mod attributes;
+mod freezes;
 mod outputs;
 mod persistence;
 mod schedule;
@@ -13,7 +14,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use attributes::{Identity, MAX_ATTRIBUTE_TEXT};
-pub use outputs::{ControlRecord, Verdict};
+pub use outputs::{ControlRecord, Decision};
 pub use snapshot::{Part, Pick, Selection, Snapshot};
 pub use values::Values;
 
@@ -21,6 +22,7 @@ use self::outputs::Pulse;
 use self::schedule::Schedule;
 use super::events::Event;
 use super::job::Freeze;
+use super::masters::MasterId;
 use super::settings::Settings;
 use super::table::{Point, PointTable};
 use crate::protocol::app::Iin;
@@ -63,9 +65,13 @@ pub struct Reading {
 pub enum Effect {
     Control(ControlRecord),
     SwitchToModbus {
-        master: usize,
+        master: MasterId,
     },
-    TerminalOutput(u16, Vec<u8>),
+    TerminalOutput {
+        master: MasterId,
+        index: u16,
+        bytes: Vec<u8>,
+    },
     /// The outstation restarts, and is silent for this long.
     Restart(Duration),
 }
@@ -94,7 +100,8 @@ enum Task {
     Debounce(PointId),
     Pulse(Pulse),
     Follow(PointId, f64),
-    Freeze(Freeze),
+    /// With the master by whose clock it is timed.
+    Freeze(MasterId, Freeze),
 }
 
 pub struct Database {
@@ -138,6 +145,10 @@ impl Database {
             trouble_switch: false,
             tracking: false,
         }
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
     }
 
     pub fn table(&self) -> &Arc<PointTable> {
@@ -195,8 +206,8 @@ impl Database {
                     Reading { value: last.value, flags: last.flags.without(Flags::ONLINE) | update.flags, stamp }
                 }
             };
-            if id.kind.is_output() && reading.value != self.unforced(id, position).value {
-                self.move_followers(now, id, reading.value.number());
+            if id.kind.is_output() {
+                self.follow_update(now, id, point, &self.unforced(id, position), &reading);
             }
             self.set(now, id.kind, position, point, reading, update.is_event);
         }
@@ -224,7 +235,7 @@ impl Database {
                 Task::Debounce(id) => self.end_debounce(then, id),
                 Task::Pulse(pulse) => self.step_pulse(then, pulse),
                 Task::Follow(input, value) => self.set_online(then, input, value),
-                Task::Freeze(freeze) => self.run_scheduled_freeze(now, then, freeze),
+                Task::Freeze(master, freeze) => self.run_scheduled_freeze(now, then, master, freeze),
             }
         }
     }

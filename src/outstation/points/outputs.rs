@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Database, Effect, Reading, Task, TaskKey};
-use crate::outstation::job::{ControlRequest, Outcome};
-use crate::outstation::table::{Decider, Model, OperateMode, OutputAction, OutputSpec};
-use crate::protocol::app::{Command, Control, Crob, Function, Iin, Operation, Status};
+use super::{Database, Effect, Reading, Task, TaskKey, Update};
+use crate::outstation::masters::MasterId;
+use crate::outstation::table::{Decider, Model, OperateMode, OutputAction, OutputSpec, Point};
+use crate::protocol::app::{Command, Control, Crob, Function, Operation, Status};
 use crate::protocol::link::Address;
 use crate::protocol::point::{Flags, Kind, PointId, Value};
 use crate::protocol::time::{Now, Stamp, Timestamp};
@@ -13,12 +13,16 @@ use crate::protocol::time::{Now, Stamp, Timestamp};
 /// How many operate attempts are remembered.
 const CONTROL_LOG: usize = 128;
 
-/// Where a control stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Decided(Status),
-    AskSource,
-    AskProgram,
+/// The last word on one attempt to operate.
+#[derive(Clone, Copy, Debug)]
+pub struct Decision {
+    pub master: MasterId,
+    pub address: Address,
+    pub function: Function,
+    pub control: Control,
+    pub status: Status,
+    /// Since the control arrived, its index has come to mean another output.
+    pub is_outdated: bool,
 }
 
 /// One attempt to operate one output.
@@ -34,7 +38,7 @@ pub struct ControlRecord {
 /// A train of pulses in progress.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Pulse {
-    index: u16,
+    pub index: u16,
     /// The state between pulses and after the last.
     pub rest: bool,
     active_time: Duration,
@@ -44,42 +48,17 @@ pub(super) struct Pulse {
 }
 
 impl Database {
-    /// What the host itself has to say about each control. Changes nothing.
-    pub fn vet(&self, request: &ControlRequest) -> Vec<Verdict> {
-        let verdict = |(n, control)| match request.refusal {
-            Some(status) => Verdict::Decided(status),
-            None if n >= self.settings.controls.max_per_request.0 => Verdict::Decided(Status::TOO_MANY_OPS),
-            None => match self.check(request.function, control) {
-                Ok(Decider::Host) => Verdict::Decided(Status::SUCCESS),
-                Ok(Decider::Source) => Verdict::AskSource,
-                Ok(Decider::Program) => Verdict::AskProgram,
-                Err(status) => Verdict::Decided(status),
-            },
-        };
-        request.controls.iter().enumerate().map(verdict).collect()
-    }
-
-    /// Operates the outputs whose controls succeeded, and records every attempt. A select does neither.
-    pub fn conclude(&mut self, now: Now, master: usize, request: &ControlRequest, verdicts: Vec<Verdict>) -> Outcome {
-        let (table, mut outcome) = (self.table.clone(), Outcome::default());
-        for (control, verdict) in request.controls.iter().zip(verdicts) {
-            let status = if let Verdict::Decided(status) = verdict { status } else { Status::DOWNSTREAM_FAIL };
-            let output =
-                table.find(control.output()).and_then(|(_, point)| Some((point.spec.output.as_ref()?, point.scale)));
-            outcome.statuses.push(status);
-            outcome.errors |= Iin::PARAMETER_ERROR.when(output.is_none() && status == Status::NOT_SUPPORTED);
-            if request.function == Function::SELECT {
-                continue;
-            }
-            let (master_address, function) = (request.master, request.function);
-            self.record(ControlRecord { time: now.wall, master: master_address, function, control: *control, status });
-            let Some((spec, scale)) = output else { continue };
-            self.emit_command_event(now, control, spec, scale, status);
-            if status == Status::SUCCESS && spec.decider != Decider::Source {
-                self.operate(now, master, control, spec, scale);
-            }
+    /// Records an attempt to operate, and carries it out if it succeeded here rather than in a device.
+    pub fn handle_decision(&mut self, now: Now, decision: &Decision) {
+        let Decision { master, address, function, control, status, is_outdated } = *decision;
+        self.record(ControlRecord { time: now.wall, master: address, function, control, status });
+        let table = self.table.clone();
+        let Some((_, point)) = table.find(control.output()).filter(|_| !is_outdated) else { return };
+        let Some(spec) = &point.spec.output else { return };
+        self.emit_command_event(now, &control, spec, point.scale, status);
+        if status == Status::SUCCESS && spec.decider != Decider::Source {
+            self.operate(now, master, &control, spec, point.scale);
         }
-        outcome
     }
 
     /// The latest operate attempts, oldest first.
@@ -92,7 +71,8 @@ impl Database {
         self.schedule.tasks().any(|task| matches!(task, Task::Pulse(_) | Task::Follow(..)))
     }
 
-    fn check(&self, function: Function, control: &Control) -> Result<Decider, Status> {
+    /// Who decides a control, or why the host refuses it. Changes nothing.
+    pub fn check_control(&self, function: Function, control: &Control) -> Result<Decider, Status> {
         let id = control.output();
         let (position, point) = self.table.find(id).ok_or(Status::NOT_SUPPORTED)?;
         let spec = point.spec.output.as_ref().ok_or(Status::NOT_SUPPORTED)?;
@@ -114,12 +94,28 @@ impl Database {
         if self.is_local() || self.values.column(id.kind)[position].flags.contains(Flags::LOCAL_FORCED) {
             return Err(Status::LOCAL);
         }
+        if spec.action == Some(OutputAction::ResetCounters) {
+            self.check_reset()?;
+        }
         match control.command {
             Command::Analog(_, value) if !(spec.min..=spec.max).contains(&(value / point.scale)) => {
                 Err(Status::OUT_OF_RANGE)
             }
             _ => Ok(spec.decider),
         }
+    }
+
+    /// A reset is of every counter, or of none.
+    fn check_reset(&self) -> Result<(), Status> {
+        if self.table.column(Kind::Counter).iter().any(|counter| counter.spec.sourced) {
+            // The device keeps its own count.
+            return Err(Status::NOT_SUPPORTED);
+        }
+        if self.forced.keys().any(|id| id.kind == Kind::Counter) {
+            // The true count would be lost, and the master would see no change.
+            return Err(Status::LOCAL);
+        }
+        Ok(())
     }
 
     fn record(&mut self, record: ControlRecord) {
@@ -141,7 +137,7 @@ impl Database {
         self.emit(PointId::new(kind, control.index), spec.command_classes, reading);
     }
 
-    fn operate(&mut self, now: Now, master: usize, control: &Control, spec: &OutputSpec, scale: f64) {
+    fn operate(&mut self, now: Now, master: MasterId, control: &Control, spec: &OutputSpec, scale: f64) {
         let crob = match control.command {
             Command::Analog(_, value) => return self.drive(now, control.output(), value / scale),
             Command::Binary(crob) => crob,
@@ -195,7 +191,36 @@ impl Database {
         self.move_followers(now, output, value);
     }
 
-    pub(super) fn move_followers(&mut self, now: Now, output: PointId, value: f64) {
+    /// An output's status has been updated from outside. An input that copies a device's output is as good as it.
+    pub(super) fn follow_update(&mut self, now: Now, output: PointId, point: &Point, old: &Reading, new: &Reading) {
+        let is_lost = |reading: &Reading| point.spec.sourced && !reading.flags.contains(Flags::ONLINE);
+        if is_lost(new) {
+            self.lose_followers(now, output);
+        } else if new.value != old.value {
+            self.move_followers(now, output, new.value.number());
+        } else if is_lost(old) {
+            for input in self.copies_of(output) {
+                let value = new.value.number();
+                let copy = if input.kind.is_state() { Value::state(input.kind, value != 0.0) } else { value };
+                self.set_online(now, input, copy);
+            }
+        }
+    }
+
+    pub(super) fn lose_followers(&mut self, now: Now, output: PointId) {
+        for input in self.copies_of(output) {
+            self.schedule.cancel(TaskKey::Follow(input, true));
+            self.schedule.cancel(TaskKey::Follow(input, false));
+            self.handle_updates(now, [Update::lost(input)]);
+        }
+    }
+
+    fn copies_of(&self, output: PointId) -> Vec<PointId> {
+        let followers = self.table.wiring.followers.get(&output).into_iter().flatten();
+        followers.filter(|follower| follower.sets.is_none()).map(|follower| follower.input).collect()
+    }
+
+    fn move_followers(&mut self, now: Now, output: PointId, value: f64) {
         let table = self.table.clone();
         for follower in table.wiring.followers.get(&output).into_iter().flatten() {
             let (input, on) = (follower.input, follower.sets.unwrap_or(value != 0.0));
@@ -220,7 +245,7 @@ impl Database {
 
     fn reset_counters(&mut self, now: Now) {
         let table = self.table.clone();
-        for counter in table.column(Kind::Counter).iter().filter(|counter| !counter.spec.sourced) {
+        for counter in table.column(Kind::Counter) {
             self.set_online(now, PointId::new(Kind::Counter, counter.index), 0.0);
         }
     }

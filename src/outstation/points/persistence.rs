@@ -1,21 +1,26 @@
-//! Saving the database, and restoring it under a configuration that may have changed.
+//! Saving the database, and taking it up again under a configuration that may have changed.
 
 use std::sync::Arc;
 
-use super::{Changes, Database, Task, TaskKey};
+use super::{Changes, Database, Reading, Task, TaskKey, Update};
 use crate::outstation::saved::{SavedPoint, SavedPoints};
-use crate::protocol::point::{Flags, Kind, PointId, Value};
-use crate::protocol::time::Now;
+use crate::outstation::table::PointTable;
+use crate::protocol::point::{Classes, Flags, Kind, PointId, Value};
+use crate::protocol::time::{Now, Stamp};
 
 impl Database {
     pub fn save(&self) -> SavedPoints {
-        let fresh = |point: &SavedPoint, position| {
-            point.deadband.is_none()
+        let mut points = Vec::new();
+        for (id, position, _) in self.table.iter() {
+            let Some(point) = self.save_point(id) else { continue };
+            let is_fresh = point.deadband.is_none()
                 && point.classes.is_none()
-                && point.reading == self.table.initial.reading(point.id.kind, position)
-        };
-        let points = self.table.iter().filter_map(|(id, at, _)| self.save_point(id).filter(|point| !fresh(point, at)));
-        SavedPoints { points: points.collect(), attributes: self.attributes.clone().into_iter().collect() }
+                && point.reading == self.table.initial.reading(id.kind, position);
+            if !is_fresh {
+                points.push(point);
+            }
+        }
+        SavedPoints { points, attributes: self.save_attributes() }
     }
 
     /// The part of `save` that `changes` touched.
@@ -23,51 +28,125 @@ impl Database {
         let mut ids: Vec<_> = changes.points.iter().map(|(id, _)| *id).collect();
         ids.sort_unstable();
         ids.dedup();
-        let attributes = if changes.attributes { self.attributes.clone().into_iter().collect() } else { Vec::new() };
-        SavedPoints { points: ids.into_iter().filter_map(|id| self.save_point(id)).collect(), attributes }
+        let points = ids.into_iter().filter_map(|id| self.save_point(id)).collect();
+        let attributes = if changes.attributes { self.save_attributes() } else { Vec::new() };
+        SavedPoints { points, attributes }
     }
 
-    /// Takes up saved state, and returns how many of its points no longer exist.
-    /// With `stale`, values that came from sources are marked comm-lost until they are refreshed.
-    pub fn restore(&mut self, now: Now, saved: SavedPoints, stale: bool) -> usize {
-        let (table, mut missing) = (self.table.clone(), 0);
+    /// Takes up what an earlier process saved, and returns how many of its points no longer exist.
+    pub fn restore(&mut self, now: Now, saved: SavedPoints) -> usize {
+        let table = self.table.clone();
+        let mut missing = 0;
         self.attributes.extend(saved.attributes);
-        for SavedPoint { id, mut reading, reported, deadband, classes } in saved.points {
+        for SavedPoint { id, mut reading, sourced, reported, deadband, classes } in saved.points {
             let Some((position, point)) = table.find(id) else {
                 missing += 1;
                 continue;
             };
-            if stale && point.spec.sourced {
+            self.restore_written(id, deadband, classes);
+            // A device's last value is not the value of a point that is no longer bound to it.
+            if sourced && !point.spec.sourced {
+                continue;
+            }
+            if point.spec.sourced {
                 reading.flags = reading.flags.without(Flags::ONLINE) | Flags::COMM_LOST;
             }
             self.put(id.kind, position, &reading, reported);
-            self.classes.extend(classes.map(|classes| (id, classes)));
-            if let Some(deadband) = deadband {
-                Arc::make_mut(&mut Arc::make_mut(&mut self.values).deadbands).insert(id.index, deadband);
-            }
             // A change that was waiting out its debounce is still owed its event.
             if id.kind.is_state() {
                 self.end_debounce(now, id);
+            }
+        }
+        for &output in table.wiring.followers.keys() {
+            if table.find(output).is_some_and(|(_, point)| point.spec.sourced) {
+                self.lose_followers(now, output);
             }
         }
         missing
     }
 
     /// Takes over from the database of an earlier configuration, and returns how many of its points no longer exist.
-    pub fn succeed(&mut self, now: Now, mut old: Self) -> usize {
-        old.settle(now);
-        self.changes = old.poll_changes();
-        let missing = self.restore(now, old.save(), false);
-        for &id in old.forced.keys() {
-            self.handle_force(now, id, old.reading(id).map(|reading| reading.value));
+    ///
+    /// A point that both have goes on as it was, with its force and whatever it was doing, and makes no event. The
+    /// owner then calls `handle_rebound` for those in `rebound`, whose values now come from elsewhere.
+    pub fn succeed(&mut self, now: Now, mut old: Self, rebound: &[PointId]) -> usize {
+        let table = self.table.clone();
+        let old_table = old.table.clone();
+        while let Some((key, due, task)) = old.schedule.pop_first() {
+            if goes_on(&task, &old_table, &table) {
+                self.schedule.set(key, due, task);
+            } else {
+                old.end_task(now, task);
+            }
         }
-        (self.local_switch, self.trouble_switch, self.controls) = (old.local_switch, old.trouble_switch, old.controls);
+        let saved = old.save();
+        let mut missing = 0;
+        for point in &saved.points {
+            if table.find(point.id).is_some() {
+                self.restore_written(point.id, point.deadband, point.classes);
+            } else {
+                missing += 1;
+            }
+        }
+        let changed = saved.points.iter().map(|point| &point.id);
+        for &id in changed.chain(old.forced.keys()).chain(rebound) {
+            self.copy_point(&old, id);
+        }
+        self.forced = old.forced;
+        self.forced.retain(|&id, _| table.find(id).is_some());
+        self.changes = old.changes;
+        self.changes.events.retain(|event| table.event_format(event.id).is_some());
+        self.changes.points.retain(|(id, _)| table.find(*id).is_some());
+        self.attributes = old.attributes;
+        self.controls = old.controls;
+        self.local_switch = old.local_switch;
+        self.trouble_switch = old.trouble_switch;
         missing
+    }
+
+    /// These points have been bound to another address, or to none. Their values came from the old one.
+    pub fn handle_rebound(&mut self, now: Now, points: &[PointId]) {
+        let table = self.table.clone();
+        for &id in points {
+            let Some((position, point)) = table.find(id) else { continue };
+            let last = self.unforced(id, position);
+            if point.spec.sourced {
+                // One that has never had a value says so already.
+                if last.flags != Flags::RESTART {
+                    self.handle_updates(now, [Update::lost(id)]);
+                }
+                continue;
+            }
+            let initial = table.initial.reading(id.kind, position);
+            let value = if point.spec.initial.is_some() { initial.value } else { last.value };
+            let reading = Reading { value, flags: initial.flags, stamp: Stamp::host(now) };
+            self.set(now, id.kind, position, point, reading, false);
+        }
+    }
+
+    fn copy_point(&mut self, old: &Self, id: PointId) {
+        let Some((position, _)) = self.table.find(id) else { return };
+        let Some((old_position, _)) = old.table.find(id) else { return };
+        let reading = old.values.reading(id.kind, old_position);
+        self.put(id.kind, position, &reading, old.reported.get(&old.values, id.kind, old_position));
+    }
+
+    fn restore_written(&mut self, id: PointId, deadband: Option<f64>, classes: Option<Classes>) {
+        if let Some(classes) = classes {
+            self.classes.insert(id, classes);
+        }
+        if let Some(deadband) = deadband {
+            Arc::make_mut(&mut Arc::make_mut(&mut self.values).deadbands).insert(id.index, deadband);
+        }
+    }
+
+    fn save_attributes(&self) -> Vec<(u8, String)> {
+        self.attributes.clone().into_iter().collect()
     }
 
     /// A point as it should come back: not forced, and not in the middle of a pulse.
     fn save_point(&self, id: PointId) -> Option<SavedPoint> {
-        let (position, _) = self.table.find(id)?;
+        let (position, point) = self.table.find(id)?;
         let mut reading = self.unforced(id, position);
         let mut reported = self.reported.get(&self.values, id.kind, position);
         if let (Kind::BinaryOutput, Some(Task::Pulse(pulse))) = (id.kind, self.schedule.get(TaskKey::Pulse(id.index))) {
@@ -76,6 +155,23 @@ impl Database {
             reported = reading.value.number();
         }
         let deadband = self.values.deadbands.get(&id.index).filter(|_| id.kind == Kind::AnalogInput).copied();
-        Some(SavedPoint { id, reading, reported, deadband, classes: self.classes.get(&id).copied() })
+        let classes = self.classes.get(&id).copied();
+        Some(SavedPoint { id, reading, sourced: point.spec.sourced, reported, deadband, classes })
+    }
+}
+
+/// Whether a timed task still means under the `new` points what it meant under the `old`.
+fn goes_on(task: &Task, old: &PointTable, new: &PointTable) -> bool {
+    let is_own = |id| new.find(id).is_some_and(|(_, point)| !point.spec.sourced);
+    match task {
+        Task::Debounce(id) => new.find(*id).is_some(),
+        Task::Pulse(pulse) => old.has_same_output(new, PointId::new(Kind::BinaryOutput, pulse.index)),
+        Task::Follow(input, _) => is_own(*input),
+        // A freeze names its counters by their positions.
+        Task::Freeze(..) => {
+            let indices =
+                |table: &PointTable| Vec::from_iter(table.column(Kind::Counter).iter().map(|point| point.index));
+            indices(old) == indices(new)
+        }
     }
 }

@@ -44,6 +44,12 @@ impl<K: Copy + Ord, T> Schedule<K, T> {
         self.order.first().map(|(due, _)| *due)
     }
 
+    /// The task that is due first, however far off that is.
+    pub fn pop_first(&mut self) -> Option<(K, Instant, T)> {
+        let &(due, key) = self.order.first()?;
+        Some((key, due, self.cancel(key)?))
+    }
+
     /// The first task that is due, and when it fell due.
     pub fn pop_due(&mut self, now: Instant) -> Option<(Instant, T)> {
         let &(due, key) = self.order.first().filter(|(due, _)| *due <= now)?;

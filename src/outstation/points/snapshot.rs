@@ -64,13 +64,15 @@ pub enum Part {
 
 #[derive(Debug)]
 pub struct Snapshot {
+    /// The points as they were defined then, so that a reload does not disturb a response that has begun.
+    pub(super) table: Arc<PointTable>,
     pub(super) values: Arc<Values>,
     pub(super) parts: VecDeque<Part>,
 }
 
 impl Snapshot {
     /// Appends what fits within `limit` octets of `out`, and says whether that was all.
-    pub fn write(&mut self, table: &PointTable, out: &mut Vec<u8>, limit: usize, clock: Shift) -> bool {
+    pub fn write(&mut self, out: &mut Vec<u8>, limit: usize, clock: Shift) -> bool {
         while let Some(part) = self.parts.front_mut() {
             match part {
                 Part::Encoded(bytes) if out.len() + bytes.len() > limit => return false,
@@ -78,7 +80,7 @@ impl Snapshot {
                 Part::Attribute(_) => {}
                 Part::Points(selection) => {
                     while selection.pick.count() > 0 {
-                        let (points, samples) = (table.column(selection.kind), self.values.column(selection.kind));
+                        let (points, samples) = (self.table.column(selection.kind), self.values.column(selection.kind));
                         let writer = Writer { selection, points, samples, values: &self.values, clock };
                         match writer.write_header(out, limit) {
                             0 => return false,

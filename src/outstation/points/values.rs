@@ -29,7 +29,9 @@ impl Values {
     pub fn initial(columns: &[Vec<Point>; Kind::POINT_KINDS]) -> Self {
         let sample = |point: &Point| {
             let value = point.spec.initial.as_ref().map_or(0.0, Value::number);
-            let flags = if point.spec.initial.is_some() { Flags::ONLINE } else { Flags::RESTART };
+            // Only its source can vouch for a sourced point, whatever value it starts with.
+            let flags =
+                if point.spec.initial.is_some() && !point.spec.sourced { Flags::ONLINE } else { Flags::RESTART };
             Sample { value, stamp: Stamp::default(), flags }
         };
         // The wire has no empty string, so one that was never set is a single zero.

@@ -17,6 +17,8 @@ pub struct MasterClock {
     ask_again: Option<Instant>,
     /// When the master last said "record current time".
     pub recorded: Option<Now>,
+    /// The master has asked for a freeze at a time on this clock.
+    pub times_a_freeze: bool,
 }
 
 impl MasterClock {
@@ -28,6 +30,7 @@ impl MasterClock {
             asking: policy != TimeSync::Never,
             ask_again: None,
             recorded: None,
+            times_a_freeze: false,
         }
     }
 
@@ -35,7 +38,7 @@ impl MasterClock {
     pub fn restart(&mut self, policy: TimeSync) {
         // An outstation that no longer takes the time goes by the system's.
         let shift = if policy == TimeSync::Never { Shift::None } else { self.shift };
-        *self = Self { shift, ..Self::new(policy) };
+        *self = Self { shift, times_a_freeze: self.times_a_freeze, ..Self::new(policy) };
     }
 
     pub fn read(&self, now: Now) -> Timestamp {
@@ -69,7 +72,10 @@ impl MasterClock {
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        self.asking |= self.ask_again.take_if(|due| *due <= now).is_some();
+        if self.ask_again.is_some_and(|due| due <= now) {
+            self.ask_again = None;
+            self.asking = true;
+        }
     }
 
     pub fn deadline(&self) -> Option<Instant> {

@@ -2,13 +2,13 @@
 
 use std::time::Instant;
 
-use super::Session;
-use super::requests::Selected;
+use super::controls::Echo;
+use super::{Service, Session};
 use crate::outstation::events::{Fetch, Receipt};
-use crate::outstation::job::{Action, Answer, EventQuery};
+use crate::outstation::job::{Answer, EventQuery, Work};
 use crate::outstation::points::Snapshot;
 use crate::outstation::settings::ApplicationConfirm;
-use crate::protocol::app::{AppControl, Function, Iin, RESPONSE_HEADER, Sequence, Status};
+use crate::protocol::app::{AppControl, Function, Iin, RESPONSE_HEADER, Sequence};
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::link::Address;
 use crate::protocol::time::Now;
@@ -28,19 +28,27 @@ pub(super) enum Purpose {
 
 /// The response to any request but a read, complete except for its header and statuses.
 pub(super) struct Reply {
+    pub source: Address,
     pub sequence: Sequence,
     pub fragment: Vec<u8>,
     pub errors: Iin,
-    pub silent: bool,
+    /// The request wants no response.
+    pub is_silent: bool,
     pub received: Instant,
-    pub status_offsets: Vec<usize>,
-    pub is_select: bool,
+    pub echo: Option<Box<Echo>>,
 }
 
 /// What a read carries from one fragment to the next.
 pub(super) struct Rest {
+    pub source: Address,
     pub snapshot: Option<Snapshot>,
     pub errors: Iin,
+}
+
+/// The events and static data that a response has still to send.
+struct Sequel {
+    events: Option<Fetch>,
+    rest: Rest,
 }
 
 /// A solicited fragment that asked for a confirm.
@@ -49,47 +57,59 @@ pub(super) struct Unconfirmed {
     pub sent: Instant,
     receipt: Option<Receipt>,
     told_of_broadcast: bool,
-    /// The events and static data still to come.
-    next: Option<(Option<Fetch>, Rest)>,
+    sequel: Option<Sequel>,
+}
+
+impl Unconfirmed {
+    pub fn has_events(&self) -> bool {
+        self.receipt.is_some()
+    }
 }
 
 impl Session {
-    pub(super) fn complete(&mut self, now: Now, purpose: Purpose, answer: Answer, orphaned: bool) {
-        let orphaned = orphaned || self.wire.is_none();
+    pub(super) fn complete(&mut self, now: Now, purpose: Purpose, answer: Answer, is_orphaned: bool) {
         match purpose {
-            Purpose::Reply(reply) => self.finish_reply(now, reply, &answer, orphaned),
-            Purpose::Read { sequence, received, rest } if !orphaned => {
-                self.send_fragment(now, sequence, received, rest, answer)
+            Purpose::Reply(Reply { source, .. }) | Purpose::Read { rest: Rest { source, .. }, .. }
+                if answer.outcome.is_outdated =>
+            {
+                self.serve_again(source, is_orphaned);
             }
-            Purpose::Unsolicited if !orphaned => self.send_unsolicited(now, answer),
-            _ => {}
+            Purpose::Reply(reply) => self.finish_reply(now, reply, &answer, is_orphaned),
+            Purpose::Read { .. } | Purpose::Unsolicited if is_orphaned => {}
+            Purpose::Read { sequence, received, rest } => self.send_fragment(now, sequence, received, rest, answer),
+            Purpose::Unsolicited => self.send_unsolicited(now, answer),
+            Purpose::Release => {}
         }
     }
 
-    fn finish_reply(&mut self, now: Now, mut reply: Reply, answer: &Answer, orphaned: bool) {
-        let statuses = &answer.outcome.statuses;
-        for (&offset, status) in reply.status_offsets.iter().zip(statuses) {
-            reply.fragment[offset] = status.0;
+    /// A reload overtook the request, which is now read under the new configuration.
+    fn serve_again(&mut self, source: Address, is_orphaned: bool) {
+        let request = self.repeats.take(source);
+        if let Some(request) = request.filter(|request| !is_orphaned || request.broadcast.is_some()) {
+            self.inbox.push_front(request);
         }
-        if !reply.is_select {
-            statuses.iter().for_each(|status| self.stats.controls.0[status.position()].increment());
-        } else if !orphaned && !statuses.is_empty() && statuses.iter().all(|&status| status == Status::SUCCESS) {
-            let objects = self.last.as_ref().map(|last| last.objects().to_vec()).unwrap_or_default();
-            let expires = reply.received + *self.settings.controls.select_timeout;
-            self.selected = Some(Selected { sequence: reply.sequence, objects, expires });
+    }
+
+    fn finish_reply(&mut self, now: Now, mut reply: Reply, answer: &Answer, is_orphaned: bool) {
+        let statuses = &answer.outcome.statuses;
+        if let Some(echo) = reply.echo {
+            echo.put_statuses(&mut reply.fragment, statuses.iter().copied());
+            self.finish_controls(*echo, statuses, is_orphaned);
         }
         let errors = reply.errors | answer.outcome.errors;
-        self.stats.request_errors.add(errors.intersects(Iin::REQUEST_ERRORS).into());
-        if reply.silent {
+        self.count_errors(errors);
+        if reply.is_silent {
+            self.repeats.answer(now, reply.source, None);
             return;
         }
         let control = self.seal(&mut reply.fragment, AppControl::single(reply.sequence), answer.iin | errors);
-        if !orphaned {
+        if is_orphaned {
+            tracing::debug!("the master has gone, so the response is kept for its retry");
+        } else {
             self.stats.observe_response(now.mono - reply.received);
             self.send_response(now, &reply.fragment, control, None, None);
         }
-        // Kept even if the connection has gone, for the master that reconnects and repeats its control.
-        self.remember(Some(reply.fragment));
+        self.repeats.answer(now, reply.source, Some(reply.fragment));
     }
 
     fn send_fragment(
@@ -100,39 +120,58 @@ impl Session {
         mut rest: Rest,
         answer: Answer,
     ) {
-        let application = &self.settings.application;
         rest.snapshot = rest.snapshot.or(answer.outcome.snapshot);
         rest.errors |= answer.outcome.errors;
-        let (mut fragment, receipt, more_events) = match answer.batch {
-            Some(batch) => (batch.fragment, batch.receipt, batch.rest),
+        let (mut fragment, receipt, more_events) = match answer.events {
+            Some(events) => (events.fragment, events.receipt, events.rest),
             None => (vec![0; RESPONSE_HEADER], None, None),
         };
-        if let Some(snapshot) = rest.snapshot.as_mut().filter(|_| more_events.is_none()) {
-            fragment.reserve(application.max_response.0 - fragment.len());
-            let done = snapshot.write(&self.table, &mut fragment, application.max_response.0, self.clock.shift);
-            // An object too large for an empty fragment must not make the response endless.
-            let stuck = !done && fragment.len() == RESPONSE_HEADER;
-            rest.errors |= Iin::PARAMETER_ERROR.when(stuck);
-            rest.snapshot.take_if(|_| done || stuck);
+        // Static data is newer than every event, and so follows them all.
+        if more_events.is_none() {
+            self.put_static_data(&mut fragment, &mut rest);
         }
         // Where one fragment is all there is, events left over show in the class bits, and static data is an error.
-        rest.errors |= Iin::PARAMETER_ERROR.when(!application.multi_fragment && rest.snapshot.is_some());
-        let last = !application.multi_fragment || more_events.is_none() && rest.snapshot.is_none();
-        let (first, confirm) = (received.is_some(), receipt.is_some() || !last);
+        let is_single = !self.terms.settings.application.multi_fragment;
+        rest.errors |= Iin::PARAMETER_ERROR.when(is_single && rest.snapshot.is_some());
+        let first = received.is_some();
+        let last = is_single || more_events.is_none() && rest.snapshot.is_none();
+        let confirm = receipt.is_some() || !last;
         let control = AppControl { first, last, confirm, unsolicited: false, sequence };
         let control = self.seal(&mut fragment, control, answer.iin | rest.errors);
         if let Some(received) = received {
             self.stats.observe_response(now.mono - received);
-            self.stats.request_errors.add(rest.errors.intersects(Iin::REQUEST_ERRORS).into());
+            self.count_errors(rest.errors);
         }
-        self.send_response(now, &fragment, control, receipt, (!last).then_some((more_events, rest)));
-        self.remember((first && control.confirm).then_some(fragment));
+        let source = rest.source;
+        let sequel = (!last).then_some(Sequel { events: more_events, rest });
+        self.send_response(now, &fragment, control, receipt, sequel);
+        self.repeats.answer(now, source, (first && control.confirm).then_some(fragment));
+    }
+
+    fn put_static_data(&self, fragment: &mut Vec<u8>, rest: &mut Rest) {
+        let Some(snapshot) = &mut rest.snapshot else { return };
+        let limit = self.terms.settings.application.max_response.0;
+        fragment.reserve(limit.saturating_sub(fragment.len()));
+        let is_done = snapshot.write(fragment, limit, self.clock.shift);
+        // An object too large for an empty fragment must not make the response endless.
+        let is_stuck = !is_done && fragment.len() == RESPONSE_HEADER;
+        rest.errors |= Iin::PARAMETER_ERROR.when(is_stuck);
+        if is_done || is_stuck {
+            rest.snapshot = None;
+        }
+    }
+
+    fn count_errors(&self, errors: Iin) {
+        if errors.intersects(Iin::REQUEST_ERRORS) {
+            tracing::debug!(errors = ?errors.names(), "the request is refused, in whole or in part");
+            self.stats.request_errors.increment();
+        }
     }
 
     /// Writes the header of a response, and returns its control field.
     pub(super) fn seal(&self, fragment: &mut [u8], mut control: AppControl, iin: Iin) -> AppControl {
-        control.confirm |= self.settings.application.confirm == ApplicationConfirm::Always
-            || self.broadcast == Some(Address::BROADCAST_CONFIRMED);
+        control.confirm |= self.terms.settings.application.confirm == ApplicationConfirm::Always
+            || self.indications.broadcast == Some(Address::BROADCAST_CONFIRMED);
         let function = if control.unsolicited { Function::UNSOLICITED_RESPONSE } else { Function::RESPONSE };
         let [low, high] = (iin | self.own_iin()).0.to_le_bytes();
         fragment[..RESPONSE_HEADER].copy_from_slice(&[control.octet(), function.0, low, high]);
@@ -141,8 +180,11 @@ impl Session {
 
     /// Notes that a response has carried the broadcast bit. Says whether it takes a confirm to clear it.
     pub(super) fn tell_of_broadcast(&mut self) -> bool {
-        self.broadcast.take_if(|address| *address != Address::BROADCAST_CONFIRMED);
-        self.broadcast.is_some()
+        let needs_confirm = self.indications.broadcast == Some(Address::BROADCAST_CONFIRMED);
+        if !needs_confirm {
+            self.indications.broadcast = None;
+        }
+        needs_confirm
     }
 
     fn send_response(
@@ -151,48 +193,54 @@ impl Session {
         fragment: &[u8],
         control: AppControl,
         receipt: Option<Receipt>,
-        next: Option<(Option<Fetch>, Rest)>,
+        sequel: Option<Sequel>,
     ) {
+        let sequence = control.sequence;
+        tracing::debug!(
+            sequence = sequence.value(),
+            octets = fragment.len(),
+            events = receipt.is_some(),
+            last = control.last,
+            "response"
+        );
         self.send(now, fragment, true);
-        let (sequence, told_of_broadcast) = (control.sequence, self.tell_of_broadcast());
-        self.unconfirmed = control
-            .confirm
-            .then(|| Box::new(Unconfirmed { sequence, sent: now.mono, receipt, told_of_broadcast, next }));
-    }
-
-    fn remember(&mut self, response: Option<Vec<u8>>) {
-        if let Some(last) = &mut self.last {
-            last.response = response;
-        }
+        let told_of_broadcast = self.tell_of_broadcast();
+        let unconfirmed = || Box::new(Unconfirmed { sequence, sent: now.mono, receipt, told_of_broadcast, sequel });
+        self.unconfirmed = control.confirm.then(unconfirmed);
     }
 
     pub(super) fn confirm_response(&mut self, now: Now, sequence: Sequence) {
         self.expire_confirm(now);
-        let Some(confirmed) =
-            self.unconfirmed.take_if(|unconfirmed| unconfirmed.sequence == sequence).map(|boxed| *boxed)
-        else {
-            return self.discard(DropReason::UnexpectedConfirm);
+        let Some(confirmed) = self.unconfirmed.take_if(|unconfirmed| unconfirmed.sequence == sequence) else {
+            self.discard(DropReason::UnexpectedConfirm);
+            return;
         };
+        tracing::debug!(sequence = sequence.value(), "confirmed");
         self.stats.confirms.increment();
-        self.broadcast.take_if(|_| confirmed.told_of_broadcast);
-        self.last.take_if(|last| last.is_read());
-        let query = EventQuery { release: confirmed.receipt, ..EventQuery::default() };
-        match confirmed.next {
-            Some((fetch, rest)) => {
-                let purpose = Purpose::Read { sequence: sequence.next(), received: None, rest };
-                self.submit(purpose, Action::Nothing, EventQuery { fetch, ..query });
+        if confirmed.told_of_broadcast {
+            self.indications.broadcast = None;
+        }
+        self.repeats.forget_reads();
+        let mut query = EventQuery { release: confirmed.receipt, ..EventQuery::default() };
+        match confirmed.sequel.filter(|_| self.service != Service::Stopping) {
+            Some(Sequel { events, rest }) => {
+                // A reload may have changed the size of a fragment since the response began.
+                let limit = self.terms.settings.application.max_response.0;
+                query.fetch = events.map(|fetch| Fetch { limit, ..fetch });
+                self.submit(Purpose::Read { sequence: sequence.next(), received: None, rest }, Work::Nothing, query);
             }
-            None if query.release.is_some() => self.submit(Purpose::Release, Action::Nothing, query),
+            None if query.release.is_some() => self.submit(Purpose::Release, Work::Nothing, query),
             None => {}
         }
     }
 
     pub(super) fn confirm_deadline(&self) -> Option<Instant> {
-        self.overdue_at(self.unconfirmed.as_ref()?.sent, *self.settings.application.confirm_timeout)
+        self.overdue_at(self.unconfirmed.as_ref()?.sent, *self.terms.settings.application.confirm_timeout)
     }
 
     pub(super) fn expire_confirm(&mut self, now: Now) {
         if self.confirm_deadline().is_some_and(|due| due <= now.mono) {
+            tracing::debug!("no confirm came, so the response's events are unsent again");
             self.stats.confirm_timeouts.increment();
             self.unconfirmed = None;
         }

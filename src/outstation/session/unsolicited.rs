@@ -2,10 +2,10 @@
 
 use std::time::Instant;
 
-use super::Session;
 use super::responses::Purpose;
+use super::{Service, Session};
 use crate::outstation::events::{Levels, Receipt, Selector, Wanted};
-use crate::outstation::job::{Action, Answer, EventQuery};
+use crate::outstation::job::{Answer, EventQuery, Work};
 use crate::outstation::settings::{UnsolicitedMode, UnsolicitedSettings};
 use crate::protocol::app::{AppControl, Iin, RESPONSE_HEADER, Sequence};
 use crate::protocol::drop_reason::DropReason;
@@ -13,7 +13,7 @@ use crate::protocol::point::Classes;
 use crate::protocol::time::{Now, earliest};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Phase {
+enum Stage {
     Awaiting {
         sent: Instant,
     },
@@ -28,7 +28,7 @@ enum Phase {
 struct Series {
     fragment: Vec<u8>,
     sequence: Sequence,
-    phase: Phase,
+    stage: Stage,
     retries: usize,
     /// `None` for the null response.
     receipt: Option<Receipt>,
@@ -63,11 +63,17 @@ impl Unsolicited {
     pub fn restart(&mut self, settings: &UnsolicitedSettings) {
         self.enabled = if settings.mode == UnsolicitedMode::Forced { settings.allowed() } else { Classes::NONE };
         self.owes_null = settings.is_on() && settings.null_response;
-        self.abandon();
+        self.backoff_until = None;
+        // Events in flight may yet be confirmed. A null response in flight tells of an earlier start.
+        self.series.take_if(|series| series.receipt.is_none());
+        if let Some(series) = self.series.as_mut().filter(|_| !settings.is_on()) {
+            series.stage = Stage::Ended;
+        }
     }
 
     pub fn abandon(&mut self) {
-        (self.series, self.backoff_until) = (None, None);
+        self.series = None;
+        self.backoff_until = None;
     }
 
     pub fn handle_levels(&mut self, now: Instant, levels: Levels) {
@@ -79,19 +85,20 @@ impl Unsolicited {
 
     pub fn set_enabled(&mut self, classes: Classes, enable: bool) {
         if enable {
-            (self.enabled, self.backoff_until) = (self.enabled | classes, None);
+            self.enabled = self.enabled | classes;
+            self.backoff_until = None;
             return;
         }
         self.enabled = self.enabled.without(classes);
         if let Some(series) = self.series.as_mut().filter(|series| series.classes.intersects(classes)) {
-            series.phase = Phase::Ended;
+            series.stage = Stage::Ended;
         }
     }
 
     pub fn defers_reads(&self) -> bool {
         self.series
             .as_ref()
-            .is_some_and(|series| series.receipt.is_some() && matches!(series.phase, Phase::Awaiting { .. }))
+            .is_some_and(|series| series.receipt.is_some() && matches!(series.stage, Stage::Awaiting { .. }))
     }
 
     pub fn in_flight(&self) -> Option<Receipt> {
@@ -109,16 +116,16 @@ impl Unsolicited {
         sequence
     }
 
-    fn phase(&self) -> Option<Phase> {
-        self.series.as_ref().map(|series| series.phase).filter(|&phase| phase != Phase::Ended)
+    fn stage(&self) -> Option<Stage> {
+        self.series.as_ref().map(|series| series.stage).filter(|&stage| stage != Stage::Ended)
     }
 }
 
 impl Session {
     pub(super) fn unsolicited_deadline(&self) -> Option<Instant> {
-        match self.unsolicited.phase() {
-            Some(Phase::Awaiting { sent }) => self.overdue_at(sent, *self.settings.unsolicited.confirm_timeout),
-            Some(Phase::BeforeRetry { until }) => self.wire.as_ref().map(|_| until),
+        match self.unsolicited.stage() {
+            Some(Stage::Awaiting { sent }) => self.overdue_at(sent, *self.terms.settings.unsolicited.confirm_timeout),
+            Some(Stage::BeforeRetry { until }) => self.wire.as_ref().map(|_| until),
             _ => self.next_series_at(),
         }
     }
@@ -127,10 +134,11 @@ impl Session {
     fn next_series_at(&self) -> Option<Instant> {
         let state = &self.unsolicited;
         let wire = self.wire.as_ref().filter(|wire| wire.link.is_some())?;
-        if self.unconfirmed.is_some() || state.phase().is_some() {
+        // Only one response at a time may await its confirm.
+        if self.unconfirmed.is_some() || state.stage().is_some() || self.service == Service::Stopping {
             return None;
         }
-        let triggers = self.settings.unsolicited.triggers();
+        let triggers = self.terms.settings.unsolicited.triggers();
         let class_due = |n: usize| {
             let since = state.since[n].filter(|_| state.enabled.intersects(Classes::EACH[n]))?;
             Some(if state.levels[n] >= triggers[n].count.0 { since } else { since + *triggers[n].delay })
@@ -146,36 +154,54 @@ impl Session {
         let selector =
             Selector { wanted: Wanted::Classes(self.unsolicited.enabled), variation: None, limit: usize::MAX };
         let fetch = (!self.unsolicited.owes_null).then(|| self.fetch(vec![selector]));
-        self.submit(Purpose::Unsolicited, Action::Nothing, EventQuery { fetch, ..EventQuery::default() });
+        self.submit(Purpose::Unsolicited, Work::Nothing, EventQuery { fetch, ..EventQuery::default() });
     }
 
     pub(super) fn send_unsolicited(&mut self, now: Now, answer: Answer) {
-        let (mut fragment, receipt, classes, partial) = match answer.batch {
-            None => (vec![0; RESPONSE_HEADER], None, Classes::NONE, false),
-            // A request that came meanwhile goes first, rather than being deferred behind this.
-            Some(_) if self.has_backlog() => return,
-            Some(batch) if batch.receipt.is_some() => {
-                (batch.fragment, batch.receipt, batch.classes, batch.rest.is_some())
-            }
-            Some(_) => return self.unsolicited.handle_levels(now.mono, Levels::default()),
+        let mut series = Series {
+            fragment: vec![0; RESPONSE_HEADER],
+            sequence: self.unsolicited.next_sequence,
+            stage: Stage::Awaiting { sent: now.mono },
+            retries: 0,
+            receipt: None,
+            classes: Classes::NONE,
+            partial: false,
+            told_of_broadcast: false,
+            iin: answer.iin,
         };
-        let sequence = self.unsolicited.take_sequence();
-        self.seal(&mut fragment, unsolicited_control(sequence), answer.iin);
-        self.send(now, &fragment, false);
+        if let Some(events) = answer.events {
+            // A request that came meanwhile goes first, rather than being deferred behind this.
+            if self.has_backlog() {
+                return;
+            }
+            if events.receipt.is_none() {
+                self.unsolicited.handle_levels(now.mono, Levels::default());
+                return;
+            }
+            series.fragment = events.fragment;
+            series.receipt = events.receipt;
+            series.classes = events.classes;
+            series.partial = events.rest.is_some();
+        }
+        series.sequence = self.unsolicited.take_sequence();
+        tracing::debug!(sequence = series.sequence.value(), classes = %series.classes, "unsolicited response");
+        self.seal(&mut series.fragment, unsolicited_control(series.sequence), answer.iin);
+        self.send(now, &series.fragment, false);
         self.stats.unsolicited_responses.increment();
-        let (phase, told_of_broadcast, iin) =
-            (Phase::Awaiting { sent: now.mono }, self.tell_of_broadcast(), answer.iin);
-        let series =
-            Series { fragment, sequence, phase, retries: 0, receipt, classes, partial, told_of_broadcast, iin };
+        series.told_of_broadcast = self.tell_of_broadcast();
         self.unsolicited.series = Some(Box::new(series));
     }
 
     pub(super) fn confirm_unsolicited(&mut self, now: Now, sequence: Sequence) {
         let Some(series) = self.unsolicited.series.take_if(|series| series.sequence == sequence) else {
-            return self.discard(DropReason::UnexpectedConfirm);
+            self.discard(DropReason::UnexpectedConfirm);
+            return;
         };
+        tracing::debug!(sequence = sequence.value(), "the unsolicited response is confirmed");
         self.stats.confirms.increment();
-        self.broadcast.take_if(|_| series.told_of_broadcast);
+        if series.told_of_broadcast {
+            self.indications.broadcast = None;
+        }
         if series.receipt.is_none() {
             self.unsolicited.owes_null = false;
             return;
@@ -184,26 +210,28 @@ impl Session {
             // Whatever is left arrived after the response, so its delay starts afresh.
             self.unsolicited.since = self.unsolicited.since.map(|since| since.and(Some(now.mono)));
         }
-        self.submit(Purpose::Release, Action::Nothing, EventQuery { release: series.receipt, ..EventQuery::default() });
+        self.submit(Purpose::Release, Work::Nothing, EventQuery { release: series.receipt, ..EventQuery::default() });
     }
 
     pub(super) fn expire_unsolicited(&mut self, now: Now) {
-        while self.unsolicited.phase().is_some() && self.unsolicited_deadline().is_some_and(|due| due <= now.mono) {
+        while self.unsolicited.stage().is_some() && self.unsolicited_deadline().is_some_and(|due| due <= now.mono) {
             let Some(mut series) = self.unsolicited.series.take() else { return };
-            let settings = &self.settings.unsolicited;
-            if let Phase::Awaiting { .. } = series.phase {
-                self.stats.confirm_timeouts.increment();
-                if self.deferred.is_some() {
-                    return;
-                } else if series.retries >= settings.retries.0 {
-                    self.unsolicited.backoff_until = Some(now.mono + *settings.backoff);
-                    return;
-                }
-                series.phase = Phase::BeforeRetry { until: now.mono + *settings.retry_delay };
-            } else {
+            if let Stage::BeforeRetry { .. } = series.stage {
                 self.retry(now, &mut series);
+                self.unsolicited.series = Some(series);
+                continue;
             }
-            self.unsolicited.series = Some(series);
+            self.stats.confirm_timeouts.increment();
+            let settings = &self.terms.settings.unsolicited;
+            if self.deferred.is_some() || self.service == Service::Stopping {
+                tracing::debug!("no unsolicited confirm came, and the series gives way");
+            } else if series.retries >= settings.retries.0 {
+                tracing::debug!(backoff = ?*settings.backoff, "no unsolicited confirm came, and the retries are spent");
+                self.unsolicited.backoff_until = Some(now.mono + *settings.backoff);
+            } else {
+                series.stage = Stage::BeforeRetry { until: now.mono + *settings.retry_delay };
+                self.unsolicited.series = Some(series);
+            }
         }
     }
 
@@ -213,9 +241,11 @@ impl Session {
             series.sequence = self.unsolicited.take_sequence();
             self.seal(&mut series.fragment, unsolicited_control(series.sequence), series.iin);
         }
+        series.stage = Stage::Awaiting { sent: now.mono };
+        series.retries += 1;
+        tracing::debug!(sequence = series.sequence.value(), retry = series.retries, "unsolicited response, again");
         self.send(now, &series.fragment, false);
         self.stats.unsolicited_retries.increment();
-        (series.phase, series.retries) = (Phase::Awaiting { sent: now.mono }, series.retries + 1);
     }
 }
 

@@ -77,6 +77,15 @@ impl Endpoint {
         }
     }
 
+    /// Takes new options, and keeps the state of the link.
+    pub fn set_options(&mut self, options: LinkOptions) {
+        // A fragment that is partly sent cannot be cut up differently from here on.
+        if self.is_sending() && options.max_frame != self.options.max_frame {
+            let _ = self.fail();
+        }
+        self.options = options;
+    }
+
     pub fn remote(&self) -> Address {
         self.remote
     }

@@ -1,167 +1,297 @@
-//! One Modbus line: opens it when needed, and checks every reply against its request.
+//! One request at a time on a Modbus line, and the reply that can only be its answer.
 
-use std::io;
-use std::pin::Pin;
-use std::task::{Context as TaskContext, Poll};
-use std::time::Duration;
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio_modbus::client::{Client, Context, rtu, tcp};
-use tokio_modbus::slave::{Slave, SlaveContext};
-use tokio_modbus::{ExceptionCode, Request, Response};
+use super::framing::{self, Adu, OutOfStep};
+use super::ledger::{FenceOutcome, Ledger, Verdict};
+use super::request::{Fault, Request};
+use crate::wires::Serial;
 
-use super::Area;
-use super::blocks::Block;
-use crate::protocol::app::Status;
-use crate::sources::ModbusDevice;
-use crate::wires::{Dial, Dialer, Stream};
+/// RTU frames are told apart by three and a half characters of silence, and by no less than this.
+const LEAST_GAP: Duration = Duration::from_millis(2);
+/// A gateway may pour out what it has kept as soon as it is connected to.
+const SETTLE_AFTER_OPEN: Duration = Duration::from_millis(50);
+/// The octets of a request and a reply, other than their data.
+const OVERHEAD: usize = 16;
 
-#[derive(Debug, thiserror::Error)]
-pub enum Fault {
-    #[error("the device refused: {0}")]
-    Refused(ExceptionCode),
-    #[error("no reply")]
-    Timeout,
-    #[error("a reply does not match its request")]
-    BadReply,
-    #[error("{0}")]
-    Link(#[from] io::Error),
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Intent {
+    /// The reply is wanted.
+    Wanted,
+    /// See [`super::ledger::Detour`].
+    Fence,
+    Repeat,
 }
 
-impl Fault {
-    /// The status of a control that met this fault.
-    pub fn status(&self) -> Status {
-        match self {
-            Self::Refused(ExceptionCode::IllegalFunction | ExceptionCode::IllegalDataAddress) => Status::NOT_SUPPORTED,
-            Self::Refused(ExceptionCode::IllegalDataValue) => Status::OUT_OF_RANGE,
-            Self::Refused(ExceptionCode::ServerDeviceBusy) => Status::ALREADY_ACTIVE,
-            Self::Refused(ExceptionCode::ServerDeviceFailure | ExceptionCode::MemoryParityError) => {
-                Status::HARDWARE_ERROR
+pub struct Call {
+    pub unit: u8,
+    pub request: Request,
+    pub intent: Intent,
+    pub timeout: Duration,
+    /// The reply that this very request got the last time.
+    pub last_reply: Vec<u8>,
+}
+
+/// How a call ended.
+pub enum Ending {
+    /// The request admits this reply.
+    Reply(Vec<u8>),
+    /// Nothing can be concluded, and nothing has failed.
+    TryAgain,
+    Failed(Fault),
+}
+
+enum Heard {
+    Nothing,
+    /// Octets, but no reply that fits.
+    Other,
+    /// An exception that is taken if nothing better comes in time.
+    Fallback(Vec<u8>),
+    /// A reply that is taken once the line has fallen silent.
+    Candidate(Vec<u8>),
+    /// Replies that fit and disagree, or one that may be a copy.
+    Doubtful,
+}
+
+struct Outstanding {
+    call: Call,
+    due: Instant,
+    heard: Heard,
+}
+
+/// Call `start` when no call is outstanding and `ready_at` has passed, and send what it returns. Then feed it with
+/// `handle_bytes`, and call `poll_ending` after each and by `deadline`.
+pub struct Client {
+    /// Replies that were damaged or did not match.
+    pub bad_replies: u64,
+    /// A ledger for each unit; `None` for Modbus TCP, whose replies name their transaction.
+    ledgers: Option<HashMap<u8, Ledger>>,
+    serial: Option<Serial>,
+    transaction: u16,
+    buffer: Vec<u8>,
+    /// Until when the line must stay silent before the next request.
+    silent_at: Option<Instant>,
+    outstanding: Option<Outstanding>,
+    is_out_of_step: bool,
+}
+
+impl Client {
+    pub fn new(rtu: bool, serial: Option<Serial>) -> Self {
+        Self {
+            bad_replies: 0,
+            ledgers: rtu.then(HashMap::new),
+            serial,
+            transaction: 0,
+            buffer: Vec::new(),
+            silent_at: None,
+            outstanding: None,
+            is_out_of_step: false,
+        }
+    }
+
+    /// An RTU unit's ledger, which starts from these reads if it is new.
+    pub fn ledger(&mut self, unit: u8, reads: impl IntoIterator<Item = Request>) -> Option<&Ledger> {
+        Some(self.ledgers.as_mut()?.entry(unit).or_insert_with(|| Ledger::new(reads)))
+    }
+
+    pub fn handle_opened(&mut self, now: Instant) {
+        self.buffer.clear();
+        self.is_out_of_step = false;
+        self.silent_at = self.ledgers.is_some().then(|| now + SETTLE_AFTER_OPEN.max(self.gap()));
+    }
+
+    /// The wire must be opened afresh before it can be followed again.
+    pub fn is_out_of_step(&self) -> bool {
+        self.is_out_of_step
+    }
+
+    pub fn ready_at(&self) -> Option<Instant> {
+        self.silent_at
+    }
+
+    /// The unit whose read has had no answer at all.
+    pub fn silent_unit(&self) -> Option<u8> {
+        let Outstanding { call, heard, .. } = self.outstanding.as_ref()?;
+        (matches!(heard, Heard::Nothing) && !call.request.is_write()).then_some(call.unit)
+    }
+
+    /// Returns the frame to send.
+    pub fn start(&mut self, now: Instant, call: Call) -> Vec<u8> {
+        debug_assert!(self.outstanding.is_none(), "one request is outstanding at a time");
+        tracing::debug!(unit = call.unit, request = ?call.request, intent = ?call.intent, "request");
+        let pdu = call.request.pdu();
+        let frame = if let Some(ledgers) = &mut self.ledgers {
+            ledgers.entry(call.unit).or_default().handle_sent(&call.request);
+            // What came before the request cannot be its answer.
+            self.buffer.clear();
+            framing::rtu_frame(call.unit, &pdu)
+        } else {
+            self.transaction = self.transaction.wrapping_add(1);
+            framing::tcp_frame(self.transaction, call.unit, &pdu)
+        };
+        let octets = OVERHEAD + pdu.len() + call.request.shape().length;
+        let on_wire = self.serial.as_ref().map_or(Duration::ZERO, |serial| serial.wire_time(octets));
+        self.outstanding = Some(Outstanding { due: now + call.timeout + on_wire, call, heard: Heard::Nothing });
+        frame
+    }
+
+    pub fn handle_bytes(&mut self, now: Instant, bytes: &[u8]) {
+        if let Some(Outstanding { heard: heard @ Heard::Nothing, .. }) = &mut self.outstanding {
+            *heard = Heard::Other;
+        }
+        if self.is_out_of_step {
+            return;
+        }
+        self.buffer.extend_from_slice(bytes);
+        if self.ledgers.is_some() {
+            self.silent_at = self.silent_at.max(Some(now + self.gap()));
+            self.take_rtu_replies();
+        } else {
+            self.take_tcp_replies();
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let outstanding = self.outstanding.as_ref()?;
+        Some(match (&outstanding.heard, self.silent_at) {
+            (Heard::Candidate(_) | Heard::Doubtful, Some(silent_at)) => silent_at.min(outstanding.due),
+            _ => outstanding.due,
+        })
+    }
+
+    pub fn poll_ending(&mut self, now: Instant) -> Option<(Call, Ending)> {
+        let has_tcp_reply = self.ledgers.is_none() && matches!(self.outstanding.as_ref()?.heard, Heard::Candidate(_));
+        if !has_tcp_reply && !self.is_out_of_step && now < self.deadline()? {
+            return None;
+        }
+        self.conclude()
+    }
+
+    /// Ends the outstanding call now, with this fault unless its reply has come.
+    pub fn finish(&mut self, fault: Fault) -> Option<(Call, Ending)> {
+        if matches!(self.outstanding.as_ref()?.heard, Heard::Candidate(_)) {
+            return self.conclude();
+        }
+        Some((self.abandon()?, Ending::Failed(fault)))
+    }
+
+    fn conclude(&mut self) -> Option<(Call, Ending)> {
+        let is_tcp = self.ledgers.is_none();
+        let Outstanding { call, heard, .. } = self.outstanding.take()?;
+        let ledger = self.ledgers.as_mut().map(|ledgers| ledgers.entry(call.unit).or_default());
+        let ending = match heard {
+            Heard::Candidate(reply) | Heard::Fallback(reply) => {
+                if let Some(ledger) = ledger {
+                    ledger.handle_answered(&call.request, &reply, call.intent != Intent::Wanted);
+                }
+                Ending::Reply(reply)
             }
-            Self::Timeout => Status::TIMEOUT,
-            _ => Status::DOWNSTREAM_FAIL,
+            Heard::Doubtful => {
+                tracing::debug!(unit = call.unit, "a reply may be another request's, and is not used");
+                if let Some(ledger) = ledger {
+                    ledger.handle_suspect(&call.request);
+                }
+                Ending::TryAgain
+            }
+            Heard::Nothing => unanswered(ledger, &call, Fault::Timeout),
+            Heard::Other => {
+                self.bad_replies += 1;
+                // On TCP, what is left of a broken reply would be taken for the start of the next.
+                self.is_out_of_step = is_tcp;
+                unanswered(ledger, &call, Fault::BadReply)
+            }
+        };
+        Some((call, ending))
+    }
+
+    /// Stops waiting for the outstanding call, whose reply may yet come.
+    pub fn abandon(&mut self) -> Option<Call> {
+        let call = self.outstanding.take()?.call;
+        if let Some(ledgers) = &mut self.ledgers {
+            ledgers.entry(call.unit).or_default().handle_unanswered(&call.request);
+        }
+        Some(call)
+    }
+
+    fn gap(&self) -> Duration {
+        let of_serial = self.serial.as_ref().map(|serial| serial.wire_time(4).max(serial.reply_delay));
+        of_serial.unwrap_or_default().max(LEAST_GAP)
+    }
+
+    fn take_tcp_replies(&mut self) {
+        loop {
+            let adu = match framing::take_tcp(&mut self.buffer) {
+                Ok(Some(adu)) => adu,
+                Ok(None) => return,
+                Err(OutOfStep) => {
+                    self.is_out_of_step = true;
+                    return;
+                }
+            };
+            match self.outstanding.as_mut().filter(|_| adu.transaction == self.transaction) {
+                Some(outstanding) if outstanding.call.admits(&adu) => outstanding.heard = Heard::Candidate(adu.pdu),
+                Some(_) => self.is_out_of_step = true,
+                // The late answer to a request that was given up, or a copy.
+                None => self.bad_replies += 1,
+            }
+        }
+    }
+
+    fn take_rtu_replies(&mut self) {
+        let Some(ledgers) = &mut self.ledgers else { return };
+        loop {
+            let awaited = self.outstanding.as_ref().map(|outstanding| &outstanding.call);
+            let is_awaited = |adu: &Adu| awaited.is_some_and(|call| call.admits(adu));
+            let Some(adu) = framing::take_rtu(&mut self.buffer, is_awaited) else { return };
+            let ledger = ledgers.get_mut(&adu.unit);
+            match (self.outstanding.as_mut().filter(|outstanding| outstanding.call.admits(&adu)), ledger) {
+                (Some(outstanding), Some(ledger)) => outstanding.hear(ledger, adu.pdu),
+                (_, ledger) => {
+                    tracing::debug!(unit = adu.unit, "passed over a reply to another request");
+                    self.bad_replies += 1;
+                    if let Some(ledger) = ledger {
+                        ledger.handle_stray(&adu.pdu);
+                    }
+                }
+            }
         }
     }
 }
 
-pub struct Connection<'a> {
-    dial: &'a Dial,
-    context: Option<Context>,
+impl Call {
+    fn admits(&self, adu: &Adu) -> bool {
+        adu.unit == self.unit && self.request.admits(&adu.pdu)
+    }
 }
 
-impl<'a> Connection<'a> {
-    pub fn new(dial: &'a Dial) -> Self {
-        Self { dial, context: None }
-    }
-
-    pub async fn open(&mut self, device: &ModbusDevice) -> Result<&mut Context, Fault> {
-        let context = match self.context.take() {
-            Some(context) => context,
-            None => {
-                let (stream, _) = Dialer { dial: self.dial, timeout: device.timeout }.open().await?;
-                if device.rtu { rtu::attach(Transport(stream)) } else { tcp::attach(Transport(stream)) }
+impl Outstanding {
+    /// Takes an RTU reply that fits the request.
+    fn hear(&mut self, ledger: &mut Ledger, reply: Vec<u8>) {
+        let verdict = ledger.judge(&self.call.request, &reply, reply == self.call.last_reply);
+        match (&self.heard, verdict) {
+            (Heard::Doubtful, _) => ledger.handle_stray(&reply),
+            (Heard::Candidate(first), _) => {
+                ledger.handle_stray(&reply);
+                if *first != reply {
+                    self.heard = Heard::Doubtful;
+                }
             }
-        };
-        Ok(self.context.insert(context))
-    }
-
-    /// One word for each address of the block.
-    pub async fn read(&mut self, device: &ModbusDevice, block: &Block) -> Result<Vec<u16>, Fault> {
-        let (start, count) = (block.start(), block.count());
-        let request = match block.area {
-            Area::Coil => Request::ReadCoils(start, count),
-            Area::Discrete => Request::ReadDiscreteInputs(start, count),
-            Area::Holding => Request::ReadHoldingRegisters(start, count),
-            Area::Input => Request::ReadInputRegisters(start, count),
-        };
-        let count = usize::from(count);
-        let octets = if block.area.is_bits() { count.div_ceil(8) } else { 2 * count };
-        let checked = |response| match response {
-            Response::ReadCoils(bits) | Response::ReadDiscreteInputs(bits) if bits.len() == 8 * octets => {
-                Some(bits.into_iter().map(u16::from).collect())
-            }
-            Response::ReadHoldingRegisters(words) | Response::ReadInputRegisters(words) if words.len() == count => {
-                Some(words)
-            }
-            _ => None,
-        };
-        self.call(device, request, octets, checked).await
-    }
-
-    pub async fn write(&mut self, device: &ModbusDevice, area: Area, address: u16, words: &[u16]) -> Result<(), Fault> {
-        let (request, echo) = match (area, words) {
-            (Area::Coil, &[bit]) => {
-                (Request::WriteSingleCoil(address, bit != 0), Response::WriteSingleCoil(address, bit != 0))
-            }
-            (_, &[word]) => (Request::WriteSingleRegister(address, word), Response::WriteSingleRegister(address, word)),
-            _ => (
-                Request::WriteMultipleRegisters(address, words.into()),
-                Response::WriteMultipleRegisters(address, words.len() as u16),
-            ),
-        };
-        self.call(device, request, 2 * words.len(), |response| (response == echo).then_some(())).await
-    }
-
-    async fn call<T>(
-        &mut self,
-        device: &ModbusDevice,
-        request: Request<'_>,
-        octets: usize,
-        checked: impl FnOnce(Response) -> Option<T>,
-    ) -> Result<T, Fault> {
-        let mut patience = device.timeout;
-        if let Some(serial) = self.dial.serial() {
-            // RTU frames are told apart by three and a half characters of silence.
-            tokio::time::sleep(serial.wire_time(4).max(serial.reply_delay).max(Duration::from_millis(2))).await;
-            patience += serial.wire_time(16 + octets);
+            (_, Verdict::Own) => self.heard = Heard::Candidate(reply),
+            (_, Verdict::OwnIfAlone) => self.heard = Heard::Fallback(reply),
+            (_, Verdict::Suspect) => self.heard = Heard::Doubtful,
         }
-        let context = self.open(device).await?;
-        context.set_slave(Slave(device.unit));
-        let result = match tokio::time::timeout(patience, context.call(request)).await {
-            Ok(Ok(Ok(response))) => checked(response).ok_or(Fault::BadReply),
-            Ok(Ok(Err(exception))) => return Err(Fault::Refused(exception)),
-            Ok(Err(tokio_modbus::Error::Transport(error)))
-                if !matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof) =>
-            {
-                Err(error.into())
-            }
-            Ok(Err(_)) => Err(Fault::BadReply),
-            Err(_) => Err(Fault::Timeout),
-        };
-        // Starting afresh keeps a late or broken reply from being taken for the next one.
-        self.context.take_if(|_| result.is_err());
-        result
     }
 }
 
-/// A stream as the Modbus library wants it, whose end is an error that says so.
-struct Transport(Stream);
-
-impl std::fmt::Debug for Transport {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("Transport")
+fn unanswered(ledger: Option<&mut Ledger>, call: &Call, fault: Fault) -> Ending {
+    match ledger {
+        Some(ledger) if call.intent == Intent::Fence => match ledger.handle_unanswered_fence(&call.request) {
+            FenceOutcome::Clear => return Ending::TryAgain,
+            FenceOutcome::Blocked => {}
+        },
+        Some(ledger) => ledger.handle_unanswered(&call.request),
+        None => {}
     }
-}
-
-impl AsyncRead for Transport {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut TaskContext<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let before = buffer.filled().len();
-        std::task::ready!(Pin::new(&mut self.0).poll_read(cx, buffer))?;
-        let closed = || io::Error::new(io::ErrorKind::ConnectionAborted, "the device closed the connection");
-        Poll::Ready(if buffer.filled().len() == before { Err(closed()) } else { Ok(()) })
-    }
-}
-
-impl AsyncWrite for Transport {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut TaskContext<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(cx, bytes)
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut TaskContext<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut TaskContext<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(cx)
-    }
+    Ending::Failed(fault)
 }

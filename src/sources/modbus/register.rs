@@ -40,7 +40,7 @@ named_enum! {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Register {
     pub area: Area,
     /// Zero-based, as on the wire.
@@ -60,6 +60,11 @@ impl Register {
             (_, Format::U32 | Format::I32 | Format::F32) => 2,
             _ => 4,
         }
+    }
+
+    /// The same address, without how its value is spelt.
+    pub fn place(&self) -> Self {
+        Self { format: Format::U16, order: ByteOrder::Abcd, bits: None, ..*self }
     }
 
     /// Turns words from the device's order into most significant first, or back.

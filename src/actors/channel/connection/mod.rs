@@ -1,30 +1,35 @@
 //! The task behind one connection: it frames what arrives, writes what is sent, and keeps the line's timers.
 
+mod output;
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::io;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, ReadBuf};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::task::coop;
 
+use super::arrivals::Arrivals;
 use super::outlet::{Command, Outgoing, Outlet};
+use super::transit::Transit;
 use super::{ChannelInput, Refusal};
-use crate::actors::session::SessionInput;
 use crate::clock;
 use crate::config::plan::ChannelPlan;
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::link::{KeepAlive, Parser};
 use crate::protocol::time::earliest;
 use crate::sources::modbus::server;
-use crate::wires::bus::{Bus, Turn};
+use crate::wires::bus::Bus;
 use crate::wires::udp::MAX_DATAGRAM;
 use crate::wires::{Peer, Stream};
 
 /// Frames from one connection that may be inside the host at once. With none left, it is not read.
 const PERMITS: usize = 32;
-/// A peer that takes nothing for this long is disconnected.
-const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long after its last request a peer that has closed its sending side is still written to.
 const LINGER: Duration = Duration::from_millis(20);
 const READ_BUFFER: usize = 512;
@@ -51,24 +56,34 @@ struct Connection {
     permits: Arc<Semaphore>,
     keep_alive: KeepAlive,
     bus: Option<Box<Bus<Outgoing>>>,
+    /// Made for the first frame that a route brings.
+    transit: Option<Box<Transit>>,
+    /// Commands that came while a write was waiting.
+    deferred: VecDeque<Command>,
     heard: Instant,
+    arrivals: Arrivals,
+    /// The earliest that the latest octets can have reached the host.
+    arrived: Instant,
 }
 
 /// Serves a stream until it fails or ends, and returns why.
 pub(super) async fn run(link: Link, stream: Stream, peer: Peer) -> io::Error {
     let now = clock::mono();
     let bus = link.plan.wire.serial().map(|serial| Box::new(Bus::new(serial.clone(), now, fastrand::u64(..))));
-    let (permits, keep_alive) = (Arc::new(Semaphore::new(PERMITS)), KeepAlive::new(now));
     let mut connection = Connection {
         link,
         stream,
         peer,
         parser: Parser::default(),
         modbus: None,
-        permits,
-        keep_alive,
+        permits: Arc::new(Semaphore::new(PERMITS)),
+        keep_alive: KeepAlive::new(now),
         bus,
+        transit: None,
+        deferred: VecDeque::new(),
         heard: now,
+        arrivals: Arrivals::default(),
+        arrived: now,
     };
     let Err(error) = connection.serve().await;
     error
@@ -78,7 +93,8 @@ impl Connection {
     async fn serve(&mut self) -> io::Result<std::convert::Infallible> {
         let datagrams = self.link.plan.wire.is_datagram();
         let mut buffer = vec![0; if datagrams { MAX_DATAGRAM } else { READ_BUFFER }];
-        let (mut timer, mut set) = (std::pin::pin!(tokio::time::sleep(Duration::ZERO)), None);
+        let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
+        let mut set = None;
         let mut ended = None;
         loop {
             // The timer moves only for an earlier deadline, so that traffic costs no timer work.
@@ -90,21 +106,22 @@ impl Connection {
             }
             tokio::select! {
                 biased;
-                Some(command) = self.link.commands.recv() => self.obey(command).await?,
+                Some(command) = next_command(&mut self.deferred, &mut self.link.commands) => self.obey(command).await?,
                 () = &mut timer, if set.is_some() => {
                     set = None;
                     if ended.is_some_and(|at| at <= clock::mono()) {
                         return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the peer closed the connection"));
                     }
                     // The line has not been silent if octets came while this task was busy.
-                    if let Some(Ok(length @ 1..)) = self.stream.read(&mut buffer).now_or_never() {
-                        self.receive(&buffer[..length], datagrams).await;
+                    let unread = read(&mut self.stream, &mut buffer, &mut self.arrivals).now_or_never();
+                    if let Some(Ok(length @ 1..)) = unread {
+                        self.receive(&buffer[..length], datagrams).await?;
                     }
                     self.expire().await?;
                 }
-                read = self.stream.read(&mut buffer), if ended.is_none() => match read? {
+                length = read(&mut self.stream, &mut buffer, &mut self.arrivals), if ended.is_none() => match length? {
                     0 => ended = Some(self.heard + LINGER),
-                    length => self.receive(&buffer[..length], datagrams).await,
+                    length => self.receive(&buffer[..length], datagrams).await?,
                 },
             }
         }
@@ -116,33 +133,41 @@ impl Connection {
         earliest([
             self.link.first_frame_by,
             self.keep_alive.deadline(),
-            self.bus.as_ref().and_then(|bus| bus.deadline()),
+            self.transmit_deadline(),
             partial.then(|| self.heard + self.link.plan.frame_timeout),
         ])
     }
 
-    async fn receive(&mut self, bytes: &[u8], whole: bool) {
+    async fn receive(&mut self, bytes: &[u8], whole: bool) -> io::Result<()> {
         self.heard = clock::mono();
+        self.arrived = self.arrivals.handle_read(self.heard, bytes.len());
         if let Some(bus) = &mut self.bus {
             bus.handle_bytes(self.heard);
         }
         if let Some(pending) = &mut self.modbus {
             pending.extend_from_slice(bytes);
-            while let Some(request) = server::take_request(pending, self.bus.is_some()) {
-                self.link.first_frame_by = None;
-                let permit = self.permits.clone().acquire_owned().await.ok();
-                self.link.outlet.channel.do_send(ChannelInput::Modbus(self.link.outlet.id, request, permit));
-            }
-            return;
+            return self.pass_modbus_requests().await;
         }
         self.parser.handle_bytes(bytes);
-        self.pass_frames().await;
+        self.pass_frames().await?;
         if whole {
-            self.abandon_partial_frame().await;
+            self.abandon_partial_frame().await?;
         }
+        Ok(())
     }
 
-    async fn pass_frames(&mut self) {
+    async fn pass_modbus_requests(&mut self) -> io::Result<()> {
+        while let Some(pending) = &mut self.modbus
+            && let Some(request) = server::take_request(pending, self.bus.is_some())
+        {
+            self.link.first_frame_by = None;
+            let permit = self.permit().await?;
+            self.link.outlet.channel.do_send(ChannelInput::Modbus(self.link.outlet.id, request, permit));
+        }
+        Ok(())
+    }
+
+    async fn pass_frames(&mut self) -> io::Result<()> {
         while let Some(parsed) = self.parser.poll_frame() {
             let frame = match parsed {
                 Ok(frame) => frame,
@@ -156,31 +181,42 @@ impl Connection {
             if let Some(bus) = self.bus.as_mut().filter(|_| frame.control.sent_by_master()) {
                 bus.handle_addressed(frame.destination);
             }
-            let permit = self.permits.clone().acquire_owned().await.ok();
-            self.link.outlet.channel.do_send(ChannelInput::Frame(self.link.outlet.id, frame, permit));
+            let permit = self.permit().await?;
+            self.link.outlet.channel.do_send(ChannelInput::Frame(self.link.outlet.id, frame, self.arrived, permit));
+        }
+        Ok(())
+    }
+
+    async fn permit(&mut self) -> io::Result<Permit> {
+        match self.permits.clone().try_acquire_owned() {
+            Ok(permit) => Ok(Some(permit)),
+            // Boxed, so that a connection which never waits does not pay for the room.
+            Err(_) => Box::pin(self.wait_for_permit()).await,
         }
     }
 
-    async fn abandon_partial_frame(&mut self) {
+    /// Output goes on meanwhile, or the two ends of a route could each wait for the other.
+    async fn wait_for_permit(&mut self) -> io::Result<Permit> {
+        self.arrivals.handle_pause(clock::mono());
+        let mut permit = pin!(self.permits.clone().acquire_owned());
+        loop {
+            let deadline = self.transmit_deadline();
+            tokio::select! {
+                biased;
+                Some(command) = next_command(&mut self.deferred, &mut self.link.commands) => self.obey(command).await?,
+                () = clock::until(deadline) => self.transmit().await?,
+                permit = &mut permit => return Ok(permit.ok()),
+            }
+        }
+    }
+
+    async fn abandon_partial_frame(&mut self) -> io::Result<()> {
         if self.parser.has_partial_frame() {
             self.link.outlet.stats.discard(&self.link.plan.name, &self.peer, DropReason::IncompleteFrame, None);
         }
         while self.parser.has_partial_frame() {
             self.parser.abandon_partial_frame();
-            self.pass_frames().await;
-        }
-    }
-
-    async fn obey(&mut self, command: Command) -> io::Result<()> {
-        match (command, &mut self.bus) {
-            (Command::Write(item), Some(bus)) => {
-                bus.push(Turn { source: item.source, length: item.bytes.len(), asked: item.asked, item: *item })
-            }
-            (Command::Write(outgoing), None) => self.write(&outgoing).await?,
-            (Command::KeepAlive(probe), _) => self.keep_alive.probe = Some(*probe),
-            (Command::Modbus(on), _) => {
-                (self.modbus, self.parser, self.keep_alive.probe) = (on.then(Vec::new), Parser::default(), None)
-            }
+            self.pass_frames().await?;
         }
         Ok(())
     }
@@ -191,8 +227,10 @@ impl Connection {
             return Err(self.link.outlet.stats.cut_off(Refusal::NoValidFrame));
         }
         if self.heard + self.link.plan.frame_timeout <= now {
-            self.modbus.iter_mut().for_each(Vec::clear);
-            self.abandon_partial_frame().await;
+            if let Some(pending) = &mut self.modbus {
+                pending.clear();
+            }
+            self.abandon_partial_frame().await?;
         }
         if let Some(probe) =
             self.keep_alive.handle_timeout(now).map_err(|_| self.link.outlet.stats.cut_off(Refusal::KeepAlive))?
@@ -204,30 +242,30 @@ impl Connection {
                 sender: None,
             });
         }
-        if let Some((outgoing, clear_at)) = self.bus.as_mut().and_then(|bus| bus.poll_transmit(now)) {
-            self.write(&outgoing).await?;
-            outgoing.sender.inspect(|session| session.do_send(SessionInput::Sent(self.link.outlet.id, clear_at)));
-        }
-        Ok(())
+        self.transmit().await
     }
+}
 
-    /// Nothing is read meanwhile, so a peer that does not read cannot ask for more.
-    async fn write(&mut self, Outgoing { source, bytes, .. }: &Outgoing) -> io::Result<()> {
-        let Outlet { stats, channel, unread, .. } = &*self.link.outlet;
-        stats.octets_sent.add(bytes.len() as u64);
-        if stats.tracers.get() > 0 && self.modbus.is_none() {
-            channel.do_send(ChannelInput::Wrote(*source, self.peer.address, bytes.clone()));
-        }
-        let write = async {
-            self.stream.write_all(bytes).await?;
-            self.stream.flush().await
-        };
-        // The timer is made only if the write has to wait.
-        let patience = async { Box::pin(tokio::time::sleep(WRITE_TIMEOUT)).await };
-        tokio::select! {
-            biased;
-            written = write => written.map(|()| unread.subtract(bytes.len() as u64)),
-            () = patience => Err(stats.cut_off(Refusal::UnreadOutput)),
-        }
+async fn next_command(
+    deferred: &mut VecDeque<Command>,
+    commands: &mut mpsc::UnboundedReceiver<Command>,
+) -> Option<Command> {
+    match deferred.pop_front() {
+        Some(command) => Some(command),
+        None => commands.recv().await,
     }
+}
+
+/// Reads, and tells `arrivals` if there is nothing to read.
+async fn read(stream: &mut Stream, buffer: &mut [u8], arrivals: &mut Arrivals) -> io::Result<usize> {
+    poll_fn(|cx| {
+        let mut buffer = ReadBuf::new(buffer);
+        let polled = Pin::new(&mut *stream).poll_read(cx, &mut buffer);
+        // A task that has used up its turn is told to wait even if the stream has more.
+        if polled.is_pending() && arrivals.is_behind() && coop::has_budget_remaining() {
+            arrivals.handle_empty(clock::mono());
+        }
+        polled.map_ok(|()| buffer.filled().len())
+    })
+    .await
 }

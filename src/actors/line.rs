@@ -1,0 +1,282 @@
+//! The task behind one line of sources: it opens the wire, and carries out what the line's poller decides.
+
+use std::collections::HashMap;
+use std::io;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix::Addr;
+use futures_util::future::{LocalBoxFuture, join_all};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::sync::{mpsc, oneshot};
+use tracing::Instrument;
+
+use super::ActorKind;
+use super::directory::Shared;
+use super::points::{Points, PointsInput, Wait};
+use crate::clock;
+use crate::master::{Hold, Safekeeping};
+use crate::outstation::masters::MasterId;
+use crate::sources::{Delivery, Dispatch, FeedSetup, LineIo, LineOutput, Source, SourceLine};
+use crate::store::{Durability, Store};
+use crate::wires::udp::MAX_DATAGRAM;
+use crate::wires::{Dial, Dialer, Stream};
+
+/// A peer that takes nothing for this long is dead.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
+const PAUSE_AFTER_PANIC: Duration = Duration::from_secs(1);
+/// With this many fragments waiting for the disk, the wire is not read.
+const MAX_HOLDS: usize = 1024;
+const READ_BUFFER: usize = 1024;
+
+/// A line's sources, and the outstations that draw on them.
+#[derive(Clone, Default)]
+pub struct LineSetup {
+    pub feeds: Vec<FeedSetup>,
+    /// What the feeds' subscribers refer to by position.
+    pub outstations: Vec<Addr<Points>>,
+}
+
+/// The mailbox is bounded by its senders: a session has one request under way at a time.
+pub enum LineInput {
+    Configure(LineSetup),
+    /// With the outstation that awaits its statuses.
+    Dispatch(Box<Dispatch>, Addr<Points>),
+    Deselect(MasterId),
+    /// Finishes the control and the confirm that are under way, and ends.
+    Stop,
+}
+
+enum Wire {
+    Closed,
+    Opening(LocalBoxFuture<'static, io::Result<Stream>>),
+    Open(Stream),
+}
+
+enum WireEvent {
+    Opened(Stream),
+    Read(usize),
+    Failed(io::Error),
+}
+
+/// What outlasts a panic.
+struct Lasting {
+    shared: Arc<Shared>,
+    /// Any of the line's sources, all of which have the same wire and protocol.
+    model: Arc<Source>,
+    inbox: mpsc::UnboundedReceiver<LineInput>,
+    setup: LineSetup,
+    /// Who awaits each order.
+    clients: HashMap<u64, Addr<Points>>,
+    is_stopping: bool,
+}
+
+struct Driver<'a> {
+    lasting: &'a mut Lasting,
+    line: SourceLine,
+    io: LineIo,
+    wire: Wire,
+    holds: FuturesUnordered<LocalBoxFuture<'static, (Hold, Safekeeping)>>,
+}
+
+/// Serves a line until it is told to stop. `predecessor` resolves when an earlier line has let go of the same wire.
+pub async fn run(
+    shared: Arc<Shared>,
+    model: Arc<Source>,
+    inbox: mpsc::UnboundedReceiver<LineInput>,
+    predecessor: Option<oneshot::Receiver<()>>,
+) {
+    if let Some(predecessor) = predecessor {
+        let _ = predecessor.await;
+    }
+    let span = tracing::debug_span!("line", wire = model.line());
+    let mut lasting =
+        Lasting { shared, model, inbox, setup: LineSetup::default(), clients: HashMap::new(), is_stopping: false };
+    let mut has_panicked = false;
+    loop {
+        let serve = async { Driver::new(&mut lasting).serve(has_panicked).await };
+        has_panicked = AssertUnwindSafe(serve).catch_unwind().instrument(span.clone()).await.is_err();
+        // An outstation that gets no statuses tells from the order's clearance whether it may have acted.
+        for (order, client) in lasting.clients.drain() {
+            client.do_send(PointsInput::Statuses(order, Vec::new()));
+        }
+        if !has_panicked {
+            break;
+        }
+        lasting.shared.note_panic(ActorKind::Source, &lasting.model.name);
+        tokio::time::sleep(PAUSE_AFTER_PANIC).await;
+    }
+    lasting.inbox.close();
+    while let Ok(input) = lasting.inbox.try_recv() {
+        if let LineInput::Dispatch(dispatch, client) = input {
+            client.do_send(PointsInput::Statuses(dispatch.order.id, Vec::new()));
+        }
+    }
+}
+
+impl<'a> Driver<'a> {
+    fn new(lasting: &'a mut Lasting) -> Self {
+        let line = SourceLine::new(lasting.model.device.poller());
+        Self { lasting, line, io: LineIo::new(clock::now()), wire: Wire::Closed, holds: FuturesUnordered::new() }
+    }
+
+    async fn serve(mut self, has_panicked: bool) {
+        if has_panicked {
+            self.line.poller.configure(&mut self.io, self.lasting.setup.feeds.clone());
+            // What a poller does when its wire will not open is to give up all its sources.
+            self.line.poller.handle_timeout(&mut self.io);
+            self.line.poller.handle_closed(&mut self.io, &io::Error::other("its line was restarted"));
+        }
+        let is_datagram = self.lasting.model.device.dial().is_some_and(Dial::is_datagram);
+        let mut buffer = vec![0; if is_datagram { MAX_DATAGRAM } else { READ_BUFFER }];
+        loop {
+            self.advance().await;
+            if self.lasting.is_stopping && self.line.poller.is_idle() {
+                return;
+            }
+            let deadline = self.line.poller.deadline(clock::mono());
+            // Whatever has happened is seen before a timer, so that a reply that came in time is never late.
+            tokio::select! {
+                biased;
+                Some((hold, safekeeping)) = self.holds.next() => {
+                    self.look_around();
+                    self.line.poller.handle_kept(&mut self.io, hold, safekeeping);
+                }
+                input = self.lasting.inbox.recv() => match input {
+                    Some(input) => self.take(input),
+                    None => return,
+                },
+                event = next_event(&mut self.wire, &mut buffer), if self.holds.len() < MAX_HOLDS => {
+                    self.handle_wire(event, &buffer);
+                }
+                () = clock::until(deadline) => {}
+            }
+        }
+    }
+
+    fn look_around(&mut self) {
+        self.io.now = clock::now();
+        self.io.is_store_failing = self.lasting.shared.store.get().is_some_and(Store::is_failing);
+    }
+
+    fn take(&mut self, input: LineInput) {
+        self.look_around();
+        match input {
+            LineInput::Configure(setup) => {
+                self.lasting.setup = setup;
+                self.line.poller.configure(&mut self.io, self.lasting.setup.feeds.clone());
+            }
+            LineInput::Dispatch(dispatch, client) => {
+                self.lasting.clients.insert(dispatch.order.id, client);
+                self.line.handle_dispatch(&mut self.io, *dispatch);
+            }
+            LineInput::Deselect(master) => self.line.handle_deselect(master),
+            LineInput::Stop => {
+                self.lasting.is_stopping = true;
+                self.take(LineInput::Configure(LineSetup::default()));
+            }
+        }
+    }
+
+    fn handle_wire(&mut self, event: WireEvent, buffer: &[u8]) {
+        self.look_around();
+        match event {
+            WireEvent::Opened(stream) => {
+                tracing::debug!("the wire is open");
+                self.wire = Wire::Open(stream);
+                self.line.poller.handle_opened(&mut self.io);
+            }
+            WireEvent::Read(length) => self.line.poller.handle_bytes(&mut self.io, &buffer[..length]),
+            WireEvent::Failed(cause) => {
+                tracing::debug!(%cause, "the wire is closed");
+                self.wire = Wire::Closed;
+                self.line.poller.handle_closed(&mut self.io, &cause);
+            }
+        }
+    }
+
+    /// Carries out what the poller has decided, and lets it start what is due.
+    async fn advance(&mut self) {
+        self.carry_out().await;
+        self.look_around();
+        self.line.poller.handle_timeout(&mut self.io);
+        self.carry_out().await;
+    }
+
+    async fn carry_out(&mut self) {
+        while let Some(output) = self.io.pop() {
+            match output {
+                LineOutput::Open(timeout) => self.open(timeout),
+                LineOutput::Close => self.wire = Wire::Closed,
+                LineOutput::Transmit(octets) => {
+                    if let Err(cause) = self.write(&octets).await {
+                        self.handle_wire(WireEvent::Failed(cause), &[]);
+                    }
+                }
+                LineOutput::Deliver(deliveries, hold) => self.deliver(deliveries, hold).await,
+                LineOutput::Health(stats, is_up) => stats.up.set(is_up.into()),
+                LineOutput::Statuses(order, statuses) => {
+                    if let Some(client) = self.lasting.clients.remove(&order) {
+                        client.do_send(PointsInput::Statuses(order, statuses));
+                    }
+                }
+            }
+        }
+    }
+
+    fn open(&mut self, timeout: Duration) {
+        let Some(dial) = self.lasting.model.device.dial().cloned() else { return };
+        let opening = async move { Ok(Dialer { dial: &dial, timeout }.open().await?.0) };
+        self.wire = Wire::Opening(opening.boxed_local());
+    }
+
+    async fn write(&mut self, octets: &[u8]) -> io::Result<()> {
+        let Wire::Open(stream) = &mut self.wire else { return Ok(()) };
+        let write = async {
+            stream.write_all(octets).await?;
+            stream.flush().await
+        };
+        tokio::time::timeout(WRITE_TIMEOUT, write).await?
+    }
+
+    /// Waits for the outstations, so that a source cannot outrun them, but never for the disk.
+    async fn deliver(&mut self, deliveries: Vec<(usize, Delivery)>, hold: Option<Hold>) {
+        let awaits_disk = hold.is_some() && self.lasting.shared.store.get().is_some();
+        let wait = if awaits_disk { Wait::UntilStored } else { Wait::UntilApplied };
+        let mut acks = Vec::new();
+        for (position, delivery) in deliveries {
+            let (ack, acked) = oneshot::channel();
+            self.lasting.setup.outstations[position].do_send(PointsInput::Deliver { delivery, wait, ack });
+            acks.push(acked);
+        }
+        // An outstation that has been removed meanwhile drops its acknowledgment, and needs nothing kept.
+        let safekeeping = join_all(acks).map(|acks| {
+            if acks.contains(&Ok(Durability::NotStored)) { Safekeeping::Failed } else { Safekeeping::Safe }
+        });
+        match hold {
+            Some(hold) if awaits_disk => self.holds.push(safekeeping.map(move |kept| (hold, kept)).boxed_local()),
+            Some(hold) => {
+                let kept = safekeeping.await;
+                self.look_around();
+                self.line.poller.handle_kept(&mut self.io, hold, kept);
+            }
+            None => drop(safekeeping.await),
+        }
+    }
+}
+
+/// Safe to cancel.
+async fn next_event(wire: &mut Wire, buffer: &mut [u8]) -> WireEvent {
+    let result = match wire {
+        Wire::Closed => std::future::pending().await,
+        Wire::Opening(opening) => opening.await.map(WireEvent::Opened),
+        Wire::Open(stream) => match stream.read(buffer).await {
+            Ok(0) => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the peer closed the connection")),
+            read => read.map(WireEvent::Read),
+        },
+    };
+    result.unwrap_or_else(WireEvent::Failed)
+}

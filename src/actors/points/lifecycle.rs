@@ -1,0 +1,87 @@
+//! How the points start, take a new configuration, and end.
+
+use std::sync::Arc;
+
+use actix::{ActorContext, Context};
+use tokio::sync::oneshot;
+
+use super::Points;
+use crate::actors::directory::OutstationHandle;
+use crate::actors::events::EventsInput;
+use crate::outstation::saved::{Saved, SavedPoints};
+use crate::protocol::point::PointId;
+use crate::protocol::time::Now;
+use crate::sources::simulation::Simulator;
+
+impl Points {
+    /// Starts what the plan asks for beside the database.
+    pub(super) fn begin(&mut self, now: Now) {
+        let outstation = self.outstation.clone();
+        let is_watched = self.extras.as_ref().is_some_and(|extras| extras.watchers.is_some());
+        self.database.tracking = self.shared.store.get().is_some() || is_watched;
+        let simulation = outstation.plan.simulation.as_ref();
+        // A simulation that has not changed goes on where it was.
+        if self.simulator.as_ref().map(|simulator| simulator.simulation()) != simulation {
+            self.simulator = simulation.map(|simulation| Box::new(Simulator::new(simulation.clone(), now.mono)));
+        }
+        self.preset(now);
+        if self.extras.is_some() || !outstation.plan.terminals.is_empty() {
+            self.extras().terminals.configure(&outstation.plan, &outstation.points, &outstation.events);
+        }
+    }
+
+    pub(super) fn preset(&mut self, now: Now) {
+        let Some(simulator) = &self.simulator else { return };
+        for (id, value) in simulator.initial(&self.database) {
+            self.database.preset(now, id, value);
+        }
+    }
+
+    pub(super) fn restore(&mut self, now: Now, points: SavedPoints) {
+        let missing = self.database.restore(now, points);
+        self.warn_of_missing(missing);
+        self.tell_events(EventsInput::Restored { points: self.stored_points(), is_outdated: missing > 0 });
+    }
+
+    /// The change goes round like a job, through the events to the sessions, so that none is ahead of another.
+    pub(super) fn reconfigure(&mut self, now: Now, outstation: Arc<OutstationHandle>) {
+        let old = std::mem::replace(&mut self.outstation, outstation);
+        let rebound = old.mapping.differences(&self.outstation.mapping);
+        if let Some(extras) = &mut self.extras {
+            let table = self.outstation.plan.table();
+            let has_changed =
+                |output| !old.plan.table().has_same_output(table, output) || rebound.binary_search(&output).is_ok();
+            extras.desk.handle_reload(has_changed);
+        }
+        // Otherwise only its sources have changed, of which its masters need know nothing.
+        if old.generation != self.outstation.generation {
+            self.renew(now, &rebound);
+            self.tell_events(EventsInput::Reconfigure(self.outstation.clone(), self.stored_points()));
+        }
+        self.database.handle_rebound(now, &rebound);
+        self.preset(now);
+    }
+
+    /// Moves the values into a new database for the present plan.
+    pub(super) fn renew(&mut self, now: Now, rebound: &[PointId]) {
+        let old = std::mem::replace(&mut self.database, self.outstation.plan.database());
+        let missing = self.database.succeed(now, old, rebound);
+        self.warn_of_missing(missing);
+        self.begin(now);
+    }
+
+    pub(super) fn remove(&mut self, now: Now, reply: oneshot::Sender<Saved>, ctx: &mut Context<Self>) {
+        self.abort_controls(now);
+        self.database.settle(now);
+        self.flush(now);
+        self.tell_events(EventsInput::Remove(self.database.save(), reply));
+        ctx.stop();
+    }
+
+    fn warn_of_missing(&self, points: usize) {
+        if points > 0 {
+            let outstation = &**self.outstation.plan.name();
+            tracing::warn!(outstation, points, "discarded the values of points that are no longer configured");
+        }
+    }
+}

@@ -1,0 +1,271 @@
+//! Takes a device's values, and confirms its events only once the owner has them safe.
+
+use std::time::{Duration, Instant};
+
+use super::{Asked, Association, Exchange, Stage};
+use crate::master::passed::Passed;
+use crate::master::tasks::{Agenda, Task};
+use crate::master::{Duty, Failure, Hold, Report, Safekeeping, Values};
+use crate::protocol::app::{AppControl, Fragment, Iin, Measurement, measurements};
+use crate::protocol::drop_reason::DropReason;
+use crate::protocol::time::Now;
+
+/// A device may have stopped waiting for a confirm that is later than this.
+const LATE_CONFIRM: Duration = Duration::from_secs(1);
+/// How soon events that could not be kept are asked for again, and how long that may go on before it is a failure.
+const UNKEPT_RETRY: Duration = Duration::from_millis(500);
+const UNKEPT_LIMIT: Duration = Duration::from_secs(5);
+
+/// A fragment whose confirm waits for the owner.
+pub(super) struct Held {
+    fragment: u64,
+    pub control: AppControl,
+    iin: Iin,
+    since: Instant,
+}
+
+/// The state of the flow of events from one device.
+#[derive(Default)]
+pub(super) struct Intake {
+    passed: Passed,
+    /// The number of the latest fragment with events.
+    fragments: u64,
+    /// With its octets.
+    unsolicited: Option<(Held, Vec<u8>)>,
+    /// The unsolicited response that was last confirmed, to know its repeats by.
+    last_unsolicited: Vec<u8>,
+    /// The owner can keep no events now.
+    is_refusing: bool,
+    /// Since when events have been on offer that the owner has not had safe.
+    unkept_since: Option<Instant>,
+    /// The latest confirm was left out for being late.
+    has_withheld: bool,
+}
+
+impl Intake {
+    pub fn holds_unsolicited(&self) -> bool {
+        self.unsolicited.is_some()
+    }
+
+    /// What has been passed on is still remembered, since the device will send it again.
+    pub fn abandon(&mut self) {
+        self.unsolicited = None;
+        self.last_unsolicited.clear();
+    }
+
+    pub fn handle_restart(&mut self) {
+        self.passed.forget_untimed();
+    }
+}
+
+/// What became of a fragment's values.
+enum Offer {
+    /// Nothing in it needs keeping before the confirm.
+    Taken,
+    Held(Held),
+    /// Its events are left with the device.
+    Declined,
+}
+
+impl Association {
+    pub fn set_refusing(&mut self, is_refusing: bool) {
+        self.intake.is_refusing = is_refusing;
+    }
+
+    /// The owner has the events of a fragment safe, or cannot make them so. A hold that was given up is ignored.
+    pub fn handle_kept(&mut self, now: Now, fragment: u64, safekeeping: Safekeeping) {
+        let is_held =
+            |exchange: &mut Exchange| matches!(&exchange.stage, Stage::Holding(held) if held.fragment == fragment);
+        if let Some((held, octets)) = self.intake.unsolicited.take_if(|(held, _)| held.fragment == fragment) {
+            if self.may_confirm(now, &held, safekeeping) {
+                self.intake.last_unsolicited = octets;
+                self.confirm(now, held.control);
+            } else {
+                self.fetch_again(now, None, safekeeping);
+            }
+        } else if let Some(exchange) = self.exchange.take_if(is_held)
+            && let (Stage::Holding(held), &Asked::Task(task)) = (&exchange.stage, &exchange.asked)
+        {
+            let Held { control, iin, .. } = *held;
+            if self.may_confirm(now, held, safekeeping) {
+                self.continue_poll(now, task, exchange, control, iin);
+            } else {
+                self.fetch_again(now, Some(task), safekeeping);
+            }
+        }
+    }
+
+    /// Stops waiting for the owner, so that a control can have the line. The device will send the events again.
+    pub fn abandon_hold(&mut self, now: Now) {
+        let is_holding = |exchange: &mut Exchange| matches!(exchange.stage, Stage::Holding(_));
+        if let Some(Exchange { asked: Asked::Task(task), .. }) = self.exchange.take_if(is_holding) {
+            tracing::debug!("a control goes ahead of a confirm that waits for the disk");
+            self.agenda.again(task, now.mono);
+        }
+    }
+
+    pub(super) fn handle_unsolicited(
+        &mut self,
+        now: Now,
+        response: &Fragment<'_>,
+        octets: &[u8],
+    ) -> Result<(), DropReason> {
+        // These leave the device's events for its own master.
+        if matches!(self.options.duty, Duty::Look | Duty::Operate) {
+            return Ok(());
+        }
+        // A retry has the very same octets. Either its confirm was lost, or it has yet to be sent.
+        if self.intake.last_unsolicited == octets && !response.objects.is_empty() {
+            self.confirm(now, response.control);
+            return Ok(());
+        }
+        if let Some((held, _)) = self.intake.unsolicited.as_mut().filter(|(_, held)| held == octets) {
+            held.since = now.mono;
+            return Ok(());
+        }
+        let values = measurements(response).map_err(|_| DropReason::BadFragment)?;
+        tracing::debug!(station = self.options.outstation.0, values = values.len(), "unsolicited response");
+        self.handle_iin(now, response.iin, false);
+        match self.offer(now, response, values) {
+            Offer::Taken => {
+                self.intake.last_unsolicited = octets.to_vec();
+                self.confirm(now, response.control);
+            }
+            Offer::Held(held) => self.intake.unsolicited = Some((held, octets.to_vec())),
+            Offer::Declined => self.fetch_again(now, None, Safekeeping::Failed),
+        }
+        Ok(())
+    }
+
+    pub(super) fn handle_poll_fragment(
+        &mut self,
+        now: Now,
+        task: Task,
+        mut exchange: Exchange,
+        response: &Fragment<'_>,
+    ) {
+        if let Stage::Holding(held) = &exchange.stage {
+            // The device has gone on without the confirm, so it is done with those events.
+            self.intake.passed.confirm(held.fragment);
+        }
+        let values = match measurements(response) {
+            Ok(values) => values,
+            Err(error) => {
+                self.fail(now, Failure::Malformed(error));
+                return;
+            }
+        };
+        let is_refused = response.iin.intersects(Iin::REQUEST_ERRORS) && response.objects.is_empty();
+        if is_refused && task == Task::Integrity {
+            self.fail(now, Failure::Refused(response.iin));
+            return;
+        }
+        exchange.sequence = response.control.sequence;
+        exchange.is_heard = true;
+        exchange.fragments += 1;
+        if values.iter().any(Measurement::is_event) {
+            exchange.first_events.get_or_insert(self.intake.fragments + 1);
+        }
+        match self.offer(now, response, values) {
+            Offer::Taken => self.continue_poll(now, task, exchange, response.control, response.iin),
+            Offer::Held(held) => self.exchange = Some(Exchange { stage: Stage::Holding(held), ..exchange }),
+            Offer::Declined => self.fetch_again(now, Some(task), Safekeeping::Failed),
+        }
+    }
+
+    /// Reports a fragment's values, without the events that have been reported before.
+    fn offer(&mut self, now: Now, response: &Fragment<'_>, mut values: Vec<Measurement>) -> Offer {
+        let control = response.control;
+        let mut report = Values { values: Vec::new(), hold: None, is_unsolicited: control.unsolicited };
+        let mut offer = Offer::Taken;
+        if values.iter().any(Measurement::is_event) {
+            // Events that ask for no confirm have left the device already, and are taken whatever the owner's state.
+            if control.confirm && (self.intake.is_refusing || self.is_retired) {
+                return Offer::Declined;
+            }
+            self.intake.fragments += 1;
+            let fragment = self.intake.fragments;
+            self.intake.passed.sift(fragment, &mut values);
+            if control.confirm {
+                self.intake.unkept_since.get_or_insert(now.mono);
+                report.hold = Some(Hold { station: self.options.station(), fragment });
+                offer = Offer::Held(Held { fragment, control, iin: response.iin, since: now.mono });
+            } else {
+                self.intake.passed.confirm(fragment);
+            }
+        }
+        if !values.is_empty() || report.hold.is_some() {
+            self.reports.push_back(Report::Values(Values { values, ..report }));
+        }
+        offer
+    }
+
+    /// Whether to confirm a held fragment. If so, its events count as confirmed from now on.
+    fn may_confirm(&mut self, now: Now, held: &Held, safekeeping: Safekeeping) -> bool {
+        if safekeeping == Safekeeping::Failed {
+            return false;
+        }
+        self.intake.unkept_since = None;
+        // A confirm that the device may ignore leaves it unknown whether the events will come again. With none, they
+        // surely will, and are known. The next is sent however late, or a slow disk would let none be confirmed.
+        let is_late = now.mono - held.since > LATE_CONFIRM;
+        self.intake.has_withheld = is_late && !self.intake.has_withheld && !self.is_retired;
+        if self.intake.has_withheld {
+            return false;
+        }
+        self.intake.passed.confirm(held.fragment);
+        true
+    }
+
+    /// Events are left unconfirmed, and are asked for again. `poll` is the poll that brought them, if one did.
+    fn fetch_again(&mut self, now: Now, poll: Option<Task>, safekeeping: Safekeeping) {
+        tracing::debug!(station = self.options.outstation.0, ?safekeeping, "left events unconfirmed, to ask again");
+        let mut at = now.mono;
+        if safekeeping == Safekeeping::Failed {
+            at += UNKEPT_RETRY;
+            // The fault is not the device's, so it still takes controls.
+            self.standing.is_down &= poll.is_none();
+            let unkept_since = *self.intake.unkept_since.get_or_insert(now.mono);
+            if now.mono - unkept_since >= UNKEPT_LIMIT && !self.is_retired {
+                // Its newest values are behind those events, so what the owner has can no longer be vouched for.
+                self.reports.push_back(Report::Failed(Failure::NotHeld));
+                self.agenda = Agenda::new(self.options, now.mono);
+                self.standing.rests_until = Some(now.mono + self.rest.max(UNKEPT_RETRY));
+                return;
+            }
+        }
+        match poll {
+            Some(task) => self.agenda.again(task, now.mono),
+            None => self.agenda.end_unsolicited(now.mono),
+        }
+        self.standing.rests_until = self.standing.rests_until.max(Some(at));
+    }
+
+    /// Confirms a fragment of a poll's response, and waits for the next or finishes the poll.
+    fn continue_poll(&mut self, now: Now, task: Task, exchange: Exchange, control: AppControl, iin: Iin) {
+        self.confirm(now, control);
+        if !control.last {
+            let stage = Stage::Awaiting { due: now.mono + self.options.timeout };
+            self.exchange = Some(Exchange { stage, sequence: control.sequence.next(), sent: now, ..exchange });
+            return;
+        }
+        let integrity = task == Task::Integrity;
+        if iin.classes().is_empty() {
+            // The class bits leave out the events of an unsolicited response that is in flight.
+            if !self.intake.holds_unsolicited() {
+                self.intake.passed.forget_before(exchange.first_events.unwrap_or(self.intake.fragments + 1));
+            }
+        } else if integrity || exchange.first_events.is_some() {
+            // A class bit that never clears, with no events behind it, must not cause endless polls.
+            self.agenda.again(Task::Events, now.mono);
+        }
+        if !self.intake.holds_unsolicited() {
+            self.intake.unkept_since = None;
+        }
+        self.agenda.mark_polled();
+        if integrity {
+            self.standing.is_down = false;
+        }
+        self.reports.push_back(Report::Polled { integrity, iin, took: now.mono - exchange.started });
+    }
+}

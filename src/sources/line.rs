@@ -1,0 +1,155 @@
+//! One line of sources, whatever their protocol: what its driver tells it, and what it asks of its driver.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{Binding, Delivery, FeedSetup, Origin, Source, SourceStats};
+use crate::master::{Hold, Order, Safekeeping};
+use crate::outstation::controls::Selects;
+use crate::outstation::masters::MasterId;
+use crate::protocol::app::{Function, Status};
+use crate::protocol::time::Now;
+
+/// Controls for one source, in the device's terms.
+#[derive(Debug)]
+pub struct Dispatch {
+    pub source: Arc<Source>,
+    pub order: Order,
+    /// For each control, the binding that it came through.
+    pub bindings: Vec<Binding>,
+    /// When the master's request arrived.
+    pub received: Instant,
+}
+
+/// What the driver is to do, in order.
+pub enum LineOutput {
+    /// Open the wire within this time, and call `handle_opened` or `handle_closed`.
+    Open(Duration),
+    /// Close the wire. No call follows.
+    Close,
+    Transmit(Vec<u8>),
+    /// Give each to the outstation at its position. With a hold, call `handle_kept` once all are stored, or one is not.
+    Deliver(Vec<(usize, Delivery)>, Option<Hold>),
+    /// Set the source's gauge. It comes after the values, so that whoever sees a source up finds them there.
+    Health(Arc<SourceStats>, bool),
+    /// The statuses of the order with this id.
+    Statuses(u64, Vec<Status>),
+}
+
+/// The present, and the way to the driver.
+pub struct LineIo {
+    pub now: Now,
+    /// Events could not be made safe now.
+    pub is_store_failing: bool,
+    outputs: VecDeque<LineOutput>,
+}
+
+impl LineIo {
+    pub fn new(now: Now) -> Self {
+        Self { now, is_store_failing: false, outputs: VecDeque::new() }
+    }
+
+    pub fn push(&mut self, output: LineOutput) {
+        self.outputs.push_back(output);
+    }
+
+    pub fn pop(&mut self) -> Option<LineOutput> {
+        self.outputs.pop_front()
+    }
+
+    /// Answers an order that has not been sent.
+    pub fn refuse(&mut self, order: &Order, status: Status) {
+        self.push(LineOutput::Statuses(order.id, order.all(status)));
+    }
+}
+
+/// One protocol's way of serving the sources of a line.
+///
+/// The driver calls any method, carries out what is then in the [`LineIo`], and calls `handle_timeout`, which starts
+/// whatever is due. It calls that again by `deadline`. Every dispatch ends in exactly one [`LineOutput::Statuses`].
+pub trait Poller {
+    /// Sets the line's sources, at the start and at each reload. What is under way for one that stays goes on, and so
+    /// does a control that has been sent to one that goes. With none, the poller winds down.
+    fn configure(&mut self, io: &mut LineIo, feeds: Vec<FeedSetup>);
+
+    fn handle_opened(&mut self, _io: &mut LineIo) {}
+
+    /// The wire has failed, or could not be opened.
+    fn handle_closed(&mut self, _io: &mut LineIo, _cause: &io::Error) {}
+
+    fn handle_bytes(&mut self, _io: &mut LineIo, _bytes: &[u8]) {}
+
+    fn handle_dispatch(&mut self, io: &mut LineIo, dispatch: Dispatch) {
+        io.refuse(&dispatch.order, Status::NOT_SUPPORTED);
+    }
+
+    /// No operate will follow this owner's select.
+    fn handle_deselect(&mut self, _owner: u64) {}
+
+    fn handle_kept(&mut self, _io: &mut LineIo, _hold: Hold, _safekeeping: Safekeeping) {}
+
+    fn handle_timeout(&mut self, io: &mut LineIo);
+
+    fn deadline(&self, now: Instant) -> Option<Instant>;
+
+    /// No control awaits its answer, and no device its confirm.
+    fn is_idle(&self) -> bool {
+        true
+    }
+}
+
+/// A poller, behind the rule that every protocol shares: one master at a time may select an output of a device,
+/// whichever outstations they reach it through.
+pub struct SourceLine {
+    pub poller: Box<dyn Poller>,
+    /// By the device's address and the output's place in it.
+    selects: Selects<(Arc<str>, Origin)>,
+}
+
+impl SourceLine {
+    pub fn new(poller: Box<dyn Poller>) -> Self {
+        Self { poller, selects: Selects::default() }
+    }
+
+    pub fn handle_dispatch(&mut self, io: &mut LineIo, dispatch: Dispatch) {
+        match self.arbitrate(&dispatch) {
+            Ok(()) => self.poller.handle_dispatch(io, dispatch),
+            Err(status) => io.refuse(&dispatch.order, status),
+        }
+    }
+
+    pub fn handle_deselect(&mut self, master: MasterId) {
+        self.selects.end(master);
+        self.poller.handle_deselect(master.0);
+    }
+
+    fn arbitrate(&mut self, dispatch: &Dispatch) -> Result<(), Status> {
+        let Dispatch { source, order, bindings, received } = dispatch;
+        let master = MasterId(order.owner);
+        let outputs: Vec<_> = bindings.iter().map(|binding| (source.address.clone(), binding.origin.place())).collect();
+        let holders: Vec<_> = outputs.iter().map(|output| self.selects.holder(output, *received)).collect();
+        let mut rivals = holders.iter().flatten().filter(|&&holder| holder != master);
+        match order.function {
+            Function::SELECT => {
+                if rivals.next().is_some() {
+                    return Err(Status::BLOCKED_OTHER_MASTER);
+                }
+                for output in outputs {
+                    self.selects.insert(master, output, *received + order.hold);
+                }
+            }
+            // The select is ended by the outstation, once the whole request has been answered.
+            Function::OPERATE if holders.iter().all(|&holder| holder == Some(master)) => {}
+            Function::OPERATE => return Err(Status::NO_SELECT),
+            // A direct operate acts, and whoever had selected the output must look again.
+            _ => {
+                for &rival in rivals {
+                    self.handle_deselect(rival);
+                }
+            }
+        }
+        Ok(())
+    }
+}
