@@ -104,6 +104,7 @@ def test_every_alert_fires_for_its_fault_and_for_no_healthy_series(tmp_path):
         "Dnp3ConfirmTimeouts": (["dnp3_confirm_timeouts_total"], rising, flat),
         "Dnp3CrcErrors": (["dnp3_crc_errors_total"], rising, flat),
         "Dnp3SourceDown": (["dnp3_source_up"], zero, one),
+        "Dnp3SourceLostEvents": (["dnp3_source_overflows_total"], rising, flat),
         "Dnp3StoreFailing": (["dnp3_store_failing"], one, zero),
         "Dnp3ReloadFailed": (["dnp3_reload_failed"], one, zero),
         "Dnp3ActorPanicked": (["dnp3_actor_panics_total"], rising, flat),

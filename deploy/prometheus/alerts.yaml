@@ -64,6 +64,13 @@ groups:
           summary: "Source {{ $labels.source }} is not answering"
           description: Its points are comm-lost and its controls are refused. The log gives the cause.
 
+      - alert: Dnp3SourceLostEvents
+        expr: increase(dnp3_source_overflows_total[5m]) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Source {{ $labels.source }} has lost events in its own buffer"
+          description: Poll it faster or enable its unsolicited responses, then raise its buffer or its deadbands.
+
       - alert: Dnp3StoreFailing
         expr: dnp3_store_failing == 1
         labels: { severity: critical }
