@@ -145,10 +145,8 @@ impl<'a> Driver<'a> {
                     self.look_around();
                     self.line.poller.handle_kept(&mut self.io, hold, safekeeping);
                 }
-                input = self.lasting.inbox.recv() => match input {
-                    Some(input) => self.take(input),
-                    None => return,
-                },
+                // A line that is stopping may have no sender left, and still has its last control to finish.
+                input = self.lasting.inbox.recv(), if !self.lasting.is_stopping => self.take(input.unwrap_or(LineInput::Stop)),
                 event = next_event(&mut self.wire, &mut buffer), if self.holds.len() < MAX_HOLDS => {
                     self.handle_wire(event, &buffer);
                 }

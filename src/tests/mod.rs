@@ -1,6 +1,7 @@
 //! The whole host, actors included, on simulated time and in-memory wires.
 
 mod bus;
+mod concentrator;
 mod config;
 mod connections;
 mod controls;

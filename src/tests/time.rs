@@ -103,3 +103,14 @@ fn a_timed_freeze_keeps_to_the_masters_clock_when_the_systems_is_stepped() {
     rig.wait(200);
     assert_eq!(master.take(EVENTS).times(), [8000]);
 }
+
+#[test]
+fn a_timed_freeze_follows_its_masters_time_write() {
+    let keys = "time_sync: at_start, points: { counters: [{ index: 0, value: 7, frozen: { class: 3 } }] }";
+    let (rig, mut master) = Rig::with(keys);
+    write(&mut master, 5000);
+    master.ask(&format!("0B 3202 07 01 {} 00000000 140006", time(60_000)));
+    write(&mut master, 59_000);
+    rig.wait(1100);
+    assert_eq!(master.take(EVENTS).times(), [60_000]);
+}

@@ -183,7 +183,12 @@ impl Client {
         let ending = match heard {
             Heard::Candidate(reply) | Heard::Fallback(reply) => {
                 if let Some(ledger) = ledger {
-                    ledger.handle_answered(&call.request, &reply, call.intent != Intent::Wanted);
+                    ledger.handle_answered(
+                        &call.request,
+                        &reply,
+                        reply == call.last_reply,
+                        call.intent != Intent::Wanted,
+                    );
                 }
                 Ending::Reply(reply)
             }

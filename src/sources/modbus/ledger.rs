@@ -21,7 +21,7 @@ enum Debt {
     /// It got no answer in time, and any answer may still come.
     Unanswered,
     /// It was asked again and a reply came, which may have been the first one's.
-    Trailing,
+    Trailing { was_refused: bool },
     /// It may have been asked by an earlier process, or its reply may have been a copy of the one before.
     Possible,
 }
@@ -107,10 +107,11 @@ impl Ledger {
 
     /// `is_unchanged` says that the reply is also what this very request got the last time.
     pub fn judge(&self, request: &Request, reply: &[u8], is_unchanged: bool) -> Verdict {
-        let is_copy = self.previous.as_ref().is_some_and(|(earlier, its)| earlier != request && its == reply);
+        let is_copy = self.is_copy(request, reply);
         if request.is_refused_by(reply) {
             let may_be_late = |owed: &Owed| {
-                owed.debt == Debt::Unanswered && owed.request != *request && owed.request.is_refused_by(reply)
+                let may_be_refused = matches!(owed.debt, Debt::Unanswered | Debt::Trailing { was_refused: true });
+                may_be_refused && owed.request != *request && owed.request.is_refused_by(reply)
             };
             // Taking another's exception for a write's would report a control as refused that then acts.
             let may_be_copy = is_copy && (self.doubles || request.is_write());
@@ -120,16 +121,20 @@ impl Ledger {
         if is_copy && (!is_unchanged || self.doubles) { Verdict::Suspect } else { Verdict::Own }
     }
 
-    pub fn handle_answered(&mut self, request: &Request, reply: &[u8], is_detour: bool) {
+    pub fn handle_answered(&mut self, request: &Request, reply: &[u8], is_unchanged: bool, is_detour: bool) {
         // If it was sent before, this may answer the first time, and says nothing of what has been sent since.
         let mut answered = self.sent;
         if let Some(owed) = self.owed.iter_mut().find(|owed| owed.request == *request) {
             answered = owed.first;
             if owed.debt == Debt::Unanswered {
-                owed.debt = Debt::Trailing;
+                owed.debt = Debt::Trailing { was_refused: request.is_refused_by(reply) };
             }
         }
         self.owed.retain(|owed| owed.latest >= answered);
+        // Exceptions in a row are common, and so are taken. But if this one was a copy, the true reply is still to come.
+        if self.is_copy(request, reply) && !is_unchanged && !is_detour {
+            self.owe(request, Debt::Possible);
+        }
         if is_detour {
             self.proofs = if self.has_ignored_fence { self.proofs.saturating_add(1) } else { 0 };
             self.has_ignored_fence = false;
@@ -169,6 +174,10 @@ impl Ledger {
         self.proofs = 0;
         let is_explained = self.owed.iter().any(|owed| owed.debt != Debt::Possible && owed.request.admits(reply));
         self.doubles |= !is_explained;
+    }
+
+    fn is_copy(&self, request: &Request, reply: &[u8]) -> bool {
+        self.previous.as_ref().is_some_and(|(earlier, its)| earlier != request && its == reply)
     }
 
     /// A request whose reply may still come, and could pass for this one's.

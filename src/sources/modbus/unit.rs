@@ -137,6 +137,7 @@ impl Unit {
                     self.blocks.splice(round.next..=round.next, smaller.into_iter().map(|block| (block, Vec::new())));
                     return Ok(());
                 }
+                *last_reply = reply;
                 let register = block.registers[0];
                 round.values.push((Origin::Modbus(register), None));
                 let is_news = self.refused.insert(register);

@@ -1,0 +1,41 @@
+//! The host between scripted devices and masters, through faults, reloads and restarts.
+
+mod controls;
+mod devices;
+mod events;
+mod rtu;
+mod store;
+mod values;
+
+use super::prelude::*;
+
+const RELAY: &str = "{ name: relay, dnp3: 'tcp://relay.test', address: 10, unsolicited: false, poll: 200ms }";
+const COUNTER: &str = "counters: [{ index: 0, from: { source: relay } }]";
+
+/// The outstation `rtu` with these keys, and these sources. A test may append more outstations.
+fn config(sources: &str, keys: &str) -> String {
+    format!(
+        "channels: [{{ name: c, listen: 'tcp://127.0.0.1:0', first_frame_timeout: 1d }}]
+sources: [{sources}]
+outstations:
+  - {{ <<: {{ name: rtu, profile: base, channel: c }}, {keys} }}
+"
+    )
+}
+
+/// A point's value and flags, as the master reads them. `group` is in hexadecimal.
+fn read(master: &mut Master, group: &str, index: u8) -> (f64, Flags) {
+    let [point] = master.take(&format!("01 {group}00 00 {index:02X} {index:02X}")).measurements().try_into().unwrap();
+    (point.value.number(), point.flags)
+}
+
+/// Takes every waiting event, and returns the value and flags of each.
+fn take_events(master: &mut Master) -> Vec<(f64, Flags)> {
+    let fragments = master.take_all(EVENTS);
+    let events = fragments.iter().flat_map(Response::measurements);
+    events.map(|event| (event.value.number(), event.flags)).collect()
+}
+
+fn online(values: impl IntoIterator<Item = u32>) -> Vec<(f64, Flags)> {
+    values.into_iter().map(|value| (value.into(), Flags::ONLINE)).collect()
+}
