@@ -289,3 +289,22 @@ def test_the_shipped_concentrator_against_the_demo(start, own, tmp_path):
     assert "analog_input 0 2305 online g30v1" in " ".join(cli("poll", regional).stdout.split())
     assert [cli("operate", url, "1", "pulse_on").returncode for url in [regional, main]] == [109, 0]
     until(lambda: not host.point("breaker_closed", "regional")["value"])
+
+
+def test_a_devices_overflow_a_rounded_value_and_a_repeat_are_each_logged_and_counted(start, own):
+    config = simple(events={"counters": {"capacity": 1}})
+    config["outstations"][0]["points"]["analog_inputs"][0] |= {"value": 123456789, "static": "g30v1"}
+    relay = start(config)
+    for value in (1, 2):
+        relay.set("count", value)
+    sources = [{"name": "relay", "dnp3": f"tcp://127.0.0.1:{relay.port}", "address": 10, **QUICK}]
+    points = {"analog_inputs": [point(0, "energy", "relay")], "binary_outputs": [point(0, "breaker", "relay")]}
+    host = start(simple(host={"sources": sources}, points=points))
+    online(host)
+    assert host.logged("event buffer has overflowed") and host.metric("dnp3_source_overflows_total") == 1
+    assert host.logged("a single float rounds this value; to keep every digit, give the point `static: g30v6`")
+
+    for _ in range(2):
+        assert own(BareMaster.connect(host.port)).ask(f"05 {LATCH_ON}")[-1] == 0
+    assert host.logged("a repeat got the stored response") and host.metric("dnp3_repeated_requests_total") == 1
+    assert len(relay.get("controls")) == 1

@@ -5,7 +5,9 @@ import os
 import random
 import resource
 import shutil
+import socket
 import sqlite3
+import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -115,9 +117,35 @@ def test_everything_comes_back_after_a_kill(start, own):
     check_filled(start(config), own)
 
 
-def test_a_store_of_format_1_opens_whole(start, own, tmp_path):
-    shutil.copytree(FIXTURE / "state", tmp_path / "state")
-    check_filled(start((FIXTURE / "host.yaml").read_text()), own)
+@pytest.mark.parametrize("fixture", [FIXTURE, FIXTURE.with_name("format-2")], ids=lambda path: path.name)
+def test_a_store_of_each_format_opens_whole_and_again(start, own, tmp_path, fixture):
+    shutil.copytree(fixture / "state", tmp_path / "state")
+    config = (fixture / "host.yaml").read_text()
+    start(config).close()
+    check_filled(start(config), own)
+
+
+def test_a_migration_that_fails_leaves_the_store_untouched(start, own, tmp_path):
+    shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
+    path = tmp_path / "state/state.db"
+    before = path.read_bytes()
+
+    def leave_little_room():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (32768, 32768))
+
+    result = cli("run", tmp_path / "host.yaml", "--http", "127.0.0.1:0", preexec_fn=leave_little_room)
+    assert (result.returncode, path.read_bytes()) == (1, before) and "could not be migrated" in result.stderr
+    check_filled(start(tmp_path / "host.yaml"), own)
+
+
+def test_a_start_that_cannot_bind_its_port_does_not_migrate(own, tmp_path):
+    shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
+    taken = own(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
+    config, path = tmp_path / "host.yaml", tmp_path / "state/state.db"
+    config.write_text(config.read_text().replace("127.0.0.1:0", f"127.0.0.1:{taken}"))
+    before = path.read_bytes()
+    assert "cannot listen" in cli("run", config, "--http", "127.0.0.1:0").stderr
+    assert path.read_bytes() == before
 
 
 def test_the_host_is_not_ready_until_all_of_its_state_is_loaded(start):
@@ -240,3 +268,34 @@ def test_a_full_disk_refuses_updates_serves_masters_and_recovers(start, own):
     host.close()
     host = start(stored())
     assert own(Master.connect(host.port)).counts() == [2] and host.point("breaker")["value"]
+
+
+def test_a_disk_whose_sync_hangs_is_a_failing_store_that_holds_up_no_control(start, own, tmp_path):
+    shim, marker, port = tmp_path / "hung_disk.so", tmp_path / "hung", free_port()
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", shim, ROOT / "tests/peers/hung_disk.c"], check=True)
+    device = own(Device("dnp3", "tcp_server", port))
+    sourced = {"index": 0, "from": {"source": "ied"}}
+    points = {
+        "counters": [sourced | {"name": "count"}],
+        "binary_outputs": [sourced],
+        "analog_inputs": [{"index": 0, "name": "volts"}],
+    }
+    sources = [{"name": "ied", "dnp3": f"tcp://127.0.0.1:{port}", "address": 10}]
+    host = start(stored(points=points) | {"sources": sources}, env={"LD_PRELOAD": shim, "HUNG_WHILE": marker})
+    until(lambda: host.metric("dnp3_source_up"))
+    master = own(Master.connect(host.port))
+    master.counts()
+
+    marker.touch()
+    device.update("Counter", 0, 7)
+    until(lambda: host.point("count")["value"] == 7)
+    assert master.ask(f"05 {LATCH_ON}")[-1] == 0 and device.received(1)
+    assert host.post([{"name": "volts", "value": 1}])[0] == 503 and host.metric("dnp3_store_failing") == 1
+    until(lambda: host.point("count")["flags"] == ["comm_lost"])
+    assert master.ask(f"05 {LATCH_ON}")[-1] == 0 and device.received(1)
+
+    marker.unlink()
+    until(lambda: host.point("count")["flags"] == ["online"])
+    assert host.metric("dnp3_store_failing") == 0
+    # The event itself, its loss and its return.
+    assert master.counts() == [7, 7, 7]

@@ -46,6 +46,8 @@ pub enum LineInput {
     /// With the outstation that awaits its statuses.
     Dispatch(Box<Dispatch>, Addr<Points>),
     Deselect(MasterId),
+    /// Drops the sender once every event that has been passed on is confirmed to its device.
+    Drain(oneshot::Sender<()>),
     /// Finishes the control and the confirm that are under way, and ends.
     Stop,
 }
@@ -79,6 +81,7 @@ struct Driver<'a> {
     line: SourceLine,
     io: LineIo,
     wire: Wire,
+    drained: Vec<oneshot::Sender<()>>,
     holds: FuturesUnordered<LocalBoxFuture<'static, (Hold, Safekeeping)>>,
 }
 
@@ -120,7 +123,14 @@ pub async fn run(
 impl<'a> Driver<'a> {
     fn new(lasting: &'a mut Lasting) -> Self {
         let line = SourceLine::new(lasting.model.device.poller());
-        Self { lasting, line, io: LineIo::new(clock::now()), wire: Wire::Closed, holds: FuturesUnordered::new() }
+        Self {
+            lasting,
+            line,
+            io: LineIo::new(clock::now()),
+            wire: Wire::Closed,
+            drained: Vec::new(),
+            holds: FuturesUnordered::new(),
+        }
     }
 
     async fn serve(mut self, has_panicked: bool) {
@@ -134,6 +144,9 @@ impl<'a> Driver<'a> {
         let mut buffer = vec![0; if is_datagram { MAX_DATAGRAM } else { READ_BUFFER }];
         loop {
             self.advance().await;
+            if !self.drained.is_empty() && !self.line.poller.owes_confirm() {
+                self.drained.clear();
+            }
             if self.lasting.is_stopping && self.line.poller.is_idle() {
                 return;
             }
@@ -172,6 +185,7 @@ impl<'a> Driver<'a> {
                 self.line.handle_dispatch(&mut self.io, *dispatch);
             }
             LineInput::Deselect(master) => self.line.handle_deselect(master),
+            LineInput::Drain(drained) => self.drained.push(drained),
             LineInput::Stop => {
                 self.lasting.is_stopping = true;
                 self.take(LineInput::Configure(LineSetup::default()));

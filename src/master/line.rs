@@ -222,6 +222,10 @@ impl Line {
         self.devices.iter().all(Association::is_down)
     }
 
+    pub fn owes_confirm(&self) -> bool {
+        self.devices.iter().any(Association::owes_confirm)
+    }
+
     pub fn is_idle(&self) -> bool {
         self.orders.first().is_none() && self.devices.iter().all(Association::is_idle)
     }

@@ -64,6 +64,10 @@ impl Passed {
         self.retain(|remembered| !remembered.is_confirmed || remembered.event.time.is_some());
     }
 
+    pub fn has_unconfirmed(&self) -> bool {
+        self.points.values().flatten().any(|remembered| !remembered.is_confirmed)
+    }
+
     /// The device has sent all that it has, starting with this fragment. Older events will not come again.
     pub fn forget_before(&mut self, fragment: u64) {
         self.retain(|remembered| remembered.fragments[0] >= fragment);

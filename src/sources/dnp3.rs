@@ -212,6 +212,10 @@ impl Poller for Dnp3Poller {
         }
     }
 
+    fn owes_confirm(&self) -> bool {
+        self.line.owes_confirm()
+    }
+
     fn is_idle(&self) -> bool {
         self.line.is_idle()
     }

@@ -94,6 +94,11 @@ pub trait Poller {
 
     fn deadline(&self, now: Instant) -> Option<Instant>;
 
+    /// Events have been passed on that their device will send again, and that a new process would pass on again.
+    fn owes_confirm(&self) -> bool {
+        false
+    }
+
     /// No control awaits its answer, and no device its confirm.
     fn is_idle(&self) -> bool {
         true

@@ -3,13 +3,14 @@
 use std::time::{Duration, Instant};
 
 use actix::Addr;
-use futures_util::future::join_all;
+use futures_util::future::{join, join_all};
 use tokio::sync::oneshot;
 use tokio::time::timeout_at;
 
 use super::{Host, StopLines};
 use crate::actors::channel::ChannelInput;
 use crate::actors::directory::{Fleet, Shared};
+use crate::actors::line::LineInput;
 use crate::actors::points::{self, PointsInput, Wait};
 use crate::actors::session::SessionInput;
 use crate::clock;
@@ -31,7 +32,7 @@ pub async fn run(host: Addr<Host>, shared: &Shared, fleet: &Fleet) {
     for channel in fleet.channels.values() {
         channel.address.do_send(ChannelInput::StopAccepting);
     }
-    finish_controls(fleet, start + CONTROLS_BY).await;
+    join(finish_controls(fleet, start + CONTROLS_BY), finish_intake(fleet, start + CONTROLS_BY)).await;
     let lines = host.send(StopLines).await.unwrap_or_default();
     await_confirms(fleet, lines, start + CONFIRMS_BY).await;
     if let Some(store) = shared.store.get() {
@@ -60,6 +61,17 @@ async fn finish_controls(fleet: &Fleet, deadline: Instant) {
             outstation.points.do_send(PointsInput::AbortControls);
         }
     }
+}
+
+/// Lets the lines fetch again, and confirm, the events that they passed on while the disk was failing.
+async fn finish_intake(fleet: &Fleet, deadline: Instant) {
+    let mut drains = Vec::new();
+    for source in fleet.sources.values() {
+        let (done, drained) = oneshot::channel();
+        let _ = source.line.send(LineInput::Drain(done));
+        drains.push(drained);
+    }
+    let _ = timeout_at(deadline.into(), join_all(drains)).await;
 }
 
 /// Events whose confirm is cut off, a master's to us or ours to a device, would come again after the next start.

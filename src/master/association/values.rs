@@ -68,6 +68,11 @@ enum Offer {
 }
 
 impl Association {
+    /// Events have been passed on that the device, which is answering, will send again.
+    pub fn owes_confirm(&self) -> bool {
+        !self.standing.is_down && self.intake.passed.has_unconfirmed()
+    }
+
     pub fn set_refusing(&mut self, is_refusing: bool) {
         self.intake.is_refusing = is_refusing;
     }

@@ -12,6 +12,8 @@ use crate::wires::Serial;
 const LEAST_GAP: Duration = Duration::from_millis(2);
 /// A gateway may pour out what it has kept as soon as it is connected to.
 const SETTLE_AFTER_OPEN: Duration = Duration::from_millis(50);
+/// A reply that is on its way comes within this many times the longest that any has taken.
+const LATENCY_MARGIN: u32 = 2;
 /// The octets of a request and a reply, other than their data.
 const OVERHEAD: usize = 16;
 
@@ -56,6 +58,7 @@ enum Heard {
 
 struct Outstanding {
     call: Call,
+    sent: Instant,
     due: Instant,
     heard: Heard,
 }
@@ -72,6 +75,8 @@ pub struct Client {
     buffer: Vec<u8>,
     /// Until when the line must stay silent before the next request.
     silent_at: Option<Instant>,
+    /// The longest that an RTU reply has taken; `None` before the first.
+    latency: Option<Duration>,
     outstanding: Option<Outstanding>,
     is_out_of_step: bool,
 }
@@ -85,6 +90,7 @@ impl Client {
             transaction: 0,
             buffer: Vec::new(),
             silent_at: None,
+            latency: None,
             outstanding: None,
             is_out_of_step: false,
         }
@@ -121,8 +127,18 @@ impl Client {
         debug_assert!(self.outstanding.is_none(), "one request is outstanding at a time");
         tracing::debug!(unit = call.unit, request = ?call.request, intent = ?call.intent, "request");
         let pdu = call.request.pdu();
+        let mut timeout = call.timeout;
         let frame = if let Some(ledgers) = &mut self.ledgers {
-            ledgers.entry(call.unit).or_default().handle_sent(&call.request);
+            let ledger = ledgers.entry(call.unit).or_default();
+            let wake =
+                self.latency.map_or(timeout, |latency| (LATENCY_MARGIN * latency + SETTLE_AFTER_OPEN).min(timeout));
+            if self.silent_at.is_some_and(|silent_at| silent_at + wake < now) {
+                ledger.handle_pause();
+            }
+            if call.intent == Intent::Fence && ledger.expects_silence(&call.request) {
+                timeout = wake;
+            }
+            ledger.handle_sent(&call.request);
             // What came before the request cannot be its answer.
             self.buffer.clear();
             framing::rtu_frame(call.unit, &pdu)
@@ -132,7 +148,7 @@ impl Client {
         };
         let octets = OVERHEAD + pdu.len() + call.request.shape().length;
         let on_wire = self.serial.as_ref().map_or(Duration::ZERO, |serial| serial.wire_time(octets));
-        self.outstanding = Some(Outstanding { due: now + call.timeout + on_wire, call, heard: Heard::Nothing });
+        self.outstanding = Some(Outstanding { sent: now, due: now + timeout + on_wire, call, heard: Heard::Nothing });
         frame
     }
 
@@ -146,7 +162,7 @@ impl Client {
         self.buffer.extend_from_slice(bytes);
         if self.ledgers.is_some() {
             self.silent_at = self.silent_at.max(Some(now + self.gap()));
-            self.take_rtu_replies();
+            self.take_rtu_replies(now);
         } else {
             self.take_tcp_replies();
         }
@@ -243,7 +259,7 @@ impl Client {
         }
     }
 
-    fn take_rtu_replies(&mut self) {
+    fn take_rtu_replies(&mut self, now: Instant) {
         let Some(ledgers) = &mut self.ledgers else { return };
         loop {
             let awaited = self.outstanding.as_ref().map(|outstanding| &outstanding.call);
@@ -251,7 +267,10 @@ impl Client {
             let Some(adu) = framing::take_rtu(&mut self.buffer, is_awaited) else { return };
             let ledger = ledgers.get_mut(&adu.unit);
             match (self.outstanding.as_mut().filter(|outstanding| outstanding.call.admits(&adu)), ledger) {
-                (Some(outstanding), Some(ledger)) => outstanding.hear(ledger, adu.pdu),
+                (Some(outstanding), Some(ledger)) => {
+                    self.latency = self.latency.max(Some(now - outstanding.sent));
+                    outstanding.hear(ledger, adu.pdu);
+                }
                 (_, ledger) => {
                     tracing::debug!(unit = adu.unit, "passed over a reply to another request");
                     self.bad_replies += 1;

@@ -67,6 +67,11 @@ pub struct Ledger {
     proofs: u8,
     /// The unit has been heard to send a reply twice.
     doubles: bool,
+    /// The latest reply was the same as the one before it, and was taken because its registers had that value before.
+    /// If it was a copy after all, the true one comes next.
+    may_be_behind: bool,
+    /// The latest fence that was only a precaution got no answer.
+    ignores_precautions: bool,
 }
 
 impl Ledger {
@@ -118,7 +123,11 @@ impl Ledger {
             return if may_be_copy || self.owed.iter().any(may_be_late) { Verdict::OwnIfAlone } else { Verdict::Own };
         }
         // Registers often hold equal values. That is checked once, and again at each poll only if the unit doubles.
-        if is_copy && (!is_unchanged || self.doubles) { Verdict::Suspect } else { Verdict::Own }
+        let may_be_copy = is_copy && (!is_unchanged || self.doubles);
+        let may_be_previous = self.may_be_behind && !is_unchanged && self.has_shape_of_previous(request);
+        // An earlier process may have asked for anything at all, so the very first reply only shows that the way is clear.
+        let may_be_inherited = self.sent == 1 && self.owed.iter().any(|owed| owed.request == *request);
+        if may_be_copy || may_be_previous || may_be_inherited { Verdict::Suspect } else { Verdict::Own }
     }
 
     pub fn handle_answered(&mut self, request: &Request, reply: &[u8], is_unchanged: bool, is_detour: bool) {
@@ -135,15 +144,28 @@ impl Ledger {
         if self.is_copy(request, reply) && !is_unchanged && !is_detour {
             self.owe(request, Debt::Possible);
         }
+        self.may_be_behind = self.is_copy(request, reply) || self.may_be_behind && self.has_shape_of_previous(request);
         if is_detour {
+            self.ignores_precautions = false;
             self.proofs = if self.has_ignored_fence { self.proofs.saturating_add(1) } else { 0 };
             self.has_ignored_fence = false;
         }
         self.previous = Some((request.clone(), reply.to_vec()));
     }
 
+    /// The line has been silent for longer than the unit takes to answer, so no reply is in the wake of the last.
+    pub fn handle_pause(&mut self) {
+        self.may_be_behind = false;
+    }
+
+    /// Whether the next fence will most likely be ignored, and need only outlast a reply that is on its way.
+    pub fn expects_silence(&self, fence: &Request) -> bool {
+        self.ignores_precautions && self.is_precaution(fence)
+    }
+
     /// The reply was not used, so the true one may still come. So may another copy of the one before.
     pub fn handle_suspect(&mut self, request: &Request) {
+        self.may_be_behind = false;
         if let Some((earlier, _)) = self.previous.take() {
             self.owe(&earlier, Debt::Possible);
         }
@@ -157,7 +179,8 @@ impl Ledger {
 
     pub fn handle_unanswered_fence(&mut self, fence: &Request) -> FenceOutcome {
         // A reply that was only possible would have come by now.
-        let was_precaution = self.owed.iter().all(|owed| owed.debt == Debt::Possible || owed.request == *fence);
+        let was_precaution = self.is_precaution(fence);
+        self.ignores_precautions |= was_precaution;
         let is_clear = was_precaution || self.proofs >= PROOFS_OF_IGNORING;
         if is_clear {
             self.owed.clear();
@@ -174,6 +197,15 @@ impl Ledger {
         self.proofs = 0;
         let is_explained = self.owed.iter().any(|owed| owed.debt != Debt::Possible && owed.request.admits(reply));
         self.doubles |= !is_explained;
+    }
+
+    /// No request has gone unanswered, other than this fence.
+    fn is_precaution(&self, fence: &Request) -> bool {
+        self.owed.iter().all(|owed| owed.debt == Debt::Possible || owed.request == *fence)
+    }
+
+    fn has_shape_of_previous(&self, request: &Request) -> bool {
+        self.previous.as_ref().is_some_and(|(earlier, _)| earlier != request && earlier.shape() == request.shape())
     }
 
     fn is_copy(&self, request: &Request, reply: &[u8]) -> bool {

@@ -1,4 +1,4 @@
-//! Reads a store of format 1, and migrates it.
+//! Reads a store of format 1.
 
 use std::sync::Arc;
 
@@ -6,13 +6,10 @@ use rusqlite::{Connection, Result};
 
 use super::codes::{self, damaged};
 use super::read::{self, Outstations};
-use super::{FORMAT, TABLES, write};
 use crate::outstation::masters::MasterKey;
 use crate::outstation::saved::{Saved, SavedMaster};
 use crate::protocol::link::Address;
 use crate::store::Contents;
-
-const OLD_TABLES: [&str; 6] = ["outstations", "points", "attributes", "events", "overflows", "probe"];
 
 pub fn contents(database: &Connection) -> Result<Contents> {
     let mut outstations = Outstations::new(database)?;
@@ -45,31 +42,4 @@ fn master<'a>(saved: &'a mut Saved, label: &str) -> Result<&'a mut SavedMaster> 
         saved.masters.push(SavedMaster { key, ..SavedMaster::default() });
     }
     Ok(&mut saved.masters[position])
-}
-
-/// Replaces the tables in one transaction, which is committed only if all of `old` can be read back.
-pub fn migrate(database: &mut Connection, old: &Contents) -> Result<()> {
-    let transaction = database.transaction()?;
-    for table in OLD_TABLES {
-        transaction.execute_batch(&format!("DROP TABLE {table}"))?;
-    }
-    transaction.execute_batch(TABLES)?;
-    for (name, saved) in &old.outstations {
-        write::whole(&transaction, name, saved)?;
-    }
-    let new = read::contents(&transaction)?;
-    for (name, saved) in &old.outstations {
-        if new.outstations.get(name).map(census) != Some(census(saved)) {
-            return Err(damaged("copy"));
-        }
-    }
-    transaction.pragma_update(None, "user_version", FORMAT)?;
-    transaction.commit()
-}
-
-/// How many points and attributes an outstation has, and how many events each of its masters.
-fn census(saved: &Saved) -> Vec<usize> {
-    let mut counts = vec![saved.points.points.len(), saved.points.attributes.len()];
-    counts.extend(saved.masters.iter().map(|master| master.events.len()));
-    counts
 }

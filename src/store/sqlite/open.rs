@@ -5,13 +5,16 @@ use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
-use super::{APPLICATION_ID, FORMAT, Sqlite, TABLES, format1, read};
+use super::{APPLICATION_ID, FORMAT, Sqlite, TABLES, format1, read, write};
+use crate::outstation::saved::Saved;
 use crate::store::{Backend, Contents};
 
 const FILE: &str = "state.db";
+const LOG: &str = "state.db-wal";
+/// A store is built under this name, so that one which has the real name is always whole.
+const DRAFT: &str = "state.db.new";
 /// More than the statements that a batch can use, so that none is compiled twice.
 const CACHED_STATEMENTS: usize = 32;
 
@@ -52,7 +55,7 @@ fn damaged(path: &Path, cause: impl Display) -> OpenError {
 /// A store that has been read, and not yet written to.
 pub struct Opened {
     pub contents: Contents,
-    path: PathBuf,
+    folder: PathBuf,
     format: i64,
     lock: File,
 }
@@ -66,28 +69,31 @@ pub fn open(folder: &Path) -> Result<Opened, OpenError> {
         TryLockError::Error(error) => unusable(&path, error),
     })?;
     if !path.exists() {
-        if fs::metadata(folder.join("state.db-wal")).is_ok_and(|log| log.len() > 0) {
+        if has_log(folder) {
             return Err(damaged(&path, "it is missing, and its log is not"));
         }
-        create(folder).map_err(|error| unusable(&path, error))?;
+        draft(folder, &Contents::default()).map_err(|error| unusable(&path, error))?;
+        adopt_draft(folder).map_err(|error| unusable(&path, error))?;
     }
     let (format, contents) = inspect(&path)?;
-    Ok(Opened { contents, path, format, lock })
+    Ok(Opened { contents, folder: folder.into(), format, lock })
 }
 
 impl Opened {
     /// Migrates the store if it is older, and starts its thread. Until now the release that wrote it can still open it.
     pub fn start(self) -> Result<(Box<dyn Backend>, Contents), OpenError> {
-        let Self { contents, path, format, lock } = self;
-        let mut database = connect(&path).map_err(|error| unusable(&path, error))?;
+        let Self { contents, folder, format, lock } = self;
+        let path = folder.join(FILE);
         if format < FORMAT {
-            if let Err(error) = format1::migrate(&mut database, &contents) {
-                // Closing would otherwise fold an earlier process's log into the file.
-                let _ = database.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true);
+            let prepared = draft(&folder, &contents).and_then(|()| retire_log(&folder));
+            if let Err(error) = prepared {
+                let _ = fs::remove_file(folder.join(DRAFT));
                 return Err(OpenError::NotMigrated { path, cause: error.to_string() });
             }
+            adopt_draft(&folder).map_err(|error| unusable(&path, error))?;
             tracing::info!(from = format, to = FORMAT, "migrated the store to a newer format");
         }
+        let database = connect(&path).map_err(|error| unusable(&path, error))?;
         let backend = Sqlite::start(database, lock).map_err(|error| unusable(&path, error))?;
         Ok((Box::new(backend), contents))
     }
@@ -102,16 +108,58 @@ fn connect(path: &Path) -> rusqlite::Result<Connection> {
     Ok(database)
 }
 
-/// Builds the file under another name, so that one which exists is always whole.
-fn create(folder: &Path) -> io::Result<()> {
-    let draft = folder.join("state.db.new");
-    File::create(&draft)?;
-    let script = format!(
-        "PRAGMA journal_mode = OFF; PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}; {TABLES}"
-    );
-    Connection::open(&draft).and_then(|database| database.execute_batch(&script)).map_err(io::Error::other)?;
-    File::open(&draft)?.sync_all()?;
-    fs::rename(draft, folder.join(FILE))?;
+fn has_log(folder: &Path) -> bool {
+    fs::metadata(folder.join(LOG)).is_ok_and(|log| log.len() > 0)
+}
+
+/// Writes a store of the present format beside the real one, and checks that all of `contents` can be read back.
+fn draft(folder: &Path, contents: &Contents) -> io::Result<()> {
+    let path = folder.join(DRAFT);
+    File::create(&path)?;
+    let copy = fill(&path, contents).map_err(io::Error::other)?;
+    for (name, saved) in &contents.outstations {
+        if copy.outstations.get(name).map(census) != Some(census(saved)) {
+            return Err(io::Error::other(format!("the copy of {name:?} is not whole")));
+        }
+    }
+    File::open(&path)?.sync_all()
+}
+
+fn fill(path: &Path, contents: &Contents) -> rusqlite::Result<Contents> {
+    let mut database = Connection::open(path)?;
+    database.execute_batch(&format!(
+        "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;
+         PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}; {TABLES}"
+    ))?;
+    let transaction = database.transaction()?;
+    for (name, saved) in &contents.outstations {
+        write::whole(&transaction, name, saved)?;
+    }
+    transaction.commit()?;
+    read::contents(&database)
+}
+
+/// How many points and attributes an outstation has, and how many events each of its masters.
+fn census(saved: &Saved) -> Vec<usize> {
+    let mut counts = vec![saved.points.points.len(), saved.points.attributes.len()];
+    counts.extend(saved.masters.iter().map(|master| master.events.len()));
+    counts
+}
+
+/// Folds the log of a process that was killed into its own file. Beside the new file, it would be taken for that one's.
+fn retire_log(folder: &Path) -> io::Result<()> {
+    if has_log(folder) {
+        let database = Connection::open(folder.join(FILE)).map_err(io::Error::other)?;
+        database.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)").map_err(io::Error::other)?;
+    }
+    if has_log(folder) {
+        return Err(io::Error::other("another program has it open"));
+    }
+    Ok(())
+}
+
+fn adopt_draft(folder: &Path) -> io::Result<()> {
+    fs::rename(folder.join(DRAFT), folder.join(FILE))?;
     File::open(folder)?.sync_all()
 }
 

@@ -1,6 +1,6 @@
 //! Devices that do what a test has set them to, one simulated millisecond at a time.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 
 use futures_util::FutureExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
@@ -205,11 +205,10 @@ pub enum OddReads {
     Ignored,
 }
 
-/// Modbus RTU unit 1, whose holding register `n` is `base + step * n`.
+/// Modbus RTU unit 1, whose holding register `n` is `1000 + n` unless it has been set.
 pub struct Meter {
     wire: Wire,
-    pub base: u16,
-    pub step: u16,
+    pub registers: HashMap<u16, u16>,
     /// For the next requests; after them, `usual`.
     pub script: VecDeque<Manner>,
     pub usual: Manner,
@@ -222,8 +221,7 @@ impl Meter {
     pub fn new(url: &str) -> Self {
         Self {
             wire: Wire::new(url),
-            base: 1000,
-            step: 1,
+            registers: HashMap::new(),
             script: VecDeque::new(),
             usual: Manner::After(10),
             odd_reads: OddReads::Answered,
@@ -253,7 +251,10 @@ impl Meter {
         if request[1] == 3 {
             self.reads += 1;
             reply = vec![1, 3, 2 * operand as u8];
-            reply.extend((address..address + operand).flat_map(|at| (self.base + self.step * at).to_be_bytes()));
+            reply.extend(
+                (address..address + operand)
+                    .flat_map(|at| self.registers.get(&at).unwrap_or(&(1000 + at)).to_be_bytes()),
+            );
             match self.odd_reads {
                 OddReads::Refused if operand > 1 => reply = vec![1, 0x83, 2],
                 OddReads::Ignored if operand > 1 => return,

@@ -46,11 +46,13 @@ fn a_late_or_doubled_reply_is_not_taken_for_the_next_reads() {
 
 #[test]
 fn a_device_that_is_slower_than_its_timeout_for_a_while_gives_no_wrong_value() {
-    for delay in [350, 450, 650, 1000] {
-        let (mut meter, rig, mut master) = started(OddReads::Answered);
-        meter.script.extend([Manner::After(delay); 8]);
-        meter.run(&rig, 12_000);
-        assert_never_swapped(&mut master);
+    for odd_reads in [OddReads::Answered, OddReads::Refused] {
+        for delay in [350, 450, 650, 1000] {
+            let (mut meter, rig, mut master) = started(odd_reads);
+            meter.script.extend([Manner::After(delay); 8]);
+            meter.run(&rig, 12_000);
+            assert_never_swapped(&mut master);
+        }
     }
 }
 
@@ -78,15 +80,43 @@ fn a_reply_to_an_earlier_process_or_an_earlier_binding_is_not_taken() {
 
 #[test]
 fn a_healthy_device_gets_no_extra_reads_even_if_its_registers_are_equal() {
-    for step in [0, 1] {
+    for second in [1000, 1100] {
         let (mut meter, rig, mut master) = started(OddReads::Refused);
-        meter.step = step;
+        meter.registers.insert(100, second);
         meter.run(&rig, 1000);
         meter.reads = 0;
         meter.run(&rig, 2000);
         assert_eq!(meter.reads, 20);
-        assert_eq!(read(&mut master, "1E", 1), (f64::from(1000 + 100 * step), Flags::ONLINE));
+        assert_eq!(read(&mut master, "1E", 1), (f64::from(second), Flags::ONLINE));
     }
+}
+
+#[test]
+fn a_lone_read_does_not_take_the_reply_to_an_earlier_processs_other_read() {
+    let lone = |address| {
+        format!("points: {{ analog_inputs: [{{ index: 1, from: {{ source: meter, holding: {address} }} }}] }}")
+    };
+    let mut meter = Meter::new("serial:///test/bus");
+    meter.script.push_back(Manner::After(200));
+    meter.run(&Rig::start(&config(METER, &lone(0))), 100);
+    let rig = Rig::start(&config(METER, &lone(100)));
+    meter.run(&rig, 1000);
+    assert_eq!(take_events(&mut rig.master(1)), online([1100]));
+}
+
+#[test]
+fn a_doubled_reply_among_equal_values_puts_no_value_on_the_next_point() {
+    let three_reads = TWO_READS.replace("] }", ", { index: 2, from: { source: meter, holding: 200 } }] }");
+    let mut meter = Meter::new("serial:///test/bus");
+    meter.registers.insert(100, 1000);
+    let rig = Rig::start(&config(METER, &three_reads));
+    meter.run(&rig, 1150);
+    let mut master = rig.master(1);
+    master.take(EVENTS);
+    meter.registers.clear();
+    meter.script.push_back(Manner::Twice(8));
+    meter.run(&rig, 1000);
+    assert_eq!(take_events(&mut master), online([1100]));
 }
 
 const OUTPUT: &str = "points: { analog_outputs: [{ index: 0, from: { source: meter, holding: 0 } }] }";

@@ -145,3 +145,20 @@ fn renamed_from_that_is_added_late_puts_the_old_events_first() {
     assert_eq!(stored_names(&disk), ["new"]);
     assert_eq!(take_events(&mut Rig::start_on(&config("", "name: new"), &disk).master(1)), online([1, 2, 9]));
 }
+
+#[test]
+fn a_disk_that_recovers_during_a_stop_repeats_no_event() {
+    let disk = Disk::new();
+    let (mut relay, rig, master) = Relay::started(|| Rig::start_on(&with_counter_and_output(), &disk));
+    relay.run(&rig, 200);
+    disk.set(Condition::Failing);
+    relay.count_up();
+    relay.run(&rig, 300);
+    let stopping = rig.begin_stop();
+    relay.run(&rig, 500);
+    disk.set(Disk::PROMPT);
+    relay.run(&rig, 3000);
+    assert!(stopping.is_done() && relay.events.is_empty());
+    drop((rig, master));
+    assert_eq!(take_events(&mut Rig::start_on(&with_counter_and_output(), &disk).master(1)), online([1]));
+}
