@@ -21,6 +21,7 @@ mod recovery;
 mod responses;
 mod rig;
 mod routes;
+mod seeded;
 mod simulation;
 mod terminals;
 mod time;

@@ -1,0 +1,231 @@
+//! The host's configuration: how a seed picks it, how reloads change it, and its YAML.
+
+use fastrand::Rng;
+
+use super::modbus_device::{input_register, output_register};
+use super::site::{DEVICES, INPUTS, LINES, NEIGHBOUR, NORTH, OUTPUTS, Origin, SEATS, SOURCE_TIMEOUT, SOUTH, STATIONS};
+
+/// The outputs of each outstation. They are few, so that masters meet on them.
+pub const STATION_OUTPUTS: usize = 3;
+
+#[derive(Clone, Debug)]
+pub struct Station {
+    pub present: bool,
+    /// Its masters, in the order of their entries.
+    pub seats: Vec<usize>,
+    pub inputs: Vec<Option<Origin>>,
+    pub outputs: Vec<Option<Origin>>,
+    renames: u32,
+    short_responses: bool,
+    spare_point: bool,
+}
+
+#[derive(Clone)]
+pub struct Layout {
+    pub devices: Vec<usize>,
+    pub stations: Vec<Station>,
+    /// The masters' queues are short enough to overflow.
+    pub short_queues: bool,
+    poll_millis: u64,
+    unsolicited_sources: bool,
+}
+
+fn seats_of(station: usize) -> Vec<usize> {
+    (0..SEATS.len()).filter(|&seat| SEATS[seat].station == station).collect()
+}
+
+impl Layout {
+    pub fn new(rng: &mut Rng) -> Self {
+        let lines = [rng.usize(..LINES.len()), rng.usize(..LINES.len())];
+        let mut layout = Self {
+            devices: (0..DEVICES.len()).filter(|&device| lines.contains(&DEVICES[device].line)).collect(),
+            stations: Vec::new(),
+            short_queues: rng.u8(..6) == 0,
+            poll_millis: rng.u64(400..900),
+            unsolicited_sources: rng.u8(..3) != 0,
+        };
+        for station in [NORTH, SOUTH, NEIGHBOUR] {
+            let mut inputs = layout.origins(INPUTS);
+            if station != NORTH {
+                rng.shuffle(&mut inputs);
+                inputs.truncate(3);
+            }
+            let mut outputs = layout.origins(OUTPUTS).repeat(2);
+            rng.shuffle(&mut outputs);
+            outputs.truncate(STATION_OUTPUTS);
+            layout.stations.push(Station {
+                present: station != NEIGHBOUR,
+                seats: seats_of(station),
+                inputs,
+                outputs,
+                renames: 0,
+                short_responses: rng.bool(),
+                spare_point: false,
+            });
+        }
+        layout
+    }
+
+    /// A binding to each of the first `slots` of each device.
+    fn origins(&self, slots: u16) -> Vec<Option<Origin>> {
+        self.devices.iter().flat_map(|&device| (0..slots).map(move |slot| Some(Origin { device, slot }))).collect()
+    }
+
+    pub fn has_seat(&self, seat: usize) -> bool {
+        let station = &self.stations[SEATS[seat].station];
+        station.present && station.seats.contains(&seat)
+    }
+
+    pub fn input(&self, seat: usize, point: usize) -> Option<Origin> {
+        self.stations[SEATS[seat].station].inputs[point]
+    }
+
+    pub fn output(&self, seat: usize, point: usize) -> Option<Origin> {
+        self.stations[SEATS[seat].station].outputs[point]
+    }
+
+    pub fn input_count(&self, seat: usize) -> usize {
+        self.stations[SEATS[seat].station].inputs.len()
+    }
+
+    pub fn toggle_neighbour(&mut self) {
+        self.stations[NEIGHBOUR].present ^= true;
+    }
+
+    /// Changes something that has no bearing on any bound point.
+    pub fn change_setting(&mut self, rng: &mut Rng) {
+        let station = &mut self.stations[rng.usize(..STATIONS.len())];
+        let setting = if rng.bool() { &mut station.short_responses } else { &mut station.spare_point };
+        *setting ^= true;
+    }
+
+    /// Moves an input or an output to another origin, or to none.
+    pub fn rebind(&mut self, rng: &mut Rng) {
+        let is_input = rng.bool();
+        let mut choices = self.origins(if is_input { INPUTS } else { OUTPUTS });
+        // An output with no source would act inside the host, where no wire shows it.
+        if is_input {
+            choices.extend([None, None]);
+        }
+        let station = &mut self.stations[rng.usize(..STATIONS.len())];
+        let points = if is_input { &mut station.inputs } else { &mut station.outputs };
+        let point = rng.usize(..points.len());
+        points[point] = choices[rng.usize(..choices.len())];
+    }
+
+    /// Reorders the entries of the outstation that has several, and may leave some out.
+    pub fn shuffle_masters(&mut self, rng: &mut Rng) {
+        let mut seats = seats_of(NORTH);
+        rng.shuffle(&mut seats);
+        seats.truncate(rng.usize(1..=4));
+        self.stations[NORTH].seats = seats;
+    }
+
+    pub fn rename(&mut self, rng: &mut Rng) {
+        self.stations[rng.usize(NORTH..=SOUTH)].renames += 1;
+    }
+
+    /// Brings back every outstation and master, so that each can collect what was kept for it.
+    pub fn restore(&mut self) {
+        for (id, station) in self.stations.iter_mut().enumerate() {
+            station.present = true;
+            station.seats = seats_of(id);
+        }
+    }
+
+    /// What reloads change, for the transcript.
+    pub fn summary(&self) -> String {
+        let mut summary = String::new();
+        for (station, spec) in self.stations.iter().zip(&STATIONS) {
+            summary += &format!("\n{:8}{}: {station:?}", "", spec.name);
+        }
+        summary
+    }
+
+    pub fn yaml(&self) -> String {
+        let mut yaml = String::from("channels:\n");
+        for name in ["main", "backup", "open"] {
+            yaml += &format!("  - {{ name: {name}, listen: 'tcp://127.0.0.1:0' }}\n");
+        }
+        yaml += "sources:\n";
+        for &device in &self.devices {
+            yaml += &self.source_yaml(device);
+        }
+        yaml += "outstations:\n";
+        for (id, station) in self.stations.iter().enumerate() {
+            if station.present {
+                yaml += &self.station_yaml(id);
+            }
+        }
+        yaml
+    }
+
+    fn source_yaml(&self, device: usize) -> String {
+        let spec = &DEVICES[device];
+        let line = &LINES[spec.line];
+        let wire = match line.serial_path() {
+            Some(path) => format!("{path}, baud: 115200"),
+            None => format!("'{}'", line.url),
+        };
+        let keys = if spec.is_dnp3() {
+            format!("dnp3: {wire}, address: {}, unsolicited: {}, integrity: 7s", spec.address, self.unsolicited_sources)
+        } else {
+            format!("modbus: {wire}, unit: {}", spec.address)
+        };
+        format!("  - {{ name: {}, {keys}, poll: {}ms, timeout: {SOURCE_TIMEOUT}ms }}\n", spec.name, self.poll_millis)
+    }
+
+    fn station_yaml(&self, id: usize) -> String {
+        let spec = &STATIONS[id];
+        let station = &self.stations[id];
+        // Two names take turns, so whichever of them the disk last saw is one that the file mentions.
+        let name = |renames: u32| format!("{}{}", spec.name, renames % 2);
+        let max_response = if station.short_responses { 100 } else { 2048 };
+
+        let mut yaml = format!("  - name: {}\n", name(station.renames));
+        if station.renames > 0 {
+            yaml += &format!("    renamed_from: {}\n", name(station.renames - 1));
+        }
+        yaml += &format!("    address: {}\n    time_sync: at_start\n", spec.address);
+        yaml += &format!("    application: {{ confirm_timeout: 700ms, max_response: {max_response} }}\n");
+        if spec.unsolicited {
+            yaml += "    unsolicited: { mode: enabled, confirm_timeout: 700ms, retries: 1, backoff: 2s }\n";
+        }
+        if self.short_queues {
+            yaml += "    events: { analog_inputs: { capacity: 6 } }\n";
+        }
+        yaml += "    masters:\n";
+        for &seat in &station.seats {
+            let seat = &SEATS[seat];
+            let address = if seat.any { "any".into() } else { seat.address.to_string() };
+            yaml += &format!("      - {{ address: {address}, channel: {} }}\n", seat.channel);
+        }
+        yaml + &points_yaml(station)
+    }
+}
+
+fn points_yaml(station: &Station) -> String {
+    let mut yaml = String::from("    points:\n      analog_inputs:\n");
+    for (index, &origin) in station.inputs.iter().enumerate() {
+        let from = from_yaml(origin, input_register);
+        yaml += &format!("        - {{ index: {index}, static: g30v1, event: g32v3{from} }}\n");
+    }
+    yaml += "      analog_outputs:\n";
+    for (index, &origin) in station.outputs.iter().enumerate() {
+        let from = from_yaml(origin, output_register);
+        yaml += &format!("        - {{ index: {index}, class_0: false{from} }}\n");
+    }
+    if station.spare_point {
+        yaml += "      counters: [{ index: 0, value: 0, class_0: false }]\n";
+    }
+    yaml
+}
+
+fn from_yaml(origin: Option<Origin>, register: fn(u16) -> u16) -> String {
+    let Some(Origin { device, slot }) = origin else {
+        return String::new();
+    };
+    let spec = &DEVICES[device];
+    let place = if spec.is_dnp3() { format!("index: {slot}") } else { format!("holding: {}", register(slot)) };
+    format!(", from: {{ source: {}, {place} }}", spec.name)
+}

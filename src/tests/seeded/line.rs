@@ -1,0 +1,261 @@
+//! A line that the host dials, and all that goes wrong between it and the devices.
+
+use std::collections::VecDeque;
+
+use super::Millis;
+use super::codec::{Message, take_fragment};
+use super::dnp3_device::Dnp3Device;
+use super::modbus_device::{ModbusDevice, take_request};
+use super::scene::{Fault, Scene};
+use super::site::{DEVICES, LINES, LineSpec, Protocol, SOURCE_TIMEOUT, Value};
+use super::wire::Wire;
+use crate::tests::network::Endpoint;
+
+/// A device that works. Its line supplies the faults.
+pub trait Device {
+    /// Returns the reply, framed.
+    fn handle_request(&mut self, scene: &mut Scene, request: &[u8]) -> Option<Vec<u8>>;
+
+    /// Tells the model of a request that the host sent and the device did not hear.
+    fn miss_request(&mut self, scene: &mut Scene, request: &[u8]);
+
+    /// What it sends by itself, framed.
+    fn poll_transmit(&mut self, _: &mut Scene) -> Option<Vec<u8>> {
+        None
+    }
+
+    fn handle_change(&mut self, _: &mut Scene, _: Value) {}
+
+    fn reboot(&mut self) {}
+
+    fn holds_events(&self) -> bool {
+        false
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Health {
+    Well,
+    Silent {
+        until: Millis,
+    },
+    /// Says one more thing, and is then silent.
+    Flickering {
+        until: Millis,
+    },
+}
+
+struct Node {
+    id: usize,
+    device: Box<dyn Device>,
+    health: Health,
+    /// Replies and when they are due. They leave in order, so a late one holds up the rest.
+    outbox: VecDeque<(Millis, Vec<u8>)>,
+    /// A copy of the latest reply, to go just before the next.
+    double: Vec<u8>,
+}
+
+impl Node {
+    fn hear(&mut self, scene: &mut Scene, request: &[u8]) {
+        let name = DEVICES[self.id].name;
+        let fault = scene.draw(&[(Fault::LostRequest, 25)]);
+        if fault.is_some() || matches!(self.health, Health::Silent { .. }) {
+            note!(scene.now(), "{name} misses {request:02X?}");
+            scene.model.trouble_device(self.id);
+            self.device.miss_request(scene, request);
+            return;
+        }
+        note!(scene.now(), "{name} hears {request:02X?}");
+        if let Some(reply) = self.device.handle_request(scene, request) {
+            self.post(scene, reply);
+        }
+    }
+
+    fn post(&mut self, scene: &mut Scene, reply: Vec<u8>) {
+        if let Health::Flickering { until } = self.health {
+            self.health = Health::Silent { until };
+        }
+        let fault = scene.draw(&[(Fault::LostReply, 25), (Fault::LateReply, 25), (Fault::DoubledReply, 20)]);
+        if let Some(fault) = fault {
+            note!(scene.now(), "{}: {fault:?}", DEVICES[self.id].name);
+            scene.model.trouble_line(DEVICES[self.id].line);
+        }
+        if fault == Some(Fault::LostReply) {
+            return;
+        }
+
+        let mut octets = std::mem::take(&mut self.double);
+        octets.extend(&reply);
+        let mut due = scene.now();
+        match fault {
+            Some(Fault::LateReply) => {
+                let timeouts = scene.pick(&[1, 1, 2, 3]);
+                due += timeouts * SOURCE_TIMEOUT + scene.rng.u64(..200) - 80;
+            }
+            Some(Fault::DoubledReply) => {
+                let at_once = scene.rng.bool();
+                let place = if at_once { &mut octets } else { &mut self.double };
+                place.extend(reply);
+            }
+            _ => {}
+        }
+        self.outbox.push_back((due, octets));
+    }
+
+    fn step(&mut self, scene: &mut Scene, mut wire: Option<&mut Wire>) {
+        if let Health::Silent { until } | Health::Flickering { until } = self.health {
+            scene.model.trouble_device(self.id);
+            if until <= scene.now() {
+                note!(scene.now(), "{} is well again", DEVICES[self.id].name);
+                self.health = Health::Well;
+            }
+        }
+        if wire.is_some() && !matches!(self.health, Health::Silent { .. }) {
+            let unasked = self.device.poll_transmit(scene);
+            if let Some(octets) = unasked {
+                self.post(scene, octets);
+            }
+        }
+        if !self.double.is_empty() {
+            scene.model.trouble_line(DEVICES[self.id].line);
+        }
+        while let Some((_, octets)) = self.outbox.pop_front_if(|(due, _)| *due <= scene.now()) {
+            if let Some(wire) = &mut wire {
+                note!(scene.now(), "{} sends {} octets", DEVICES[self.id].name, octets.len());
+                wire.write(&octets);
+                scene.model.hear_from(self.id);
+            }
+        }
+    }
+
+    fn forget_replies(&mut self) {
+        self.outbox.clear();
+        self.double.clear();
+    }
+}
+
+pub struct Line {
+    pub id: usize,
+    spec: &'static LineSpec,
+    /// Without one, the host's attempts are refused.
+    endpoint: Option<Endpoint>,
+    refused_until: Millis,
+    wire: Option<Wire>,
+    nodes: Vec<Node>,
+}
+
+impl Line {
+    pub fn new(scene: &mut Scene, id: usize) -> Self {
+        let spec = &LINES[id];
+        let mut nodes = Vec::new();
+        for device_id in (0..DEVICES.len()).filter(|&device| DEVICES[device].line == id) {
+            let device: Box<dyn Device> = match spec.protocol {
+                Protocol::Dnp3 => Box::new(Dnp3Device::new(scene, device_id)),
+                protocol => Box::new(ModbusDevice::new(scene, device_id, protocol)),
+            };
+            nodes.push(Node {
+                id: device_id,
+                device,
+                health: Health::Well,
+                outbox: VecDeque::new(),
+                double: Vec::new(),
+            });
+        }
+        Self { id, spec, endpoint: Some(Endpoint::new(spec.url)), refused_until: 0, wire: None, nodes }
+    }
+
+    fn node(&mut self, device: usize) -> &mut Node {
+        self.nodes.iter_mut().find(|node| node.id == device).unwrap()
+    }
+
+    pub fn step(&mut self, scene: &mut Scene) {
+        if self.endpoint.is_none() {
+            scene.model.trouble_line(self.id);
+            if self.refused_until <= scene.now() {
+                self.endpoint = Some(Endpoint::new(self.spec.url));
+            }
+        }
+        self.listen(scene);
+        while let Some(stream) = self.endpoint.as_mut().and_then(Endpoint::accept) {
+            note!(scene.now(), "the host opens {}", self.spec.url);
+            self.close();
+            self.wire = Some(Wire::new(stream));
+            self.listen(scene);
+        }
+        for node in &mut self.nodes {
+            node.step(scene, self.wire.as_mut());
+        }
+    }
+
+    fn listen(&mut self, scene: &mut Scene) {
+        let Some(wire) = &mut self.wire else { return };
+        wire.fill();
+        while let Some(request) = take_message(self.spec.protocol, &mut wire.input) {
+            let node = self.nodes.iter_mut().find(|node| DEVICES[node.id].address == request.destination);
+            node.expect("a request for a device that is not on the line").hear(scene, &request.octets);
+        }
+        if wire.closed {
+            note!(scene.now(), "the host closes {}", self.spec.url);
+            self.close();
+        }
+    }
+
+    fn close(&mut self) {
+        self.wire = None;
+        // A device on a serial line cannot tell, so its late replies reach whoever opens the port next.
+        if self.spec.serial_path().is_none() {
+            self.nodes[0].forget_replies();
+        }
+    }
+
+    /// Breaks the connection, and refuses new ones until then.
+    pub fn cut(&mut self, scene: &mut Scene, until: Millis) {
+        note!(scene.now(), "{} is cut until {until}", self.spec.url);
+        self.listen(scene);
+        self.close();
+        self.endpoint = None;
+        self.refused_until = until;
+        scene.model.cut_line(self.id);
+    }
+
+    pub fn change(&mut self, scene: &mut Scene, value: Value) {
+        self.node(value.origin.device).device.handle_change(scene, value);
+    }
+
+    pub fn hang(&mut self, device: usize, until: Millis) {
+        self.node(device).health = Health::Silent { until };
+    }
+
+    pub fn flicker(&mut self, device: usize, until: Millis) {
+        self.node(device).health = Health::Flickering { until };
+    }
+
+    pub fn kill(&mut self, scene: &mut Scene, device: usize, until: Millis) {
+        if self.spec.serial_path().is_none() {
+            self.cut(scene, until);
+        }
+        let node = self.node(device);
+        node.health = Health::Silent { until };
+        node.forget_replies();
+        node.device.reboot();
+    }
+
+    pub fn holds_events(&self) -> bool {
+        self.nodes.iter().any(|node| node.device.holds_events())
+    }
+
+    /// Ends every outage.
+    pub fn mend(&mut self) {
+        self.refused_until = 0;
+        for node in &mut self.nodes {
+            node.health = Health::Well;
+        }
+    }
+}
+
+fn take_message(protocol: Protocol, input: &mut Vec<u8>) -> Option<Message> {
+    match protocol {
+        Protocol::Dnp3 => take_fragment(input),
+        modbus => take_request(modbus, input),
+    }
+}
