@@ -6,7 +6,7 @@ use super::Millis;
 use super::codec::*;
 use super::line::Device;
 use super::scene::{Fault, Scene};
-use super::site::{DEVICE_EPOCH, DEVICES, INPUTS, Origin, Value};
+use super::site::{DEVICES, INPUTS, Origin, Value};
 
 pub const EVENT_CAPACITY: usize = 8;
 const HOST_ADDRESS: u16 = 1;
@@ -295,7 +295,7 @@ fn event_object(scene: &Scene, value: Value) -> Vec<u8> {
     let mut object = vec![32, variation, 0x17, 1, value.origin.slot as u8, ONLINE];
     object.extend(u32::from(value.number()).to_le_bytes());
     if value.origin.is_timed() {
-        object.extend(&(DEVICE_EPOCH + scene.model.born(value)).to_le_bytes()[..6]);
+        object.extend(&scene.model.device_time(value).to_le_bytes()[..6]);
     }
     object
 }

@@ -119,7 +119,7 @@ impl Model {
         }
         let value = self.trace(seat, event, 0);
         if has_devices_time(event) {
-            let expected = Some(DEVICE_EPOCH + self.born(value));
+            let expected = Some(self.device_time(value));
             assert_eq!(event.time, expected, "{} got {event:?} with its time changed", SEATS[seat].name);
         } else {
             self.check_stamp(seat, event, value);

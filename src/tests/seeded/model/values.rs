@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::{Feat, Model};
 use crate::tests::seeded::Millis;
 use crate::tests::seeded::codec::Sample;
-use crate::tests::seeded::site::{DEVICES, INPUTS, MASTER_EPOCH, MAX_STEP, Origin, SEATS, Value};
+use crate::tests::seeded::site::{DEVICE_EPOCH, DEVICES, INPUTS, MASTER_EPOCH, MAX_STEP, Origin, SEATS, Value};
 
 /// Time enough for a poll to fall due, wait behind a dead neighbour, and time out.
 const STALE_AFTER: Millis = 4500;
@@ -49,6 +49,11 @@ impl Model {
 
     pub fn born(&self, value: Value) -> Millis {
         self.values.births(value.origin)[usize::from(value.serial)]
+    }
+
+    /// No two events of an input share a time. The host takes those that do for a stopped clock, and may repeat them.
+    pub fn device_time(&self, value: Value) -> u64 {
+        DEVICE_EPOCH + self.born(value) + u64::from(value.serial)
     }
 
     /// Gives an input its next value.
