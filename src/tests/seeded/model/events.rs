@@ -13,6 +13,8 @@ pub struct Events {
     offered: BTreeMap<Value, Millis>,
     /// Events that the host may have taken twice, through no fault of its own.
     doubtful: BTreeSet<Value>,
+    /// Events whose confirm the host sent in vain. It knows the timed ones again for as long as it runs.
+    confirmed_in_vain: BTreeSet<Value>,
     /// For each device whose overflow bit is set, when it first sent it.
     overflows: [Option<Millis>; DEVICES.len()],
     /// When the host last ended with something unsaved.
@@ -85,8 +87,12 @@ impl Model {
 
     /// The device will send its events again, and the host can recognise only those with a time.
     pub fn lose_hosts_confirm(&mut self, device: usize) {
-        let offered = self.events.offered.keys();
-        self.events.doubtful.extend(offered.filter(|value| value.origin.device == device && !value.origin.is_timed()));
+        for &value in self.events.offered.keys().filter(|value| value.origin.device == device) {
+            self.events.confirmed_in_vain.insert(value);
+            if !value.origin.is_timed() {
+                self.events.doubtful.insert(value);
+            }
+        }
     }
 
     pub fn flag_overflow(&mut self, device: usize) {
@@ -208,6 +214,13 @@ impl Model {
     /// The point may come online anew, with an event that bears the value that it had.
     pub(super) fn allow_return(&mut self, seat: usize, point: usize) {
         self.events.inboxes[seat].points.entry(point).or_default().silent_outages += 1;
+    }
+
+    /// The host does not store which events it has confirmed, so even a clean stop forgets them.
+    pub(super) fn doubt_vain_confirms(&mut self) {
+        let still_offered =
+            self.events.confirmed_in_vain.iter().filter(|value| self.events.offered.contains_key(value));
+        self.events.doubtful.extend(still_offered);
     }
 
     /// The host may have forgotten the confirms since `from`, and which of the events on offer it has taken.

@@ -110,6 +110,7 @@ impl Model {
             }
         }
         self.interrupt_controls(unsaved_from);
+        self.doubt_vain_confirms();
         if let Some(from) = unsaved_from {
             self.doubt_events(from);
         }
