@@ -134,6 +134,7 @@ impl Association {
     /// The wire has closed. The owner knows why, so there is no report of the failure.
     pub fn handle_closed(&mut self, now: Now) {
         self.give_up(now);
+        self.intake.abandon_unsolicited();
         self.link = new_link(self.options);
     }
 
@@ -268,6 +269,7 @@ impl Association {
     }
 
     /// Gives the device up for now. It gets the start-up sequence again after its rest.
+    /// An unsolicited response that waits for the disk is still confirmed, so that a stop leaves nothing to repeat.
     fn give_up(&mut self, now: Now) {
         match self.exchange.take().map(|exchange| exchange.asked) {
             Some(Asked::Order(order)) => self.refuse(&order, Status::TIMEOUT),
@@ -275,7 +277,7 @@ impl Association {
             Some(Asked::Reselect(waiting)) => self.refuse(&waiting.order, Status::DOWNSTREAM_FAIL),
             Some(Asked::Task(_)) | None => {}
         }
-        self.intake.abandon();
+        self.intake.forget_last_unsolicited();
         self.agenda = Agenda::new(self.options, now.mono);
         self.selected = None;
         self.standing = Standing { is_down: true, rests_until: Some(now.mono + self.rest), ..Standing::default() };

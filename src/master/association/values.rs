@@ -48,8 +48,11 @@ impl Intake {
     }
 
     /// What has been passed on is still remembered, since the device will send it again.
-    pub fn abandon(&mut self) {
+    pub fn abandon_unsolicited(&mut self) {
         self.unsolicited = None;
+    }
+
+    pub fn forget_last_unsolicited(&mut self) {
         self.last_unsolicited.clear();
     }
 
