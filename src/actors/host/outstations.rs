@@ -13,7 +13,7 @@ use crate::actors::events::{Events, EventsInput};
 use crate::actors::points::{Points, PointsInput};
 use crate::actors::session::SessionActor;
 use crate::config::plan::{MasterPlan, OutstationPlan, Plan};
-use crate::outstation::masters::{MasterId, predecessors};
+use crate::outstation::masters::MasterId;
 use crate::outstation::saved::Saved;
 use crate::sources::Mapping;
 
@@ -138,18 +138,17 @@ impl Site<'_> {
     }
 }
 
-/// A session for each master: the one that is surely its own, or else a new one.
+/// A session for each master: the one with its address and channel, or else a new one. Whether a newcomer has moved
+/// or has come back is left to the event buffer, which alone knows the absent masters.
 fn sessions(plan: &OutstationPlan, running: Option<&OutstationHandle>) -> (Vec<SessionHandle>, Vec<NewSession>) {
     static NEXT_ID: AtomicU64 = AtomicU64::new(0);
     let earlier: Vec<_> = running.iter().flat_map(|running| &running.plan.masters).map(MasterPlan::key).collect();
-    let present: Vec<_> = plan.masters.iter().map(MasterPlan::key).collect();
-    let found = predecessors(&Vec::from_iter(&earlier), &Vec::from_iter(&present));
-    let is_undisputed = |candidate: &usize| found.iter().flatten().filter(|other| *other == candidate).count() == 1;
     let mut sessions = Vec::new();
     let mut new_sessions = Vec::new();
-    for (position, candidates) in found.iter().enumerate() {
-        match (running, &candidates[..]) {
-            (Some(running), [only]) if is_undisputed(only) => sessions.push(running.sessions[*only].clone()),
+    for (position, master) in plan.masters.iter().enumerate() {
+        let key = master.key();
+        match (running, earlier.iter().position(|other| *other == key)) {
+            (Some(running), Some(same)) => sessions.push(running.sessions[same].clone()),
             _ => {
                 let mailbox = Mailbox::new();
                 let id = MasterId(NEXT_ID.fetch_add(1, Relaxed));

@@ -10,7 +10,8 @@ use crate::outstation::table::PointTable;
 use crate::protocol::point::{Kind, PointId};
 use crate::protocol::time::Timestamp;
 
-/// Masters that have left the configuration and whose queues are kept. Beyond this the longest gone is forgotten.
+/// Masters that have left the configuration and whose queues are kept. Beyond this one is forgotten: an empty
+/// one, or else the longest gone.
 const MAX_ABSENT: usize = 16;
 
 /// The events that have left the queues because the configuration has no place for them.
@@ -221,11 +222,9 @@ impl EventBuffer {
         discarded
     }
 
-    /// Returns how many events have only now been set aside.
+    /// Returns how many events have only now been set aside. Even an empty queue is kept, or its master would on its
+    /// return be taken for another that has moved, and be given that one's events.
     fn set_aside(&mut self, now: Timestamp, mut master: SavedMaster) -> usize {
-        if master.is_empty() {
-            return 0;
-        }
         let events = if master.absence.is_none() { master.events.len() } else { 0 };
         master.absence.get_or_insert(Absence { since: now, serial: self.next_serial });
         if let Some(namesake) = self.absent.iter_mut().find(|other| other.key == master.key) {
@@ -233,7 +232,8 @@ impl EventBuffer {
             return events;
         }
         if self.absent.len() == MAX_ABSENT {
-            self.absent.remove(0);
+            let cheapest = self.absent.iter().position(SavedMaster::is_empty).unwrap_or(0);
+            self.absent.remove(cheapest);
         }
         self.absent.push(master);
         events
