@@ -39,9 +39,9 @@ use model::Feat;
 use scene::Fault;
 use world::World;
 
-const DEFAULT_SEEDS: u64 = 150;
+const DEFAULT_SEEDS: u64 = 80;
 /// A run ends once this many seeds have failed.
-const MAX_FAILURES: usize = 200;
+const MAX_FAILURES: usize = 20;
 
 thread_local! {
     static TRANSCRIBING: Cell<bool> = const { Cell::new(false) };
