@@ -201,9 +201,7 @@ impl Events {
         }
         for session in &self.outstation.sessions {
             let requests = self.buffer.requests(session.id);
-            if !requests.is_empty() {
-                session.address.do_send(SessionInput::Recall(requests.to_vec()));
-            }
+            session.address.do_send(SessionInput::Recall(requests.to_vec()));
         }
         self.tell_levels();
     }

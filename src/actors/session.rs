@@ -83,6 +83,12 @@ impl SessionActor {
         }
     }
 
+    /// For a master that may have a past: it serves nothing until the events have told it of that.
+    pub fn awaiting_recall(mut self) -> Self {
+        self.machine.await_recall();
+        self
+    }
+
     fn id(&self) -> MasterId {
         self.outstation.sessions[self.position].id
     }

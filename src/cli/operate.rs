@@ -83,7 +83,7 @@ impl Args {
             owner: 0,
             send_by,
             hold: Duration::ZERO,
-            clearance: Clearance::default(),
+            clearances: vec![Clearance::default()],
         };
         link.line.handle_order(link.station, order);
         loop {

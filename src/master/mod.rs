@@ -103,8 +103,10 @@ pub enum Report {
     Values(Values),
     /// The static values from here to the next complete integrity poll are all that the device has.
     IntegrityBegun,
-    /// The device says that it has lost events.
-    Overflowed,
+    /// The device says that it has lost events. If it is not new, it may be the loss that it told of last.
+    Overflowed {
+        is_new: bool,
+    },
     /// A poll is complete.
     Polled {
         integrity: bool,

@@ -23,7 +23,8 @@ pub struct Order {
     pub send_by: Instant,
     /// After a select, how long polls wait so that the operate can follow it directly.
     pub hold: Duration,
-    pub clearance: Clearance,
+    /// One for each control.
+    pub clearances: Vec<Clearance>,
 }
 
 impl Order {
@@ -114,7 +115,7 @@ impl<T> OrderQueue<T> {
 
     /// Takes out the orders that are too late, or that their outstation has withdrawn.
     pub fn remove_lapsed(&mut self, now: Instant) -> Vec<Waiting<T>> {
-        self.remove(|waiting| waiting.drop_at <= now || waiting.order.clearance.is_withdrawn())
+        self.remove(|waiting| waiting.drop_at <= now || waiting.order.clearances.iter().all(Clearance::is_withdrawn))
     }
 
     pub fn deadline(&self) -> Option<Instant> {

@@ -102,7 +102,8 @@ impl Dnp3Poller {
         match report {
             Report::Values(values) => device.deliver(io, values),
             Report::IntegrityBegun => device.seen.clear(),
-            Report::Overflowed => device.feed.mark_overflowed(io),
+            Report::Overflowed { is_new: true } => device.feed.mark_overflowed(io),
+            Report::Overflowed { is_new: false } => device.feed.pass_on_loss(io),
             Report::Polled { integrity, took, .. } => {
                 self.failures = 0;
                 device.finish_poll(io, integrity, took);

@@ -185,7 +185,6 @@ impl Feed {
         }
     }
 
-    /// The device has lost events, which any of its subscribers might have wanted.
     pub fn mark_overflowed(&mut self, io: &mut LineIo) {
         static LINES: RateLimit = RateLimit::new(20);
         self.stats().overflows.increment();
@@ -195,6 +194,11 @@ impl Feed {
                 "the source's event buffer has overflowed, so events are lost"
             );
         }
+        self.pass_on_loss(io);
+    }
+
+    /// The device has lost events, which any of its subscribers might have wanted.
+    pub fn pass_on_loss(&self, io: &mut LineIo) {
         let loss = |subscriber: &Subscriber| {
             (subscriber.position, Delivery { has_lost_events: true, ..subscriber.delivery(Vec::new()) })
         };

@@ -94,7 +94,7 @@ impl Bench {
         let station = Station { outstation: Address(10 + device), master: Address(1) };
         self.line.handle_order(
             station,
-            Order { id: 7, function, controls, owner: 0, send_by, hold, clearance: Default::default() },
+            Order { id: 7, function, controls, owner: 0, send_by, hold, clearances: vec![Default::default()] },
         );
     }
 }

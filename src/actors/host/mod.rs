@@ -143,8 +143,8 @@ impl Host {
         let old = self.shared.fleet();
         let channels = channels::start(&self.shared, &plan, bound);
         let sources = self.lines.open(&self.shared, &plan, &old);
-        let site = Site { shared: &self.shared, channels: &channels, sources: &sources };
-        let (outstations, leaving) = site.update(&plan, &old, &mut self.absent);
+        let site = Site { shared: &self.shared, old: &old, channels: &channels, sources: &sources };
+        let (outstations, leaving) = site.update(&plan, &mut self.absent);
         self.shared.publish(Fleet { plan, outstations, channels, sources });
         // The outstations have been told first, so nothing that is sent under the new plan finds one under the old.
         let fleet = self.shared.fleet();

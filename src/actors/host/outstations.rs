@@ -25,16 +25,25 @@ pub type Leaving = (Arc<str>, oneshot::Receiver<Saved>);
 /// A session that has yet to be started, with its master's position.
 type NewSession = (usize, Mailbox<SessionActor>);
 
+/// Whether a new session may have a queue and requests to take over.
+#[derive(Clone, Copy)]
+enum Past {
+    None,
+    ToBeRecalled,
+}
+
 /// What the outstations of a new configuration run among.
 pub struct Site<'a> {
     pub shared: &'a Arc<Shared>,
+    pub old: &'a Fleet,
     pub channels: &'a HashMap<Arc<str>, ChannelHandle>,
     pub sources: &'a HashMap<Arc<str>, SourceHandle>,
 }
 
 impl Site<'_> {
     /// Makes the outstations match the plan. Takes from `absent` the state of each one that it starts.
-    pub fn update(&self, plan: &Plan, old: &Fleet, absent: &mut Absent) -> (Outstations, Vec<Leaving>) {
+    pub fn update(&self, plan: &Plan, absent: &mut Absent) -> (Outstations, Vec<Leaving>) {
+        let old = self.old;
         let mut outstations = Outstations::new();
         let mut continued = HashSet::new();
         for plan in &plan.outstations {
@@ -59,11 +68,13 @@ impl Site<'_> {
     }
 
     fn start(&self, plan: &Arc<OutstationPlan>, absent: &mut Absent) -> Arc<OutstationHandle> {
-        let (sessions, new_sessions) = sessions(plan, None);
+        let (sessions, new_sessions) = sessions(vec![None; plan.masters.len()]);
         let events = Mailbox::new();
         let points = Mailbox::new();
         // These are in the mailboxes before the actors run, so nothing can get ahead of them.
-        if let Some(mut legacy) = absent.take_for(plan) {
+        let legacy = absent.take_for(plan);
+        let past = if legacy.is_some() { Past::ToBeRecalled } else { Past::None };
+        if let Some(mut legacy) = legacy {
             points.address.do_send(PointsInput::Restore(std::mem::take(&mut legacy.saved.points)));
             events.address.do_send(EventsInput::Restore(Box::new(legacy)));
         }
@@ -79,7 +90,7 @@ impl Site<'_> {
         });
         self.spawn(events, &handle, Events::new);
         self.spawn(points, &handle, Points::new);
-        self.start_sessions(&handle, new_sessions);
+        self.start_sessions(&handle, new_sessions, past);
         handle
     }
 
@@ -98,7 +109,7 @@ impl Site<'_> {
         let mut new_sessions = Vec::new();
         if !has_same_plan {
             tracing::info!(outstation = &**plan.name(), "changed; it keeps its events, and its masters see a restart");
-            let (sessions, fresh) = sessions(plan, Some(running));
+            let (sessions, fresh) = sessions(self.continuing_sessions(plan, running));
             handle.plan = plan.clone();
             handle.sessions = sessions;
             handle.generation += 1;
@@ -106,8 +117,32 @@ impl Site<'_> {
         }
         let handle = Arc::new(handle);
         handle.points.do_send(PointsInput::Reconfigure(handle.clone()));
-        self.start_sessions(&handle, new_sessions);
+        self.start_sessions(&handle, new_sessions, Past::ToBeRecalled);
         handle
+    }
+
+    /// For each master, the running session that hears the same frames as it will, if there is one. Whether any other
+    /// has moved or has come back is left to the event buffer, which alone knows the absent masters.
+    fn continuing_sessions(&self, plan: &OutstationPlan, running: &OutstationHandle) -> Vec<Option<SessionHandle>> {
+        // A channel that has been renamed is still the same port, with the same connections.
+        let is_same_port = |earlier: &MasterPlan, master: &MasterPlan| {
+            self.old.channels[&earlier.channel].address == self.channels[&master.channel].address
+        };
+        let likenesses: [&dyn Fn(&MasterPlan, &MasterPlan) -> bool; 3] = [
+            &|earlier, master| earlier.key() == master.key(),
+            &|earlier, master| earlier.address == master.address && is_same_port(earlier, master),
+            &|earlier, master| earlier.address.and(master.address).is_none() && is_same_port(earlier, master),
+        ];
+        let mut unclaimed: Vec<_> = running.plan.masters.iter().zip(&running.sessions).collect();
+        let mut sessions = vec![None; plan.masters.len()];
+        for is_like in likenesses {
+            for (master, session) in plan.masters.iter().zip(&mut sessions).filter(|(_, session)| session.is_none()) {
+                if let Some(position) = unclaimed.iter().position(|(earlier, _)| is_like(earlier, master)) {
+                    *session = Some(unclaimed.remove(position).1.clone());
+                }
+            }
+        }
+        sessions
     }
 
     fn sources_of(&self, plan: &OutstationPlan) -> impl Iterator<Item = &SourceHandle> {
@@ -119,9 +154,15 @@ impl Site<'_> {
         Arc::new(Mapping { bindings: plan.points.bindings.clone(), sources })
     }
 
-    fn start_sessions(&self, handle: &Arc<OutstationHandle>, new_sessions: Vec<NewSession>) {
+    fn start_sessions(&self, handle: &Arc<OutstationHandle>, new_sessions: Vec<NewSession>, past: Past) {
         for (position, mailbox) in new_sessions {
-            self.spawn(mailbox, handle, move |shared, handle| SessionActor::new(shared, handle, position));
+            self.spawn(mailbox, handle, move |shared, handle| {
+                let session = SessionActor::new(shared, handle, position);
+                match past {
+                    Past::None => session,
+                    Past::ToBeRecalled => session.awaiting_recall(),
+                }
+            });
         }
     }
 
@@ -138,24 +179,20 @@ impl Site<'_> {
     }
 }
 
-/// A session for each master: the one with its address and channel, or else a new one. Whether a newcomer has moved
-/// or has come back is left to the event buffer, which alone knows the absent masters.
-fn sessions(plan: &OutstationPlan, running: Option<&OutstationHandle>) -> (Vec<SessionHandle>, Vec<NewSession>) {
+/// Fills the gaps among the sessions that continue with new ones.
+fn sessions(continuing: Vec<Option<SessionHandle>>) -> (Vec<SessionHandle>, Vec<NewSession>) {
     static NEXT_ID: AtomicU64 = AtomicU64::new(0);
-    let earlier: Vec<_> = running.iter().flat_map(|running| &running.plan.masters).map(MasterPlan::key).collect();
     let mut sessions = Vec::new();
     let mut new_sessions = Vec::new();
-    for (position, master) in plan.masters.iter().enumerate() {
-        let key = master.key();
-        match (running, earlier.iter().position(|other| *other == key)) {
-            (Some(running), Some(same)) => sessions.push(running.sessions[same].clone()),
-            _ => {
-                let mailbox = Mailbox::new();
-                let id = MasterId(NEXT_ID.fetch_add(1, Relaxed));
-                sessions.push(SessionHandle { id, address: mailbox.address.clone(), stats: Arc::default() });
-                new_sessions.push((position, mailbox));
-            }
+    for (position, session) in continuing.into_iter().enumerate() {
+        if let Some(session) = session {
+            sessions.push(session);
+            continue;
         }
+        let mailbox = Mailbox::new();
+        let id = MasterId(NEXT_ID.fetch_add(1, Relaxed));
+        sessions.push(SessionHandle { id, address: mailbox.address.clone(), stats: Arc::default() });
+        new_sessions.push((position, mailbox));
     }
     (sessions, new_sessions)
 }

@@ -119,7 +119,7 @@ impl Points {
             owner: forward.master.0,
             send_by: forward.received + source.device.timeout(),
             hold: *plan.settings.controls.select_timeout,
-            clearance: forward.clearance,
+            clearances: forward.clearances,
         };
         let dispatch = Box::new(Dispatch { source, order, bindings, received: forward.received });
         let has_line = lines[forward.source].send(LineInput::Dispatch(dispatch, points.clone())).is_ok();

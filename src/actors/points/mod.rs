@@ -52,6 +52,7 @@ pub enum Wait {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Gone;
 
+#[allow(clippy::large_enum_variant, reason = "each message is boxed already, and jobs are the most common")]
 pub enum PointsInput {
     /// With the generation of the session that sent it.
     Job(u32, Job),
@@ -138,7 +139,7 @@ impl Points {
             PointsInput::Deselect(master) => self.extras().desk.handle_deselect(master),
             PointsInput::Statuses(order, statuses) => {
                 let desk = &mut self.extras.get_or_insert_default().desk;
-                desk.handle_statuses(now, &mut self.database, order, statuses);
+                desk.handle_statuses(now, &mut self.database, order, &statuses);
             }
             PointsInput::Approve(question, status, reply) => {
                 let desk = &mut self.extras.get_or_insert_default().desk;
@@ -298,6 +299,9 @@ impl Points {
                 Effect::Restart(delay) => {
                     tracing::info!(outstation = &**self.outstation.plan.name(), "a master restarted the outstation");
                     self.preset(now);
+                    if let Some(extras) = &mut self.extras {
+                        extras.desk.handle_restart();
+                    }
                     self.tell_events(EventsInput::Restart(delay));
                 }
                 Effect::SwitchToModbus { master } => self.switch_to_modbus(master),

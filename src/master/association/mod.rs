@@ -10,7 +10,7 @@ use self::values::{Held, Intake};
 use super::orders::{Order, Waiting};
 use super::tasks::{Agenda, Task};
 use super::{Failure, Options, Report, Station};
-use crate::clearance::Fate;
+use crate::clearance::{Clearance, Fate};
 use crate::protocol::app::{AppControl, Function, Iin, Sequence, Status};
 use crate::protocol::link::{ConfirmMode, Endpoint, LinkOptions, MAX_FRAME};
 use crate::protocol::time::Now;
@@ -49,6 +49,20 @@ struct Exchange {
     first_events: Option<u64>,
 }
 
+/// A device clears its overflow bit once a confirm has made room. If the bit is still set after that, and its buffer
+/// has filled again, it has lost more.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Relief {
+    #[default]
+    None,
+    /// Some of its events have been confirmed.
+    Partial,
+    /// All of them have.
+    Drained,
+    /// It has shown the bit with no events at all, so the bit tells of nothing new until it has been clear.
+    Stuck,
+}
+
 /// What is known of the device's health.
 #[derive(Default)]
 struct Standing {
@@ -60,6 +74,8 @@ struct Standing {
     was_cut_short: bool,
     /// The indications that it last showed, as far as they matter here.
     shown: Iin,
+    /// What has happened since it last showed the overflow bit.
+    relief: Relief,
 }
 
 /// One device of a [`super::Line`], which decides when it may speak.
@@ -212,7 +228,9 @@ impl Association {
     }
 
     fn send_order(&mut self, now: Now, order: Order) {
-        if order.clearance.try_use() == Fate::Withdrawn {
+        // The controls of one request go together, or not at all.
+        let fates: Vec<_> = order.clearances.iter().map(Clearance::try_use).collect();
+        if fates.contains(&Fate::Withdrawn) {
             self.refuse(&order, Status::CANCELLED);
         } else if order.function.is_no_ack() {
             self.send(now, order.function, &order.body());

@@ -1,6 +1,6 @@
 //! Matches what a device sends with what it was asked.
 
-use super::{Asked, Association, Exchange, Stage};
+use super::{Asked, Association, Exchange, Relief, Stage};
 use crate::master::orders::{Order, Waiting};
 use crate::master::tasks::Task;
 use crate::master::{Report, Station};
@@ -73,7 +73,8 @@ impl Association {
         let risen = Iin(iin.0 & !self.standing.shown.0);
         self.standing.shown = iin;
         if risen.intersects(Iin::OVERFLOW) {
-            self.reports.push_back(Report::Overflowed);
+            self.standing.relief = Relief::None;
+            self.reports.push_back(Report::Overflowed { is_new: true });
         }
         if risen.intersects(Iin::RESTART) {
             self.intake.handle_restart();

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Asked, Association, Exchange, Stage};
+use super::{Asked, Association, Exchange, Relief, Stage};
 use crate::master::passed::Passed;
 use crate::master::tasks::{Agenda, Task};
 use crate::master::{Duty, Failure, Hold, Report, Safekeeping, Values};
@@ -183,6 +183,7 @@ impl Association {
 
     /// Reports a fragment's values, without the events that have been reported before.
     fn offer(&mut self, now: Now, response: &Fragment<'_>, mut values: Vec<Measurement>) -> Offer {
+        self.watch_overflow(response.iin, values.iter().any(Measurement::is_event));
         let control = response.control;
         let mut report = Values { values: Vec::new(), hold: None, is_unsolicited: control.unsolicited };
         let mut offer = Offer::Taken;
@@ -208,6 +209,20 @@ impl Association {
         offer
     }
 
+    /// Reports an overflow that has followed another with no response between to show the bit clear.
+    fn watch_overflow(&mut self, iin: Iin, has_events: bool) {
+        let relief = self.standing.relief;
+        if !iin.intersects(Iin::OVERFLOW) || matches!(relief, Relief::None | Relief::Stuck) {
+            return;
+        }
+        if has_events {
+            self.standing.relief = Relief::None;
+            self.reports.push_back(Report::Overflowed { is_new: relief == Relief::Drained });
+        } else if iin.classes().is_empty() {
+            self.standing.relief = Relief::Stuck;
+        }
+    }
+
     /// Whether to confirm a held fragment. If so, its events count as confirmed from now on.
     fn may_confirm(&mut self, now: Now, held: &Held, safekeeping: Safekeeping) -> bool {
         if safekeeping == Safekeeping::Failed {
@@ -222,6 +237,9 @@ impl Association {
             return false;
         }
         self.intake.passed.confirm(held.fragment);
+        if self.standing.relief != Relief::Stuck {
+            self.standing.relief = if held.iin.classes().is_empty() { Relief::Drained } else { Relief::Partial };
+        }
         true
     }
 

@@ -45,7 +45,8 @@ pub struct Forward {
     pub function: Function,
     pub controls: Vec<Control>,
     pub received: Instant,
-    pub clearance: Clearance,
+    /// One for each control.
+    pub clearances: Vec<Clearance>,
 }
 
 /// A control that awaits an outside program's decision.
@@ -72,15 +73,24 @@ pub struct NotAsked;
 
 /// Where one control stands.
 enum Stage {
-    WithSource { order: u64, clearance: Clearance, give_up_at: Instant },
-    WithProgram { question: u64, give_up_at: Instant },
+    /// `place` is its position in the order.
+    WithSource {
+        order: u64,
+        place: usize,
+        clearance: Clearance,
+        give_up_at: Instant,
+    },
+    WithProgram {
+        question: u64,
+        give_up_at: Instant,
+    },
     Decided(Status),
 }
 
 struct Step {
     control: Control,
     stage: Stage,
-    /// A reload has given the control's index to another output, or bound it elsewhere.
+    /// The outstation has restarted, or a reload has given the control's index to another output or bound it elsewhere.
     is_outdated: bool,
 }
 
@@ -163,14 +173,13 @@ impl ControlDesk {
     }
 
     /// A line's answer to an order. It has no statuses if the line ended, or failed, before it knew them.
-    pub fn handle_statuses(&mut self, now: Now, database: &mut Database, order: u64, statuses: Vec<Status>) {
-        let mut statuses = statuses.into_iter();
+    pub fn handle_statuses(&mut self, now: Now, database: &mut Database, order: u64, statuses: &[Status]) {
         for waiting in &mut self.waiting {
             for position in 0..waiting.steps.len() {
-                if let Stage::WithSource { order: own, clearance, .. } = &waiting.steps[position].stage
+                if let Stage::WithSource { order: own, place, clearance, .. } = &waiting.steps[position].stage
                     && *own == order
                 {
-                    let status = statuses.next().unwrap_or_else(|| give_up(clearance));
+                    let status = statuses.get(*place).copied().unwrap_or_else(|| give_up(clearance));
                     waiting.decide(now, database, position, status);
                 }
             }
@@ -205,6 +214,11 @@ impl ControlDesk {
         for step in self.waiting.iter_mut().flat_map(|waiting| &mut waiting.steps) {
             step.is_outdated |= has_changed(step.control.output());
         }
+    }
+
+    /// The outstation restarts, which ends every select, and every control that has not yet been sent or approved.
+    pub fn handle_restart(&mut self) {
+        self.handle_reload(|_| true);
     }
 
     /// Refuses every request from now on. Those that are waiting go on.
@@ -378,12 +392,11 @@ impl Waiting {
             Stage::WithProgram { give_up_at, .. } if *give_up_at <= now.mono => Some(Status::TIMEOUT),
             Stage::WithProgram { .. } => refusal(),
             Stage::WithSource { clearance, give_up_at, .. } if *give_up_at <= now.mono => Some(give_up(clearance)),
-            Stage::WithSource { clearance, .. } => match refusal() {
+            Stage::WithSource { clearance, .. } => {
+                let status = refusal()?;
                 // Once it has been sent, only the device can say what happened.
-                Some(status) => (clearance.try_withdraw() == Fate::Withdrawn).then_some(status),
-                // The controls of one order go together, or not at all.
-                None => clearance.is_withdrawn().then_some(Status::CANCELLED),
-            },
+                (clearance.try_withdraw() == Fate::Withdrawn).then_some(status)
+            }
         }
     }
 }
@@ -406,11 +419,14 @@ fn forward(
         function: request.function,
         controls: Vec::new(),
         received: request.received,
-        clearance: Clearance::default(),
+        clearances: Vec::new(),
     });
+    let place = order.controls.len();
+    let clearance = Clearance::default();
     order.controls.push(control);
+    order.clearances.push(clearance.clone());
     let give_up_at = request.received + LINE_TIMEOUTS * timeout + LINE_MARGIN;
-    Stage::WithSource { order: order.id, clearance: order.clearance.clone(), give_up_at }
+    Stage::WithSource { order: order.id, place, clearance, give_up_at }
 }
 
 /// The status of a control whose device's answer will not be known. `timeout` says that it may have acted.

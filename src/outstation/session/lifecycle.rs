@@ -24,7 +24,9 @@ impl Session {
     /// The configuration has changed. The master sees a restart, so that it reads everything again, but what is under
     /// way goes on: a confirm still counts, a control is still answered, and a select still stands.
     pub fn handle_reload(&mut self, now: Now, terms: Terms) {
-        let has_moved = terms.outstation != self.terms.outstation;
+        let master = if terms.master == self.terms.master { self.master } else { terms.master.or(self.master) };
+        let has_moved = terms.outstation != self.terms.outstation || master != self.master;
+        self.master = master;
         self.terms = terms;
         self.show_restart();
         if has_moved {
@@ -59,9 +61,19 @@ impl Session {
         session
     }
 
-    /// These requests were answered by an earlier process or session, and must not act again.
+    /// Makes a new session serve nothing until `handle_recalled`.
+    pub fn await_recall(&mut self) {
+        self.phase = Phase::Starting;
+    }
+
+    /// These requests were answered by an earlier process or session, and must not act again. A session that is
+    /// running already knows better.
     pub fn handle_recalled(&mut self, now: Now, requests: Vec<SavedRequest>) {
-        self.repeats.restore(now, requests);
+        if matches!(self.phase, Phase::Starting) {
+            self.repeats.restore(now, requests);
+            self.phase = Phase::Ready;
+            self.advance(now);
+        }
     }
 
     pub fn handle_stop(&mut self, now: Now) {

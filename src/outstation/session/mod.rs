@@ -49,6 +49,7 @@ pub struct Terms {
 
 /// What a session's owner must pass on, in this order.
 #[derive(Debug)]
+#[allow(clippy::large_enum_variant, reason = "it is only ever returned, and jobs are the most common")]
 pub enum SessionOutput {
     /// The master's select is over.
     Deselect,
@@ -73,6 +74,8 @@ struct Incoming {
 
 /// Whether the session can take up its next request.
 enum Phase {
+    /// Its queue, and the requests that it must not repeat, are still being taken up.
+    Starting,
     Ready,
     /// A job is on its way round.
     Working {
@@ -222,7 +225,7 @@ impl Session {
     pub fn deadline(&self) -> Option<Instant> {
         let application = match (&self.phase, self.service) {
             // The answer will come, and then whatever is overdue is seen to.
-            (Phase::Working { .. }, _) => None,
+            (Phase::Starting | Phase::Working { .. }, _) => None,
             (Phase::Ready, Service::Restarting { until }) => Some(until),
             (Phase::Ready, _) => {
                 earliest([self.confirm_deadline(), self.unsolicited_deadline(), self.clock.deadline()])

@@ -124,12 +124,9 @@ impl Repeats {
         Some(self.latest.iter().filter(|latest| latest.is_lasting()).map(saved).collect())
     }
 
-    /// Takes up stored requests, for the masters that have not spoken since.
+    /// Takes up stored requests, before any other has come.
     pub fn restore(&mut self, now: Now, requests: Vec<SavedRequest>) {
-        for SavedRequest { source, broadcast, octets, response, time } in requests {
-            if self.latest.len() == MAX_MASTERS || self.find(source).is_some() {
-                continue;
-            }
+        for SavedRequest { source, broadcast, octets, response, time } in requests.into_iter().take(MAX_MASTERS) {
             // If the system's clock has been set back, the request's age is not known, and is taken as none.
             let age = Duration::from_millis(now.wall.since(time).max(0) as u64);
             let Some(answered) = now.mono.checked_sub(age) else { continue };

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use super::framing::{self, Adu, OutOfStep};
-use super::ledger::{FenceOutcome, Ledger, Verdict};
+use super::ledger::{FenceOutcome, Intent, Ledger, Verdict};
 use super::request::{Fault, Request};
 use crate::wires::Serial;
 
@@ -17,22 +17,11 @@ const LATENCY_MARGIN: u32 = 2;
 /// The octets of a request and a reply, other than their data.
 const OVERHEAD: usize = 16;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Intent {
-    /// The reply is wanted.
-    Wanted,
-    /// See [`super::ledger::Detour`].
-    Fence,
-    Repeat,
-}
-
 pub struct Call {
     pub unit: u8,
     pub request: Request,
     pub intent: Intent,
     pub timeout: Duration,
-    /// The reply that this very request got the last time.
-    pub last_reply: Vec<u8>,
 }
 
 /// How a call ended.
@@ -138,7 +127,7 @@ impl Client {
             if call.intent == Intent::Fence && ledger.expects_silence(&call.request) {
                 timeout = wake;
             }
-            ledger.handle_sent(&call.request);
+            ledger.handle_sent(&call.request, call.intent);
             // What came before the request cannot be its answer.
             self.buffer.clear();
             framing::rtu_frame(call.unit, &pdu)
@@ -197,14 +186,15 @@ impl Client {
         let Outstanding { call, heard, .. } = self.outstanding.take()?;
         let ledger = self.ledgers.as_mut().map(|ledgers| ledgers.entry(call.unit).or_default());
         let ending = match heard {
+            // The write may yet be answered, and act, so the exception is not reported as its refusal.
+            Heard::Fallback(_)
+                if call.request.is_write() && ledger.as_ref().is_some_and(|ledger| ledger.has_unanswered()) =>
+            {
+                unanswered(ledger, &call, Fault::Timeout)
+            }
             Heard::Candidate(reply) | Heard::Fallback(reply) => {
                 if let Some(ledger) = ledger {
-                    ledger.handle_answered(
-                        &call.request,
-                        &reply,
-                        reply == call.last_reply,
-                        call.intent != Intent::Wanted,
-                    );
+                    ledger.handle_answered(&call.request, call.intent, &reply);
                 }
                 Ending::Reply(reply)
             }
@@ -292,8 +282,9 @@ impl Call {
 impl Outstanding {
     /// Takes an RTU reply that fits the request.
     fn hear(&mut self, ledger: &mut Ledger, reply: Vec<u8>) {
-        let verdict = ledger.judge(&self.call.request, &reply, reply == self.call.last_reply);
+        let verdict = ledger.judge(&self.call.request, self.call.intent, &reply);
         match (&self.heard, verdict) {
+            (_, Verdict::Anothers) => ledger.handle_anothers(),
             (Heard::Doubtful, _) => ledger.handle_stray(&reply),
             (Heard::Candidate(first), _) => {
                 ledger.handle_stray(&reply);

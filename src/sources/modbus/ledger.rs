@@ -5,23 +5,29 @@
 //! has come that can only be to a later request, every earlier one has come or never will. A request that is sent only
 //! for that purpose is a *fence*.
 
+use std::collections::HashMap;
+
 use super::Area;
 use super::request::Request;
 
-/// A device that answers this many reads, each followed by a fence that it ignores, ignores the fence. A slow one
-/// would have had to answer the fence in between.
-const PROOFS_OF_IGNORING: u8 = 2;
-/// Beyond this the oldest is forgotten. Only a reload makes new requests while none is answered.
-const MAX_OWED: usize = 256;
+/// Where fences prove nothing, the way is taken to be clear after this many signs of life with no stray reply among
+/// them. A slow device would have had to send one.
+const SIGNS_OF_LIFE: u8 = 3;
+/// A unit that has answered a fence before is sent nothing else until it does again, or has ignored this many.
+const MAX_IGNORED_FENCES: u8 = 30;
+/// More exceptions than there can be fences to account for mean that the device itself has changed.
+const MAX_PASSED_OVER: u8 = MAX_IGNORED_FENCES + 2;
+/// Beyond this many requests, the ledger forgets. Only reloads and writes make new ones.
+const MAX_REQUESTS: usize = 1024;
 /// The most that one read may ask for.
 const MAX_REGISTERS: u16 = 125;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Debt {
-    /// It got no answer in time, and any answer may still come.
+    /// It got no answer in time.
     Unanswered,
-    /// It was asked again and a reply came, which may have been the first one's.
-    Trailing { was_refused: bool },
+    /// A reply came, which may have been to an earlier request.
+    Trailing,
     /// It may have been asked by an earlier process, or its reply may have been a copy of the one before.
     Possible,
 }
@@ -41,7 +47,9 @@ pub enum Verdict {
     Own,
     /// An exception, which may be the late answer to another request. It is this one's if nothing better comes.
     OwnIfAlone,
-    /// It has the very octets of the reply to the request before, and may be that one sent twice.
+    /// An exception that is the late answer to another request.
+    Anothers,
+    /// It may be a copy of the reply before, or the reply that such a copy displaced.
     Suspect,
 }
 
@@ -49,8 +57,33 @@ pub enum Verdict {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Detour {
     Fence,
-    /// The read that is in the way, to learn whether a device that ignores the fence is alive.
+    /// The read that is in the way, to learn whether a device that may ignore fences is alive.
     Repeat(Request),
+}
+
+/// Why a request was sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Intent {
+    Wanted,
+    Fence,
+    Repeat,
+}
+
+/// Whether the way is clear although a fence got no answer. If not, the unit has failed.
+#[derive(Debug, PartialEq, Eq)]
+pub enum FenceOutcome {
+    Clear,
+    Blocked,
+}
+
+/// What a unit has shown of its ways.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Fences {
+    #[default]
+    Unknown,
+    Answered,
+    /// It, or its silence, let a fence go unanswered when nothing else was.
+    Ignored,
 }
 
 /// Ask `detour` before each request, call `handle_sent` with whatever is sent, `judge` each reply that fits it, and
@@ -60,18 +93,23 @@ pub struct Ledger {
     owed: Vec<Owed>,
     /// How many requests have been sent.
     sent: u64,
+    /// What each read got the last time.
+    replies: HashMap<Request, Vec<u8>>,
     /// The latest request that was answered, and its reply.
     previous: Option<(Request, Vec<u8>)>,
-    /// The latest detour was a fence, and got no answer.
-    has_ignored_fence: bool,
-    proofs: u8,
-    /// The unit has been heard to send a reply twice.
-    doubles: bool,
+    /// Any reply has come since the process started.
+    has_replied: bool,
     /// The latest reply was the same as the one before it, and was taken because its registers had that value before.
     /// If it was a copy after all, the true one comes next.
     may_be_behind: bool,
-    /// The latest fence that was only a precaution got no answer.
-    ignores_precautions: bool,
+    /// The unit has been heard to send a reply twice.
+    doubles: bool,
+    fences: Fences,
+    /// Fences in a row that have got no answer, with no repeat between them.
+    ignored_fences: u8,
+    signs_of_life: u8,
+    /// Exceptions that have been passed over since a request was last answered.
+    passed_over: u8,
 }
 
 impl Ledger {
@@ -86,8 +124,12 @@ impl Ledger {
 
     /// `None` if no reply that may still come could pass for this request's.
     pub fn detour(&self, request: &Request) -> Option<Detour> {
+        // Any other request would come after the fence that is unanswered, and need a fence of its own.
+        if self.fences == Fences::Answered && self.ignored_fences > 0 {
+            return Some(Detour::Fence);
+        }
         let obstacle = self.obstacle(request)?;
-        let can_repeat = self.has_ignored_fence && !obstacle.is_write() && self.obstacle(obstacle).is_none();
+        let can_repeat = self.ignored_fences > 0 && !obstacle.is_write() && self.obstacle(obstacle).is_none();
         Some(if can_repeat { Detour::Repeat(obstacle.clone()) } else { Detour::Fence })
     }
 
@@ -103,54 +145,14 @@ impl Ledger {
         (1..=MAX_REGISTERS).map(read).find(|read| self.can_fence_with(read)).unwrap_or(read(1))
     }
 
-    pub fn handle_sent(&mut self, request: &Request) {
-        self.sent += 1;
-        if let Some(owed) = self.owed.iter_mut().find(|owed| owed.request == *request) {
-            owed.latest = self.sent;
-        }
+    /// Whether a fence will most likely be ignored, and need only outlast a reply that is on its way.
+    pub fn expects_silence(&self, fence: &Request) -> bool {
+        self.fences == Fences::Ignored && self.is_precaution(fence)
     }
 
-    /// `is_unchanged` says that the reply is also what this very request got the last time.
-    pub fn judge(&self, request: &Request, reply: &[u8], is_unchanged: bool) -> Verdict {
-        let is_copy = self.is_copy(request, reply);
-        if request.is_refused_by(reply) {
-            let may_be_late = |owed: &Owed| {
-                let may_be_refused = matches!(owed.debt, Debt::Unanswered | Debt::Trailing { was_refused: true });
-                may_be_refused && owed.request != *request && owed.request.is_refused_by(reply)
-            };
-            // Taking another's exception for a write's would report a control as refused that then acts.
-            let may_be_copy = is_copy && (self.doubles || request.is_write());
-            return if may_be_copy || self.owed.iter().any(may_be_late) { Verdict::OwnIfAlone } else { Verdict::Own };
-        }
-        // Registers often hold equal values. That is checked once, and again at each poll only if the unit doubles.
-        let may_be_copy = is_copy && (!is_unchanged || self.doubles);
-        let may_be_previous = self.may_be_behind && !is_unchanged && self.has_shape_of_previous(request);
-        // An earlier process may have asked for anything at all, so the very first reply only shows that the way is clear.
-        let may_be_inherited = self.sent == 1 && self.owed.iter().any(|owed| owed.request == *request);
-        if may_be_copy || may_be_previous || may_be_inherited { Verdict::Suspect } else { Verdict::Own }
-    }
-
-    pub fn handle_answered(&mut self, request: &Request, reply: &[u8], is_unchanged: bool, is_detour: bool) {
-        // If it was sent before, this may answer the first time, and says nothing of what has been sent since.
-        let mut answered = self.sent;
-        if let Some(owed) = self.owed.iter_mut().find(|owed| owed.request == *request) {
-            answered = owed.first;
-            if owed.debt == Debt::Unanswered {
-                owed.debt = Debt::Trailing { was_refused: request.is_refused_by(reply) };
-            }
-        }
-        self.owed.retain(|owed| owed.latest >= answered);
-        // Exceptions in a row are common, and so are taken. But if this one was a copy, the true reply is still to come.
-        if self.is_copy(request, reply) && !is_unchanged && !is_detour {
-            self.owe(request, Debt::Possible);
-        }
-        self.may_be_behind = self.is_copy(request, reply) || self.may_be_behind && self.has_shape_of_previous(request);
-        if is_detour {
-            self.ignores_precautions = false;
-            self.proofs = if self.has_ignored_fence { self.proofs.saturating_add(1) } else { 0 };
-            self.has_ignored_fence = false;
-        }
-        self.previous = Some((request.clone(), reply.to_vec()));
+    /// A request has gone unanswered, and nothing has shown since that its reply will not come.
+    pub fn has_unanswered(&self) -> bool {
+        self.owed.iter().any(|owed| owed.debt != Debt::Possible)
     }
 
     /// The line has been silent for longer than the unit takes to answer, so no reply is in the wake of the last.
@@ -158,13 +160,60 @@ impl Ledger {
         self.may_be_behind = false;
     }
 
-    /// Whether the next fence will most likely be ignored, and need only outlast a reply that is on its way.
-    pub fn expects_silence(&self, fence: &Request) -> bool {
-        self.ignores_precautions && self.is_precaution(fence)
+    pub fn handle_sent(&mut self, request: &Request, intent: Intent) {
+        self.sent += 1;
+        if let Some(owed) = self.owed.iter_mut().find(|owed| owed.request == *request) {
+            owed.latest = self.sent;
+        }
+        if intent == Intent::Repeat {
+            self.ignored_fences = 0;
+        }
+    }
+
+    pub fn judge(&self, request: &Request, intent: Intent, reply: &[u8]) -> Verdict {
+        let is_copy = self.is_copy(request, reply);
+        if request.is_refused_by(reply) {
+            // Taking another's exception for a write's would report a control as refused that then acts.
+            let may_be_copy = is_copy && (self.doubles || request.is_write());
+            let may_be_late = self.rivals(request, reply).next().is_some();
+            if may_be_late && self.is_immune(request, reply) && self.passed_over < MAX_PASSED_OVER {
+                return Verdict::Anothers;
+            }
+            return if may_be_copy || may_be_late { Verdict::OwnIfAlone } else { Verdict::Own };
+        }
+        // Registers often hold equal values. That is checked once, and again at each poll only if the unit doubles.
+        let is_news = self.is_news(request, reply);
+        let may_be_copy = is_copy && (is_news || self.doubles);
+        let may_be_displaced = self.may_be_behind && is_news && self.has_shape_of_previous(request);
+        // An earlier process may have asked for anything at all.
+        let may_be_inherited = !self.has_replied && intent == Intent::Wanted && !request.is_write();
+        if may_be_copy || may_be_displaced || may_be_inherited { Verdict::Suspect } else { Verdict::Own }
+    }
+
+    pub fn handle_answered(&mut self, request: &Request, intent: Intent, reply: &[u8]) {
+        // The reply is to the first request that it could be to, or to a later one. It says nothing of those.
+        let own = self.owed.iter().filter(|owed| owed.request == *request);
+        let earliest = own.chain(self.rivals(request, reply)).map(|owed| owed.first).min();
+        let is_disputed = self.rivals(request, reply).next().is_some();
+        self.owed.retain(|owed| earliest.is_some_and(|earliest| owed.latest >= earliest));
+        if is_disputed {
+            self.owe(request, Debt::Unanswered);
+        }
+        for owed in self.owed.iter_mut().filter(|owed| owed.request == *request && owed.debt == Debt::Unanswered) {
+            owed.debt = Debt::Trailing;
+        }
+        // Exceptions in a row are common, and so are taken. But if this one was a copy, the true reply is still to come.
+        if intent == Intent::Wanted && self.is_copy(request, reply) && self.is_news(request, reply) {
+            self.owe(request, Debt::Possible);
+        }
+        self.note_life(intent, is_disputed);
+        self.may_be_behind = self.is_copy(request, reply) || self.may_be_behind && self.has_shape_of_previous(request);
+        self.remember(request, reply);
     }
 
     /// The reply was not used, so the true one may still come. So may another copy of the one before.
     pub fn handle_suspect(&mut self, request: &Request) {
+        self.has_replied = true;
         self.may_be_behind = false;
         if let Some((earlier, _)) = self.previous.take() {
             self.owe(&earlier, Debt::Possible);
@@ -173,30 +222,93 @@ impl Ledger {
     }
 
     pub fn handle_unanswered(&mut self, request: &Request) {
-        self.has_ignored_fence = false;
         self.owe(request, Debt::Unanswered);
     }
 
     pub fn handle_unanswered_fence(&mut self, fence: &Request) -> FenceOutcome {
-        // A reply that was only possible would have come by now.
-        let was_precaution = self.is_precaution(fence);
-        self.ignores_precautions |= was_precaution;
-        let is_clear = was_precaution || self.proofs >= PROOFS_OF_IGNORING;
-        if is_clear {
-            self.owed.clear();
-            self.previous = None;
-            self.proofs = 0;
+        // From a unit that is not known to answer fences, a reply that was only possible would have come by now.
+        let was_precaution = self.fences != Fences::Answered && self.is_precaution(fence);
+        if was_precaution {
+            self.fences = Fences::Ignored;
         }
-        self.has_ignored_fence = !is_clear;
+        let outcome = if was_precaution || self.signs_of_life >= SIGNS_OF_LIFE {
+            self.clear();
+            FenceOutcome::Clear
+        } else {
+            self.ignored_fences = self.ignored_fences.saturating_add(1);
+            FenceOutcome::Blocked
+        };
+        if self.ignored_fences >= MAX_IGNORED_FENCES {
+            self.fences = Fences::Unknown;
+        }
         self.owe(fence, Debt::Unanswered);
-        if is_clear { FenceOutcome::Clear } else { FenceOutcome::Blocked }
+        outcome
+    }
+
+    pub fn handle_anothers(&mut self) {
+        self.passed_over = self.passed_over.saturating_add(1);
     }
 
     /// The unit has sent a reply that was not awaited.
     pub fn handle_stray(&mut self, reply: &[u8]) {
-        self.proofs = 0;
+        self.has_replied = true;
+        self.signs_of_life = 0;
         let is_explained = self.owed.iter().any(|owed| owed.debt != Debt::Possible && owed.request.admits(reply));
         self.doubles |= !is_explained;
+    }
+
+    fn note_life(&mut self, intent: Intent, is_disputed: bool) {
+        let is_disputed = is_disputed && intent == Intent::Fence;
+        self.passed_over = 0;
+        if intent == Intent::Fence {
+            self.fences = Fences::Answered;
+            self.ignored_fences = 0;
+        }
+        if self.owed.is_empty() {
+            self.signs_of_life = 0;
+        } else if intent == Intent::Repeat || is_disputed {
+            self.signs_of_life = self.signs_of_life.saturating_add(1);
+        }
+        // Each of these exceptions was followed by a whole timeout of silence, so the requests that they might have
+        // answered were lost.
+        if is_disputed && self.signs_of_life >= SIGNS_OF_LIFE {
+            self.clear();
+        }
+    }
+
+    fn clear(&mut self) {
+        self.owed.clear();
+        self.previous = None;
+        self.ignored_fences = 0;
+        self.signs_of_life = 0;
+    }
+
+    fn remember(&mut self, request: &Request, reply: &[u8]) {
+        self.has_replied = true;
+        if self.replies.len() == MAX_REQUESTS {
+            self.replies.clear();
+        }
+        if !request.is_write() {
+            self.replies.insert(request.clone(), reply.to_vec());
+        }
+        self.previous = Some((request.clone(), reply.to_vec()));
+    }
+
+    /// The other requests to which an exception may be the late answer.
+    fn rivals(&self, request: &Request, reply: &[u8]) -> impl Iterator<Item = &Owed> {
+        self.owed.iter().filter(move |owed| {
+            let other = &owed.request;
+            owed.debt != Debt::Possible
+                && other != request
+                && other.is_refused_by(reply)
+                && !self.is_immune(other, reply)
+        })
+    }
+
+    /// Exceptions 1 to 3 find fault with the request itself, so a read that had data the last time does not get them.
+    fn is_immune(&self, request: &Request, exception: &[u8]) -> bool {
+        let has_had_data = self.replies.get(request).is_some_and(|last| !request.is_refused_by(last));
+        has_had_data && matches!(exception, [_, 1..=3])
     }
 
     /// No request has gone unanswered, other than this fence.
@@ -204,12 +316,16 @@ impl Ledger {
         self.owed.iter().all(|owed| owed.debt == Debt::Possible || owed.request == *fence)
     }
 
-    fn has_shape_of_previous(&self, request: &Request) -> bool {
-        self.previous.as_ref().is_some_and(|(earlier, _)| earlier != request && earlier.shape() == request.shape())
+    fn is_news(&self, request: &Request, reply: &[u8]) -> bool {
+        self.replies.get(request).is_none_or(|last| last != reply)
     }
 
     fn is_copy(&self, request: &Request, reply: &[u8]) -> bool {
         self.previous.as_ref().is_some_and(|(earlier, its)| earlier != request && its == reply)
+    }
+
+    fn has_shape_of_previous(&self, request: &Request) -> bool {
+        self.previous.as_ref().is_some_and(|(earlier, _)| earlier != request && earlier.shape() == request.shape())
     }
 
     /// A request whose reply may still come, and could pass for this one's.
@@ -226,15 +342,8 @@ impl Ledger {
             Some(_) => {}
             None => self.owed.push(Owed { request: request.clone(), debt, first: self.sent, latest: self.sent }),
         }
-        if self.owed.len() > MAX_OWED {
+        if self.owed.len() > MAX_REQUESTS {
             self.owed.remove(0);
         }
     }
-}
-
-/// Whether the way is clear although a fence got no answer. If not, the unit has failed.
-#[derive(Debug, PartialEq, Eq)]
-pub enum FenceOutcome {
-    Clear,
-    Blocked,
 }

@@ -5,8 +5,8 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use super::ModbusDevice;
-use super::client::{Call, Client, Ending, Intent};
-use super::ledger::Detour;
+use super::client::{Call, Client, Ending};
+use super::ledger::{Detour, Intent};
 use super::request::{Fault, Request};
 use super::unit::{self, Unit};
 use crate::clearance::Fate;
@@ -95,7 +95,7 @@ impl ModbusPoller {
         let unit = &mut self.units[position];
         let result = match ending {
             Ending::Failed(fault) => Err(fault),
-            Ending::Reply(reply) if call.intent == Intent::Wanted => unit.handle_reply(&call.request, reply),
+            Ending::Reply(reply) if call.intent == Intent::Wanted => unit.handle_reply(&call.request, &reply),
             // An order's detours are bounded by its time.
             Ending::Reply(_) | Ending::TryAgain if errand.is_for_order => Ok(()),
             Ending::Reply(_) | Ending::TryAgain => unit.count_detour(),
@@ -179,13 +179,12 @@ impl ModbusPoller {
     fn next_write(&mut self, io: &mut LineIo) -> Option<(u64, Request)> {
         loop {
             let mut waiting = self.order.take().or_else(|| self.orders.pop())?;
-            let can_send = io.now.mono < waiting.drop_at
-                && self.can_reach(waiting.target.unit)
-                && !waiting.order.clearance.is_withdrawn();
+            let can_send = io.now.mono < waiting.drop_at && self.can_reach(waiting.target.unit);
             let writes = &mut waiting.target;
             while let Some(next) = writes.rest.front() {
+                let is_withdrawn = waiting.order.clearances[writes.statuses.len()].is_withdrawn();
                 match next {
-                    Ok(request) if can_send => {
+                    Ok(request) if can_send && !is_withdrawn => {
                         let write = (writes.unit, request.clone());
                         self.order = Some(waiting);
                         return Some(write);
@@ -229,8 +228,8 @@ impl ModbusPoller {
                 self.open(io);
                 return;
             }
-            let next = write.map(|(_, request)| (request, Vec::new())).or_else(|| self.units[position].next_read());
-            let Some((request, last_reply)) = next else {
+            let next = write.map(|(_, request)| request).or_else(|| self.units[position].next_read());
+            let Some(request) = next else {
                 if let Err(fault) = self.units[position].finish_round(io) {
                     self.fail(io, position, &fault);
                 }
@@ -241,7 +240,7 @@ impl ModbusPoller {
                 return;
             }
             self.blocked_since = None;
-            self.send(io, position, request, last_reply);
+            self.send(io, position, request);
         }
     }
 
@@ -262,16 +261,11 @@ impl ModbusPoller {
     }
 
     /// Sends a request, or else the detour that must go before it.
-    fn send(&mut self, io: &mut LineIo, position: usize, wanted: Request, last_reply: Vec<u8>) {
+    fn send(&mut self, io: &mut LineIo, position: usize, wanted: Request) {
         let unit = &self.units[position];
         let errand = Errand { unit: unit.id, is_for_order: wanted.is_write() };
-        let mut call = Call {
-            unit: unit.device.unit,
-            request: wanted,
-            intent: Intent::Wanted,
-            timeout: unit.device.timeout,
-            last_reply,
-        };
+        let mut call =
+            Call { unit: unit.device.unit, request: wanted, intent: Intent::Wanted, timeout: unit.device.timeout };
         let namesakes = self.units.iter().filter(|other| other.device.unit == call.unit);
         if let Some(ledger) = self.client.ledger(call.unit, namesakes.flat_map(Unit::reads)) {
             match ledger.detour(&call.request) {
@@ -287,7 +281,7 @@ impl ModbusPoller {
         }
         if call.request.is_write() {
             let Some(waiting) = &mut self.order else { return };
-            if waiting.order.clearance.try_use() == Fate::Withdrawn {
+            if waiting.order.clearances[waiting.target.statuses.len()].try_use() == Fate::Withdrawn {
                 return;
             }
             waiting.target.rest.pop_front();

@@ -8,7 +8,7 @@ use crate::protocol::app::Status;
 /// Marks the function code of a reply that refuses its request.
 pub const EXCEPTION: u8 = 0x80;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Request {
     Read {
         area: Area,

@@ -37,8 +37,7 @@ pub(super) struct Unit {
     pub due: Instant,
     /// Its latest read was given up for a neighbour's control.
     pub was_cut_short: bool,
-    /// Each with the reply that it got the last time.
-    blocks: Vec<(Block, Vec<u8>)>,
+    blocks: Vec<Block>,
     /// The values that the device refuses, which are logged once.
     refused: BTreeSet<Register>,
     round: Option<Round>,
@@ -81,13 +80,12 @@ impl Unit {
     }
 
     pub fn reads(&self) -> impl Iterator<Item = Request> {
-        self.blocks.iter().map(|(block, _)| read(block))
+        self.blocks.iter().map(read)
     }
 
-    /// The round's next read, and the reply that it got the last time; `None` once all have been made.
-    pub fn next_read(&self) -> Option<(Request, Vec<u8>)> {
-        let (block, last_reply) = self.blocks.get(self.round.as_ref()?.next)?;
-        Some((read(block), last_reply.clone()))
+    /// The round's next read; `None` once all have been made.
+    pub fn next_read(&self) -> Option<Request> {
+        self.blocks.get(self.round.as_ref()?.next).map(read)
     }
 
     /// Reads that would serve as a fence, the likeliest to be answered first.
@@ -95,7 +93,7 @@ impl Unit {
         let mut fences: Vec<_> = self.reads().collect();
         // A shorter read asks for no address that the device may lack.
         for change in [-1, -2, 1, 2] {
-            for (block, _) in &self.blocks {
+            for block in &self.blocks {
                 // The reply must differ in length by an octet or more.
                 let step = if block.area.is_bits() { 8 } else { 1 };
                 let count = block.count().saturating_add_signed(change * step);
@@ -115,29 +113,24 @@ impl Unit {
     }
 
     /// Takes a read's reply. One that a reload has overtaken is ignored.
-    pub fn handle_reply(&mut self, request: &Request, reply: Vec<u8>) -> Result<(), Fault> {
+    pub fn handle_reply(&mut self, request: &Request, reply: &[u8]) -> Result<(), Fault> {
         let Some(round) = &mut self.round else { return Ok(()) };
-        let Some((block, last_reply)) = self.blocks.get_mut(round.next).filter(|(block, _)| read(block) == *request)
-        else {
-            return Ok(());
-        };
+        let Some(block) = self.blocks.get(round.next).filter(|block| read(block) == *request) else { return Ok(()) };
         round.detours = 0;
-        match request.decode(&reply) {
+        match request.decode(reply) {
             Ok(words) => {
                 for register in &block.registers {
                     let start = usize::from(register.address - block.start());
                     let value = register.decode(&words[start..][..register.width().into()]);
                     round.values.push((Origin::Modbus(*register), Some(value)));
                 }
-                *last_reply = reply;
             }
             Err(Fault::Refused(code @ (IllegalDataAddress | IllegalDataValue | IllegalFunction))) => {
                 // The device may lack only one of the addresses, or take fewer at a time.
                 if let Some(smaller) = block.split() {
-                    self.blocks.splice(round.next..=round.next, smaller.into_iter().map(|block| (block, Vec::new())));
+                    self.blocks.splice(round.next..=round.next, smaller);
                     return Ok(());
                 }
-                *last_reply = reply;
                 let register = block.registers[0];
                 round.values.push((Origin::Modbus(register), None));
                 let is_news = self.refused.insert(register);
@@ -188,9 +181,8 @@ fn registers(feed: &Feed) -> BTreeSet<Register> {
     feed.origins().filter_map(register).collect()
 }
 
-fn plan(feed: &Feed, device: &ModbusDevice) -> Vec<(Block, Vec<u8>)> {
-    let blocks = blocks::plan(registers(feed), device.max_gap, device.max_registers);
-    blocks.into_iter().map(|block| (block, Vec::new())).collect()
+fn plan(feed: &Feed, device: &ModbusDevice) -> Vec<Block> {
+    blocks::plan(registers(feed), device.max_gap, device.max_registers)
 }
 
 fn read(block: &Block) -> Request {

@@ -162,6 +162,10 @@ impl<W> Journal<W> {
         let Some(writing) = self.writing.take() else { return };
         let was_probe = writing.written.is_empty() && writing.removed.is_empty();
         self.tell(writing.waiters, durability);
+        // The pause runs from the end of a probe, or on a slow disk probes would leave no time for anything else.
+        if was_probe {
+            self.probe_at = Some(now + RETRY);
+        }
         match durability {
             Durability::Stored if was_probe => {
                 self.outputs.extend(self.stale.iter().cloned().map(JournalOutput::Rewrite));

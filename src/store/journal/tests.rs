@@ -134,3 +134,17 @@ fn a_backlog_past_its_limit_is_given_up_for_a_rewrite() {
     assert_eq!(bench.batch().unwrap(), "9");
     assert_eq!(bench.written(Stored), [Rewrite("a".into())]);
 }
+
+#[test]
+fn a_slow_probe_is_followed_by_the_rewrite_and_not_by_another() {
+    let mut bench = Bench::new();
+    bench.commit("a", changes(1), Some(1));
+    bench.batch();
+    bench.written(NotStored);
+    bench.wait(1000);
+    assert_eq!(bench.batch().unwrap(), "9");
+    bench.wait(2000);
+    assert_eq!(bench.written(Stored), [Rewrite("a".into())]);
+    bench.commit("a", whole(), None);
+    assert_eq!(bench.batch().unwrap(), "10, replace a");
+}

@@ -80,6 +80,8 @@ fn a_control_that_is_with_its_device_gets_the_devices_answer_whatever_a_reload_c
         format!("{before}  - {{ name: other, profile: base, channel: c, address: 11, {OUTPUTS} }}"),
         config(&RELAY.replace("200ms", "300ms"), OUTPUTS),
         config("", ""),
+        config(RELAY, &format!("{OUTPUTS}, masters: [{{ address: any }}]")),
+        before.replace("name: c,", "name: d,").replace("channel: c", "channel: d"),
         config(RELAY, &format!("name: new, renamed_from: rtu, {OUTPUTS}")),
     ];
     for reload in reloads {
@@ -137,15 +139,18 @@ fn a_control_that_waits_for_its_line_is_checked_again() {
 }
 
 #[test]
-fn a_control_outlives_another_masters_restart_of_the_outstation() {
-    let yaml = config(RELAY, &format!("{OUTPUTS}, {TWO_MASTERS}"));
-    let (mut relay, rig, mut master) = Relay::started(|| Rig::start(&yaml));
+fn another_masters_restart_of_the_outstation_leaves_a_sent_control_its_answer_and_cancels_an_unsent_one() {
+    let yaml = config(RELAY, &format!("{OUTPUTS}, masters: [{{ address: 1 }}, {{ address: 2 }}, {{ address: 3 }}]"));
+    let (mut relay, rig, mut first) = Relay::started(|| Rig::start(&yaml));
+    let mut second = rig.master(2);
     relay.control_delay = 200;
-    master.send(&request(DIRECT, 0, TRIP));
+    first.send(&request(DIRECT, 0, TRIP));
     relay.run(&rig, 10);
-    rig.master(2).ask("0E");
+    second.send(&request(DIRECT, 1, TRIP));
+    rig.master(3).ask("0E");
     relay.run(&rig, 1000);
-    assert_eq!(master.repeat(&request(DIRECT, 0, TRIP)).statuses(), [Status::SUCCESS]);
+    assert_eq!(first.repeat(&request(DIRECT, 0, TRIP)).statuses(), [Status::SUCCESS]);
+    assert_eq!(second.repeat(&request(DIRECT, 1, TRIP)).statuses(), [Status::CANCELLED]);
     assert_eq!(relay.controls, [(DIRECT, 0)]);
 }
 

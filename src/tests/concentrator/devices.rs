@@ -98,6 +98,10 @@ impl Relay {
         self.wire.connections
     }
 
+    pub fn awaits_confirm(&self) -> bool {
+        self.in_flight.is_some()
+    }
+
     pub fn count_up(&mut self) {
         self.count += 1;
         self.events.push(self.count);

@@ -47,7 +47,8 @@ fn a_late_or_doubled_reply_is_not_taken_for_the_next_reads() {
 #[test]
 fn a_device_that_is_slower_than_its_timeout_for_a_while_gives_no_wrong_value() {
     for odd_reads in [OddReads::Answered, OddReads::Refused] {
-        for delay in [350, 450, 650, 1000] {
+        for delay in [310, 350, 450, 650, 1000] {
+            println!("{odd_reads:?} odd reads, and each reply takes {delay} ms");
             let (mut meter, rig, mut master) = started(odd_reads);
             meter.script.extend([Manner::After(delay); 8]);
             meter.run(&rig, 12_000);
@@ -96,12 +97,20 @@ fn a_lone_read_does_not_take_the_reply_to_an_earlier_processs_other_read() {
     let lone = |address| {
         format!("points: {{ analog_inputs: [{{ index: 1, from: {{ source: meter, holding: {address} }} }}] }}")
     };
-    let mut meter = Meter::new("serial:///test/bus");
-    meter.script.push_back(Manner::After(200));
-    meter.run(&Rig::start(&config(METER, &lone(0))), 100);
-    let rig = Rig::start(&config(METER, &lone(100)));
-    meter.run(&rig, 1000);
-    assert_eq!(take_events(&mut rig.master(1)), online([1100]));
+    for delay in [200, 1500] {
+        let mut meter = Meter::new("serial:///test/bus");
+        meter.script.push_back(Manner::After(delay));
+        meter.run(&Rig::start(&config(METER, &lone(0))), 100);
+        let rig = Rig::start(&config(METER, &lone(100)));
+        meter.run(&rig, 3000);
+        assert_eq!(
+            take_events(&mut rig.master(1))
+                .into_iter()
+                .filter(|(_, flags)| *flags == Flags::ONLINE)
+                .collect::<Vec<_>>(),
+            online([1100])
+        );
+    }
 }
 
 #[test]
@@ -148,5 +157,20 @@ fn a_write_whose_link_breaks_after_the_send_is_a_timeout() {
     meter.cut_link();
     meter.run(&rig, 50);
     assert_eq!(master.receive().statuses(), [Status::TIMEOUT]);
+    assert_eq!(meter.writes, [(0, 5)]);
+}
+
+#[test]
+fn each_write_of_a_request_is_checked_again_before_it_is_sent() {
+    let mut meter = Meter::new("serial:///test/bus");
+    let rig = Rig::start(&config(METER, &OUTPUT.replace("index: 0", "index: 0-1")));
+    meter.run(&rig, 500);
+    let mut master = rig.master(1);
+    meter.script.push_back(Manner::After(200));
+    master.send("05 2902 17 02 00 0500 00 01 0600 00");
+    meter.run(&rig, 50);
+    rig.change("rtu", |database, _| database.local_switch = true);
+    meter.run(&rig, 500);
+    assert_eq!(master.receive().statuses(), [Status::SUCCESS, Status::LOCAL]);
     assert_eq!(meter.writes, [(0, 5)]);
 }

@@ -159,3 +159,24 @@ fn check_warns_of_a_register_that_a_single_float_would_round_and_its_keys_keep_e
         assert_eq!(rig.master(1).take("01 3C0306 1E0006").values(), [123_456_789.0; 2]);
     }
 }
+
+#[test]
+fn an_overflow_straight_after_another_is_told_too_and_a_bit_that_sticks_is_not() {
+    let (mut relay, rig, mut master) =
+        Relay::started(|| Rig::start(&config(RELAY, &format!("points: {{ {COUNTER} }}"))));
+    let overflows = || rig.shared.fleet().sources["relay"].stats.overflows.get();
+    relay.iin = Iin::OVERFLOW;
+    relay.count_up();
+    while !relay.awaits_confirm() {
+        relay.run(&rig, 1);
+    }
+    // The buffer is full again before any response could show the bit clear.
+    relay.count_up();
+    relay.run(&rig, 1000);
+    assert_eq!(overflows(), 2);
+    master.take(CLASS_0);
+    relay.count_up();
+    relay.run(&rig, 1000);
+    assert_eq!(overflows(), 2);
+    assert!(!master.take(EVENTS).has(Iin::OVERFLOW));
+}
