@@ -39,6 +39,10 @@ impl Clearance {
             Ok(_) => wanted,
             Err(earlier) => earlier,
         };
-        if settled == USED { Fate::Used } else { Fate::Withdrawn }
+        if settled == USED {
+            Fate::Used
+        } else {
+            Fate::Withdrawn
+        }
     }
 }

@@ -20,7 +20,11 @@ pub fn mono() -> Instant {
 pub fn now() -> Now {
     let tracker = system::tracker();
     let now = tracker.read();
-    if tracker.has_stepped(now) { tracker.begin_era() } else { now }
+    if tracker.has_stepped(now) {
+        tracker.begin_era()
+    } else {
+        now
+    }
 }
 
 /// Sleeps until `deadline`, or for ever if there is none.
@@ -42,14 +46,24 @@ struct Tracker {
 
 impl Tracker {
     fn new() -> Self {
-        let tracker = Self { start: mono(), eras: Eras::new(), present: AtomicU8::new(0), stepping: Mutex::new(()) };
+        let tracker = Self {
+            start: mono(),
+            eras: Eras::new(),
+            present: AtomicU8::new(0),
+            stepping: Mutex::new(()),
+        };
         tracker.enter(Era::FIRST, tracker.lead(mono(), system::wall()));
         tracker
     }
 
     fn read(&'static self) -> Now {
         let era = Era::new(self.present.load(Ordering::Acquire));
-        Now { mono: mono(), wall: system::wall(), era, eras: &self.eras }
+        Now {
+            mono: mono(),
+            wall: system::wall(),
+            era,
+            eras: &self.eras,
+        }
     }
 
     fn lead(&self, mono: Instant, wall: Timestamp) -> i64 {

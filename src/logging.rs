@@ -23,10 +23,16 @@ pub fn dropped_lines() -> usize {
 
 /// Logs go to stderr, at the level that `RUST_LOG` gives or else `info`. Dropping the guard writes the last of them.
 pub fn init(json: bool) -> WorkerGuard {
-    let (writer, guard) = NonBlockingBuilder::default().buffered_lines_limit(BACKLOG).finish(std::io::stderr());
+    let (writer, guard) = NonBlockingBuilder::default()
+        .buffered_lines_limit(BACKLOG)
+        .finish(std::io::stderr());
     DROPPED.get_or_init(|| writer.error_counter());
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("info,tokio_modbus=off"));
-    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(writer).with_target(false);
+    let filter = EnvFilter::try_from_default_env()
+        .unwrap_or_else(|_| EnvFilter::new("info,tokio_modbus=off"));
+    let logs = tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(writer)
+        .with_target(false);
     if json {
         logs.json().flatten_event(true).init()
     } else {
@@ -44,7 +50,11 @@ pub struct RateLimit {
 
 impl RateLimit {
     pub const fn new(lines: u64) -> Self {
-        Self { lines, window: AtomicU64::new(0), used: AtomicU64::new(0) }
+        Self {
+            lines,
+            window: AtomicU64::new(0),
+            used: AtomicU64::new(0),
+        }
     }
 
     pub fn allows(&self) -> bool {
@@ -58,6 +68,7 @@ impl RateLimit {
 
 /// Whether a drop for this reason may be logged now.
 pub fn allows_drop(reason: DropReason) -> bool {
-    static LIMITS: [RateLimit; DropReason::ALL.len()] = [const { RateLimit::new(5) }; DropReason::ALL.len()];
+    static LIMITS: [RateLimit; DropReason::ALL.len()] =
+        [const { RateLimit::new(5) }; DropReason::ALL.len()];
     LIMITS[reason as usize].allows()
 }

@@ -34,7 +34,9 @@ impl<const MIN_MS: u64> Span<MIN_MS> {
             }
             Ok(span) if span > LONGEST => Err(format!("{text} is too long; use a year or less")),
             Ok(span) => Ok(Self(span)),
-            Err(_) => Err(format!("{text:?} is not a duration; write a number and a unit, such as 500ms, 5s or 10m")),
+            Err(_) => Err(format!(
+                "{text:?} is not a duration; write a number and a unit, such as 500ms, 5s or 10m"
+            )),
         }
     }
 }
@@ -70,8 +72,12 @@ pub struct Within<const MIN: usize, const MAX: usize>(pub usize);
 impl<'de, const MIN: usize, const MAX: usize> Deserialize<'de> for Within<MIN, MAX> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let number = i64::deserialize(deserializer)?;
-        let within = usize::try_from(number).ok().filter(|number| (MIN..=MAX).contains(number));
-        within.map(Self).ok_or_else(|| D::Error::custom(format!("{number} is out of range; use {MIN} to {MAX}")))
+        let within = usize::try_from(number)
+            .ok()
+            .filter(|number| (MIN..=MAX).contains(number));
+        within.map(Self).ok_or_else(|| {
+            D::Error::custom(format!("{number} is out of range; use {MIN} to {MAX}"))
+        })
     }
 }
 
@@ -125,7 +131,10 @@ macro_rules! by_name {
 pub(crate) use by_name;
 
 /// The choice named `text`, or a message that lists them.
-pub fn choose<T>(text: &str, choices: impl IntoIterator<Item = (T, &'static str)>) -> Result<T, String> {
+pub fn choose<T>(
+    text: &str,
+    choices: impl IntoIterator<Item = (T, &'static str)>,
+) -> Result<T, String> {
     let mut names = Vec::new();
     for (choice, name) in choices {
         if name.eq_ignore_ascii_case(text) {
@@ -133,5 +142,8 @@ pub fn choose<T>(text: &str, choices: impl IntoIterator<Item = (T, &'static str)
         }
         names.push(name);
     }
-    Err(format!("{text:?} is not a choice here; use one of {}", names.join(", ")))
+    Err(format!(
+        "{text:?} is not a choice here; use one of {}",
+        names.join(", ")
+    ))
 }

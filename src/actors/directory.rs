@@ -46,7 +46,11 @@ pub struct OutstationHandle {
 
 impl OutstationHandle {
     pub fn master(&self, id: MasterId) -> Option<(&MasterPlan, &SessionHandle)> {
-        self.plan.masters.iter().zip(&self.sessions).find(|(_, session)| session.id == id)
+        self.plan
+            .masters
+            .iter()
+            .zip(&self.sessions)
+            .find(|(_, session)| session.id == id)
     }
 }
 
@@ -77,15 +81,24 @@ pub struct Fleet {
 impl Fleet {
     /// In the order of the configuration.
     pub fn each_outstation(&self) -> impl Iterator<Item = &Arc<OutstationHandle>> {
-        self.plan.outstations.iter().filter_map(|plan| self.outstations.get(plan.name()))
+        self.plan
+            .outstations
+            .iter()
+            .filter_map(|plan| self.outstations.get(plan.name()))
     }
 
     pub fn each_channel(&self) -> impl Iterator<Item = &ChannelHandle> {
-        self.plan.channels.iter().filter_map(|plan| self.channels.get(&plan.name))
+        self.plan
+            .channels
+            .iter()
+            .filter_map(|plan| self.channels.get(&plan.name))
     }
 
     pub fn each_source(&self) -> impl Iterator<Item = &SourceHandle> {
-        self.plan.sources.iter().filter_map(|source| self.sources.get(&source.name))
+        self.plan
+            .sources
+            .iter()
+            .filter_map(|source| self.sources.get(&source.name))
     }
 }
 
@@ -109,7 +122,12 @@ pub struct Shared {
 impl Shared {
     /// Starts with nothing running.
     pub fn new(plan: Arc<Plan>, threads: Vec<ArbiterHandle>) -> Self {
-        let fleet = Fleet { plan, outstations: HashMap::new(), channels: HashMap::new(), sources: HashMap::new() };
+        let fleet = Fleet {
+            plan,
+            outstations: HashMap::new(),
+            channels: HashMap::new(),
+            sources: HashMap::new(),
+        };
         Self {
             fleet: watch::Sender::new(Arc::new(fleet)),
             store: OnceLock::new(),
@@ -129,6 +147,10 @@ impl Shared {
 
     pub fn note_panic(&self, kind: ActorKind, name: &str) {
         self.stats.panics.0[kind as usize].increment();
-        tracing::error!(actor = kind.name(), name, "an actor panicked and is being restarted; please report this");
+        tracing::error!(
+            actor = kind.name(),
+            name,
+            "an actor panicked and is being restarted; please report this"
+        );
     }
 }

@@ -29,10 +29,17 @@ pub struct Mailbox<A: Actor> {
 impl<A: Actor<Context = Context<A>>> Mailbox<A> {
     pub fn new() -> Self {
         let (sender, receiver) = channel(0);
-        Self { address: Addr::new(sender), receiver }
+        Self {
+            address: Addr::new(sender),
+            receiver,
+        }
     }
 
-    pub fn start(self, arbiter: &ArbiterHandle, make: impl FnOnce() -> A + Send + 'static) -> Addr<A> {
+    pub fn start(
+        self,
+        arbiter: &ArbiterHandle,
+        make: impl FnOnce() -> A + Send + 'static,
+    ) -> Addr<A> {
         let receiver = self.receiver;
         arbiter.spawn_fn(move || drop(Context::with_receiver(receiver).run(make())));
         self.address
@@ -73,16 +80,21 @@ pub trait Timed: Driver {
     /// Runs `work` under guard, and then sets the timer.
     fn step(&mut self, ctx: &mut Context<Self>, work: impl FnOnce(&mut Self, &mut Context<Self>)) {
         self.guard(ctx, work);
-        let Some(deadline) = self.deadline() else { return };
+        let Some(deadline) = self.deadline() else {
+            return;
+        };
         match self.timer().0 {
             Some((set, _)) if set <= deadline => return,
             Some((_, handle)) => drop(ctx.cancel_future(handle)),
             None => {}
         }
-        let handle = ctx.run_later(deadline.saturating_duration_since(clock::mono()), |actor, ctx| {
-            actor.timer().0 = None;
-            actor.step(ctx, Self::wake);
-        });
+        let handle = ctx.run_later(
+            deadline.saturating_duration_since(clock::mono()),
+            |actor, ctx| {
+                actor.timer().0 = None;
+                actor.step(ctx, Self::wake);
+            },
+        );
         self.timer().0 = Some((deadline, handle));
     }
 }

@@ -88,20 +88,41 @@ pub struct Events {
 fn recipients(outstation: &OutstationHandle) -> Vec<Recipient> {
     let keys = outstation.plan.masters.iter().map(MasterPlan::key);
     let masters = keys.zip(&outstation.sessions);
-    masters.map(|(key, session)| Recipient { id: session.id, key, stats: session.stats.clone() }).collect()
+    masters
+        .map(|(key, session)| Recipient {
+            id: session.id,
+            key,
+            stats: session.stats.clone(),
+        })
+        .collect()
 }
 
 impl Events {
     pub fn new(shared: Arc<Shared>, outstation: Arc<OutstationHandle>) -> Self {
         let plan = &outstation.plan;
         let is_stored = shared.store.get().is_some();
-        let buffer = EventBuffer::new(plan.settings.clone(), plan.table().clone(), recipients(&outstation), is_stored);
-        Self { shared, outstation, buffer, on_disk: OnDisk::Nothing }
+        let buffer = EventBuffer::new(
+            plan.settings.clone(),
+            plan.table().clone(),
+            recipients(&outstation),
+            is_stored,
+        );
+        Self {
+            shared,
+            outstation,
+            buffer,
+            on_disk: OnDisk::Nothing,
+        }
     }
 
     fn take(&mut self, input: EventsInput, ctx: &mut Context<Self>) {
         match input {
-            EventsInput::Changes(NewEvents { events, device_iin, points, ack }) => {
+            EventsInput::Changes(NewEvents {
+                events,
+                device_iin,
+                points,
+                ack,
+            }) => {
                 self.buffer.handle_events(events, device_iin);
                 self.tell_levels();
                 self.commit(points, ack);
@@ -118,12 +139,17 @@ impl Events {
             }
             EventsInput::Rewrite(points) => self.rewrite(points, None),
             EventsInput::Restore(legacy) => self.restore(*legacy),
-            EventsInput::Restored { points, is_outdated } => {
+            EventsInput::Restored {
+                points,
+                is_outdated,
+            } => {
                 if is_outdated || !matches!(self.on_disk, OnDisk::Current) {
                     self.rewrite(points, None);
                 }
             }
-            EventsInput::Inherit(legacy, points) => self.inherit(legacy.saved.masters, legacy.former_name, points),
+            EventsInput::Inherit(legacy, points) => {
+                self.inherit(legacy.saved.masters, legacy.former_name, points)
+            }
             EventsInput::Restart(delay) => self.tell_all(|| SessionInput::Restart(delay)),
             EventsInput::LostJobs => self.tell_all(|| SessionInput::LostJob),
             EventsInput::Reconfigure(outstation, points) => self.reconfigure(outstation, points),
@@ -140,7 +166,9 @@ impl Events {
 
     fn answer(&mut self, ticket: Ticket, query: EventQuery, outcome: Outcome) {
         let may_change_queue = query.release.is_some() || query.reads_class_0;
-        let Some(answer) = self.buffer.handle_query(ticket, query, outcome) else { return };
+        let Some(answer) = self.buffer.handle_query(ticket, query, outcome) else {
+            return;
+        };
         // The commit goes first, so that a stop which has seen the session settle finds it in the journal.
         if may_change_queue {
             self.commit(SavedPoints::default(), None);
@@ -151,18 +179,35 @@ impl Events {
     }
 
     fn restore(&mut self, Legacy { saved, former_name }: Legacy) {
-        let restoration = self.buffer.restore(clock::now().wall, saved.masters, saved.next_serial);
-        let is_current = restoration.is_unchanged && saved.absent_since.is_none() && former_name.is_none();
-        self.on_disk = if is_current { OnDisk::Current } else { OnDisk::Outdated { former_name } };
+        let restoration = self
+            .buffer
+            .restore(clock::now().wall, saved.masters, saved.next_serial);
+        let is_current =
+            restoration.is_unchanged && saved.absent_since.is_none() && former_name.is_none();
+        self.on_disk = if is_current {
+            OnDisk::Current
+        } else {
+            OnDisk::Outdated { former_name }
+        };
         // Its devices were polled while it was away, and gave up their events to others.
-        let has_events = self.outstation.mapping.sources.iter().any(|source| source.device.has_events());
+        let has_events = self
+            .outstation
+            .mapping
+            .sources
+            .iter()
+            .any(|source| source.device.has_events());
         if saved.absent_since.is_some() && has_events {
             self.buffer.handle_upstream_loss();
         }
         self.after_succession(restoration.displaced);
     }
 
-    fn inherit(&mut self, masters: Vec<SavedMaster>, former_name: Option<Arc<str>>, points: SavedPoints) {
+    fn inherit(
+        &mut self,
+        masters: Vec<SavedMaster>,
+        former_name: Option<Arc<str>>,
+        points: SavedPoints,
+    ) {
         let displaced = self.buffer.inherit(clock::now().wall, masters);
         self.on_disk = OnDisk::Outdated { former_name };
         self.after_succession(displaced);
@@ -171,11 +216,16 @@ impl Events {
 
     fn reconfigure(&mut self, outstation: Arc<OutstationHandle>, points: SavedPoints) {
         let old = std::mem::replace(&mut self.outstation, outstation);
-        for session in old.sessions.iter().filter(|session| self.outstation.master(session.id).is_none()) {
+        for session in old
+            .sessions
+            .iter()
+            .filter(|session| self.outstation.master(session.id).is_none())
+        {
             session.address.do_send(SessionInput::Stop);
         }
         self.tell_all(|| SessionInput::Reconfigure(self.outstation.clone()));
-        let former_name = Some(old.plan.name().clone()).filter(|name| name != self.outstation.plan.name());
+        let former_name =
+            Some(old.plan.name().clone()).filter(|name| name != self.outstation.plan.name());
         self.on_disk = OnDisk::Outdated { former_name };
         self.rebuild();
         self.rewrite(points, None);
@@ -185,12 +235,22 @@ impl Events {
     fn rebuild(&mut self) {
         let plan = &self.outstation.plan;
         let recipients = recipients(&self.outstation);
-        let displaced =
-            self.buffer.reconfigure(clock::now().wall, plan.settings.clone(), plan.table().clone(), recipients);
+        let displaced = self.buffer.reconfigure(
+            clock::now().wall,
+            plan.settings.clone(),
+            plan.table().clone(),
+            recipients,
+        );
         self.after_succession(displaced);
     }
 
-    fn after_succession(&mut self, Displaced { set_aside, discarded }: Displaced) {
+    fn after_succession(
+        &mut self,
+        Displaced {
+            set_aside,
+            discarded,
+        }: Displaced,
+    ) {
         if set_aside + discarded > 0 {
             tracing::warn!(
                 outstation = &**self.outstation.plan.name(),
@@ -201,7 +261,9 @@ impl Events {
         }
         for session in &self.outstation.sessions {
             let requests = self.buffer.requests(session.id);
-            session.address.do_send(SessionInput::Recall(requests.to_vec()));
+            session
+                .address
+                .do_send(SessionInput::Recall(requests.to_vec()));
         }
         self.tell_levels();
     }
@@ -227,12 +289,17 @@ impl Events {
             }
             return;
         };
-        let changes = SavedChanges { points, ..self.buffer.poll_journal() };
+        let changes = SavedChanges {
+            points,
+            ..self.buffer.poll_journal()
+        };
         if changes.is_empty() && ack.is_none() {
             return;
         }
         match self.on_disk {
-            OnDisk::Current => store.commit(self.outstation.plan.name(), Content::Changes(changes), ack),
+            OnDisk::Current => {
+                store.commit(self.outstation.plan.name(), Content::Changes(changes), ack)
+            }
             // The first changes are all that differs from a fresh start.
             OnDisk::Nothing => self.rewrite(changes.points, ack),
             // `Restored` is on its way, ahead of anything that could want an acknowledgment.
@@ -242,10 +309,19 @@ impl Events {
 
     fn rewrite(&mut self, points: SavedPoints, ack: Option<Ack>) {
         let before = std::mem::replace(&mut self.on_disk, OnDisk::Current);
-        let Some(store) = self.shared.store.get() else { return };
+        let Some(store) = self.shared.store.get() else {
+            return;
+        };
         self.buffer.poll_journal();
-        store.commit(self.outstation.plan.name(), Content::Whole(self.buffer.save(points)), ack);
-        if let OnDisk::Outdated { former_name: Some(former_name) } = before {
+        store.commit(
+            self.outstation.plan.name(),
+            Content::Whole(self.buffer.save(points)),
+            ack,
+        );
+        if let OnDisk::Outdated {
+            former_name: Some(former_name),
+        } = before
+        {
             store.commit(&former_name, Content::Removed, None);
         }
     }

@@ -96,12 +96,22 @@ pub async fn run(
         let _ = predecessor.await;
     }
     let span = tracing::debug_span!("line", wire = model.line());
-    let mut lasting =
-        Lasting { shared, model, inbox, setup: LineSetup::default(), clients: HashMap::new(), is_stopping: false };
+    let mut lasting = Lasting {
+        shared,
+        model,
+        inbox,
+        setup: LineSetup::default(),
+        clients: HashMap::new(),
+        is_stopping: false,
+    };
     let mut has_panicked = false;
     loop {
         let serve = async { Driver::new(&mut lasting).serve(has_panicked).await };
-        has_panicked = AssertUnwindSafe(serve).catch_unwind().instrument(span.clone()).await.is_err();
+        has_panicked = AssertUnwindSafe(serve)
+            .catch_unwind()
+            .instrument(span.clone())
+            .await
+            .is_err();
         // An outstation that gets no statuses tells from the order's clearance whether it may have acted.
         for (order, client) in lasting.clients.drain() {
             client.do_send(PointsInput::Statuses(order, Vec::new()));
@@ -109,7 +119,9 @@ pub async fn run(
         if !has_panicked {
             break;
         }
-        lasting.shared.note_panic(ActorKind::Source, &lasting.model.name);
+        lasting
+            .shared
+            .note_panic(ActorKind::Source, &lasting.model.name);
         tokio::time::sleep(PAUSE_AFTER_PANIC).await;
     }
     lasting.inbox.close();
@@ -135,13 +147,29 @@ impl<'a> Driver<'a> {
 
     async fn serve(mut self, has_panicked: bool) {
         if has_panicked {
-            self.line.poller.configure(&mut self.io, self.lasting.setup.feeds.clone());
+            self.line
+                .poller
+                .configure(&mut self.io, self.lasting.setup.feeds.clone());
             // What a poller does when its wire will not open is to give up all its sources.
             self.line.poller.handle_timeout(&mut self.io);
-            self.line.poller.handle_closed(&mut self.io, &io::Error::other("its line was restarted"));
+            self.line
+                .poller
+                .handle_closed(&mut self.io, &io::Error::other("its line was restarted"));
         }
-        let is_datagram = self.lasting.model.device.dial().is_some_and(Dial::is_datagram);
-        let mut buffer = vec![0; if is_datagram { MAX_DATAGRAM } else { READ_BUFFER }];
+        let is_datagram = self
+            .lasting
+            .model
+            .device
+            .dial()
+            .is_some_and(Dial::is_datagram);
+        let mut buffer = vec![
+            0;
+            if is_datagram {
+                MAX_DATAGRAM
+            } else {
+                READ_BUFFER
+            }
+        ];
         loop {
             self.advance().await;
             if !self.drained.is_empty() && !self.line.poller.owes_confirm() {
@@ -170,7 +198,12 @@ impl<'a> Driver<'a> {
 
     fn look_around(&mut self) {
         self.io.now = clock::now();
-        self.io.is_store_failing = self.lasting.shared.store.get().is_some_and(Store::is_failing);
+        self.io.is_store_failing = self
+            .lasting
+            .shared
+            .store
+            .get()
+            .is_some_and(Store::is_failing);
     }
 
     fn take(&mut self, input: LineInput) {
@@ -178,7 +211,9 @@ impl<'a> Driver<'a> {
         match input {
             LineInput::Configure(setup) => {
                 self.lasting.setup = setup;
-                self.line.poller.configure(&mut self.io, self.lasting.setup.feeds.clone());
+                self.line
+                    .poller
+                    .configure(&mut self.io, self.lasting.setup.feeds.clone());
             }
             LineInput::Dispatch(dispatch, client) => {
                 self.lasting.clients.insert(dispatch.order.id, client);
@@ -201,7 +236,10 @@ impl<'a> Driver<'a> {
                 self.wire = Wire::Open(stream);
                 self.line.poller.handle_opened(&mut self.io);
             }
-            WireEvent::Read(length) => self.line.poller.handle_bytes(&mut self.io, &buffer[..length]),
+            WireEvent::Read(length) => self
+                .line
+                .poller
+                .handle_bytes(&mut self.io, &buffer[..length]),
             WireEvent::Failed(cause) => {
                 tracing::debug!(%cause, "the wire is closed");
                 self.wire = Wire::Closed;
@@ -240,13 +278,25 @@ impl<'a> Driver<'a> {
     }
 
     fn open(&mut self, timeout: Duration) {
-        let Some(dial) = self.lasting.model.device.dial().cloned() else { return };
-        let opening = async move { Ok(Dialer { dial: &dial, timeout }.open().await?.0) };
+        let Some(dial) = self.lasting.model.device.dial().cloned() else {
+            return;
+        };
+        let opening = async move {
+            Ok(Dialer {
+                dial: &dial,
+                timeout,
+            }
+            .open()
+            .await?
+            .0)
+        };
         self.wire = Wire::Opening(opening.boxed_local());
     }
 
     async fn write(&mut self, octets: &[u8]) -> io::Result<()> {
-        let Wire::Open(stream) = &mut self.wire else { return Ok(()) };
+        let Wire::Open(stream) = &mut self.wire else {
+            return Ok(());
+        };
         let write = async {
             stream.write_all(octets).await?;
             stream.flush().await
@@ -257,19 +307,33 @@ impl<'a> Driver<'a> {
     /// Waits for the outstations, so that a source cannot outrun them, but never for the disk.
     async fn deliver(&mut self, deliveries: Vec<(usize, Delivery)>, hold: Option<Hold>) {
         let awaits_disk = hold.is_some() && self.lasting.shared.store.get().is_some();
-        let wait = if awaits_disk { Wait::UntilStored } else { Wait::UntilApplied };
+        let wait = if awaits_disk {
+            Wait::UntilStored
+        } else {
+            Wait::UntilApplied
+        };
         let mut acks = Vec::new();
         for (position, delivery) in deliveries {
             let (ack, acked) = oneshot::channel();
-            self.lasting.setup.outstations[position].do_send(PointsInput::Deliver { delivery, wait, ack });
+            self.lasting.setup.outstations[position].do_send(PointsInput::Deliver {
+                delivery,
+                wait,
+                ack,
+            });
             acks.push(acked);
         }
         // An outstation that has been removed meanwhile drops its acknowledgment, and needs nothing kept.
         let safekeeping = join_all(acks).map(|acks| {
-            if acks.contains(&Ok(Durability::NotStored)) { Safekeeping::Failed } else { Safekeeping::Safe }
+            if acks.contains(&Ok(Durability::NotStored)) {
+                Safekeeping::Failed
+            } else {
+                Safekeeping::Safe
+            }
         });
         match hold {
-            Some(hold) if awaits_disk => self.holds.push(safekeeping.map(move |kept| (hold, kept)).boxed_local()),
+            Some(hold) if awaits_disk => self
+                .holds
+                .push(safekeeping.map(move |kept| (hold, kept)).boxed_local()),
             Some(hold) => {
                 let kept = safekeeping.await;
                 self.look_around();
@@ -286,7 +350,10 @@ async fn next_event(wire: &mut Wire, buffer: &mut [u8]) -> WireEvent {
         Wire::Closed => std::future::pending().await,
         Wire::Opening(opening) => opening.await.map(WireEvent::Opened),
         Wire::Open(stream) => match stream.read(buffer).await {
-            Ok(0) => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the peer closed the connection")),
+            Ok(0) => Err(io::Error::new(
+                io::ErrorKind::UnexpectedEof,
+                "the peer closed the connection",
+            )),
             read => read.map(WireEvent::Read),
         },
     };

@@ -29,7 +29,10 @@ pub struct Attachment {
     pub turnaround: Option<Duration>,
 }
 
-#[allow(clippy::large_enum_variant, reason = "each message is boxed already, and answers are the most common")]
+#[allow(
+    clippy::large_enum_variant,
+    reason = "each message is boxed already, and answers are the most common"
+)]
 pub enum SessionInput {
     Attach(Attachment),
     Detach(ConnectionId),
@@ -70,7 +73,10 @@ pub struct SessionActor {
 impl SessionActor {
     pub fn new(shared: Arc<Shared>, outstation: Arc<OutstationHandle>, position: usize) -> Self {
         let session = &outstation.sessions[position];
-        let machine = Session::new(outstation.plan.terms(position, session.id), session.stats.clone());
+        let machine = Session::new(
+            outstation.plan.terms(position, session.id),
+            session.stats.clone(),
+        );
         Self {
             shared,
             outstation,
@@ -98,13 +104,21 @@ impl SessionActor {
     }
 
     fn span(&self) -> tracing::span::EnteredSpan {
-        tracing::debug_span!("session", outstation = &**self.outstation.plan.name(), master = self.label()).entered()
+        tracing::debug_span!(
+            "session",
+            outstation = &**self.outstation.plan.name(),
+            master = self.label()
+        )
+        .entered()
     }
 
     fn take(&mut self, input: SessionInput, ctx: &mut Context<Self>) {
         let _span = self.span();
         let now = clock::now();
-        let current = self.attachment.as_ref().map(|attachment| attachment.outlet.id);
+        let current = self
+            .attachment
+            .as_ref()
+            .map(|attachment| attachment.outlet.id);
         match input {
             SessionInput::Attach(attachment) => {
                 self.machine.handle_connected(now, attachment.turnaround);
@@ -132,8 +146,15 @@ impl SessionActor {
             SessionInput::LostJob => self.machine.handle_lost_job(now),
             SessionInput::Reconfigure(outstation) => {
                 let id = self.id();
-                let Some(position) = outstation.sessions.iter().position(|session| session.id == id) else { return };
-                self.machine.handle_reload(now, outstation.plan.terms(position, id));
+                let Some(position) = outstation
+                    .sessions
+                    .iter()
+                    .position(|session| session.id == id)
+                else {
+                    return;
+                };
+                self.machine
+                    .handle_reload(now, outstation.plan.terms(position, id));
                 self.outstation = outstation;
                 self.position = position;
             }
@@ -155,7 +176,12 @@ impl SessionActor {
             // Only a slow line reports when a transmission has left.
             let sender = attachment.turnaround.map(|_| ctx.address());
             let source = self.outstation.plan.address;
-            attachment.outlet.write(Outgoing { bytes: transmit.bytes, asked: transmit.asked, source, sender });
+            attachment.outlet.write(Outgoing {
+                bytes: transmit.bytes,
+                asked: transmit.asked,
+                source,
+                sender,
+            });
         }
         while let Some(output) = self.machine.poll_output() {
             self.pass_on(output);
@@ -169,15 +195,27 @@ impl SessionActor {
     }
 
     fn pass_on(&self, output: SessionOutput) {
-        let OutstationHandle { plan, points, events, generation, .. } = &*self.outstation;
+        let OutstationHandle {
+            plan,
+            points,
+            events,
+            generation,
+            ..
+        } = &*self.outstation;
         let outstation = &**plan.name();
         match output {
-            SessionOutput::Job(Job { ticket, work: Work::Nothing, query }) => {
+            SessionOutput::Job(Job {
+                ticket,
+                work: Work::Nothing,
+                query,
+            }) => {
                 events.do_send(EventsInput::Query(ticket, query));
             }
             SessionOutput::Job(job) => points.do_send(PointsInput::Job(*generation, job)),
             SessionOutput::Deselect => points.do_send(PointsInput::Deselect(self.id())),
-            SessionOutput::Remember(requests) => events.do_send(EventsInput::Remember(self.id(), requests)),
+            SessionOutput::Remember(requests) => {
+                events.do_send(EventsInput::Remember(self.id(), requests))
+            }
             SessionOutput::Repeated(function) if REPEATS.allows() => {
                 let master = self.label();
                 tracing::info!(outstation, master, %function, "a repeat got the stored response, and did not act again");
@@ -217,7 +255,8 @@ impl Driver for SessionActor {
     fn recover(&mut self, ctx: &mut Context<Self>) {
         self.machine = Session::replacing(&mut self.machine);
         if let Some(attachment) = &self.attachment {
-            self.machine.handle_connected(clock::now(), attachment.turnaround);
+            self.machine
+                .handle_connected(clock::now(), attachment.turnaround);
         }
         self.flush(ctx);
     }

@@ -20,21 +20,36 @@ pub(super) fn run(args: &Args) -> Outcome {
     for outstation in &plan.outstations {
         // A fleet shares its points, and so its level.
         if known.0 != std::sync::Arc::as_ptr(&outstation.points) {
-            known = (std::sync::Arc::as_ptr(&outstation.points), outstation.level());
+            known = (
+                std::sync::Arc::as_ptr(&outstation.points),
+                outstation.level(),
+            );
         }
         levels.entry(known.1).or_default().push(outstation.name());
     }
     for (level, names) in levels {
-        report += &format!("A master needs {} for {}.\n", level_text(level), some_of(&names, 5));
+        report += &format!(
+            "A master needs {} for {}.\n",
+            level_text(level),
+            some_of(&names, 5)
+        );
     }
     if plan.shards > 1 {
         let assignment = shards::assign(&plan)?;
         for shard in 0..plan.shards {
-            let channels = plan.channels.iter().map(|channel| &*channel.name).filter(|name| assignment[*name] == shard);
-            let outstations =
-                plan.outstations.iter().filter(|outstation| assignment[&outstation.masters[0].channel] == shard);
-            let (channels, outstations): (Vec<_>, Vec<_>) =
-                (channels.collect(), outstations.map(|outstation| &**outstation.name()).collect());
+            let channels = plan
+                .channels
+                .iter()
+                .map(|channel| &*channel.name)
+                .filter(|name| assignment[*name] == shard);
+            let outstations = plan
+                .outstations
+                .iter()
+                .filter(|outstation| assignment[&outstation.masters[0].channel] == shard);
+            let (channels, outstations): (Vec<_>, Vec<_>) = (
+                channels.collect(),
+                outstations.map(|outstation| &**outstation.name()).collect(),
+            );
             report += &format!(
                 "shard {shard}\n  channels: {}\n  outstations: {}\n",
                 some_of(&channels, usize::MAX),
@@ -46,7 +61,11 @@ pub(super) fn run(args: &Args) -> Outcome {
 }
 
 pub(super) fn census(plan: &Plan) -> String {
-    let sessions = plan.outstations.iter().map(|outstation| outstation.masters.len()).sum();
+    let sessions = plan
+        .outstations
+        .iter()
+        .map(|outstation| outstation.masters.len())
+        .sum();
     let counts = [
         (plan.outstations.len(), "outstation"),
         (sessions, "session"),
@@ -63,13 +82,19 @@ pub(super) fn census(plan: &Plan) -> String {
 }
 
 pub(super) fn level_text(level: u8) -> String {
-    if level > 4 { "DNP3 subset level 4 and objects beyond it".into() } else { format!("DNP3 subset level {level}") }
+    if level > 4 {
+        "DNP3 subset level 4 and objects beyond it".into()
+    } else {
+        format!("DNP3 subset level {level}")
+    }
 }
 
 fn some_of(names: &[&str], limit: usize) -> String {
     match names.len() {
         0 => "none".into(),
-        count if count > limit => format!("{} and {} more", names[..limit].join(", "), count - limit),
+        count if count > limit => {
+            format!("{} and {} more", names[..limit].join(", "), count - limit)
+        }
         _ => names.join(", "),
     }
 }

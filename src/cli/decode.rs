@@ -19,27 +19,61 @@ pub(super) fn run(args: &Args) -> Outcome {
     let mut text = args.hex.join(" ");
     if text.is_empty() || text == "-" {
         let mut bytes = Vec::new();
-        if std::io::stdin().take(MAX_INPUT + 1).read_to_end(&mut bytes)? as u64 > MAX_INPUT {
-            return Err(format!("the input is over the limit of {} MiB; decode it in parts", MAX_INPUT >> 20).into());
+        if std::io::stdin()
+            .take(MAX_INPUT + 1)
+            .read_to_end(&mut bytes)? as u64
+            > MAX_INPUT
+        {
+            return Err(format!(
+                "the input is over the limit of {} MiB; decode it in parts",
+                MAX_INPUT >> 20
+            )
+            .into());
         }
         text = crate::config::decode_text(&bytes)?.text;
     }
     let explanations = Explainer::default().stream(&octets(&text)?);
     if explanations.is_empty() {
-        return Err("there is nothing to decode; give octets such as 05 64 05 C0 01 00 00 04 E9 21".to_string().into());
+        return Err(
+            "there is nothing to decode; give octets such as 05 64 05 C0 01 00 00 04 E9 21"
+                .to_string()
+                .into(),
+        );
     }
     let block = |(n, lines): (usize, &Vec<String>)| {
-        format!("Frame {}\n{}", n + 1, lines.iter().map(|line| format!("  {line}\n")).collect::<String>())
+        format!(
+            "Frame {}\n{}",
+            n + 1,
+            lines
+                .iter()
+                .map(|line| format!("  {line}\n"))
+                .collect::<String>()
+        )
     };
     print(
-        explanations.iter().map(|explanation| &explanation.lines).enumerate().map(block).collect::<Vec<_>>().join("\n"),
+        explanations
+            .iter()
+            .map(|explanation| &explanation.lines)
+            .enumerate()
+            .map(block)
+            .collect::<Vec<_>>()
+            .join("\n"),
     )?;
-    Ok(if explanations.iter().any(|explanation| explanation.faulty) { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+    Ok(
+        if explanations.iter().any(|explanation| explanation.faulty) {
+            ExitCode::FAILURE
+        } else {
+            ExitCode::SUCCESS
+        },
+    )
 }
 
 /// The octets that one word spells, such as `05`, `0564`, `0x5`, `05h` or `$05`.
 fn word(word: &str) -> Option<Vec<u8>> {
-    let marked = word.strip_prefix("0x").or(word.strip_prefix(['x', '$'])).or(word.strip_suffix('h'));
+    let marked = word
+        .strip_prefix("0x")
+        .or(word.strip_prefix(['x', '$']))
+        .or(word.strip_suffix('h'));
     match marked {
         Some(digit) if digit.len() == 1 => unhex(&format!("0{digit}")),
         _ => unhex(&marked.unwrap_or(word).replace("0x", "")),
@@ -47,7 +81,8 @@ fn word(word: &str) -> Option<Vec<u8>> {
 }
 
 fn words(line: &str) -> impl Iterator<Item = &str> {
-    line.split(|c: char| c.is_whitespace() || ",:;-._\\[](){}<>\"'|".contains(c)).filter(|word| !word.is_empty())
+    line.split(|c: char| c.is_whitespace() || ",:;-._\\[](){}<>\"'|".contains(c))
+        .filter(|word| !word.is_empty())
 }
 
 /// The part of a hex dump's line between its offset and its text column, if that is what the line is.
@@ -55,12 +90,15 @@ fn words(line: &str) -> impl Iterator<Item = &str> {
 fn dump_body(line: &str, expected: usize) -> Option<&str> {
     let (offset, rest) = line.trim_start().split_once([' ', '\t'])?;
     let digits = offset.trim_end_matches(':').trim_start_matches("0x");
-    usize::from_str_radix(digits, 16)
-        .ok()
-        .filter(|offset| digits.len() >= 4 && (*offset == expected || *offset == 0 && expected > 0))?;
+    usize::from_str_radix(digits, 16).ok().filter(|offset| {
+        digits.len() >= 4 && (*offset == expected || *offset == 0 && expected > 0)
+    })?;
     let rest = rest.trim_start();
     // Two spaces also part the eighth octet from the ninth.
-    let gap = rest.match_indices("  ").map(|(at, _)| at).find(|&at| at != 23 || rest[at..].starts_with("   "));
+    let gap = rest
+        .match_indices("  ")
+        .map(|(at, _)| at)
+        .find(|&at| at != 23 || rest[at..].starts_with("   "));
     Some(&rest[..gap.unwrap_or(rest.len())])
 }
 
@@ -75,19 +113,38 @@ fn octets(text: &str) -> Result<Vec<u8>, String> {
             .filter(|_| dump_start.is_some() || bytes.is_empty());
         if body.is_some() && dump_body(line, 0).is_some() {
             dump_start = Some(bytes.len());
-        } else if dump_start.is_some_and(|start| usize::from_str_radix(line.trim(), 16) == Ok(bytes.len() - start)) {
+        } else if dump_start
+            .is_some_and(|start| usize::from_str_radix(line.trim(), 16) == Ok(bytes.len() - start))
+        {
             continue;
         }
-        let parsed: Vec<_> = words(body.unwrap_or(line)).map(|text| (text, word(text))).collect();
-        let starts_frame =
-            |at: &usize| parsed[*at..].iter().map_while(|(_, octets)| octets.clone()).flatten().take(2).eq([5, 0x64]);
+        let parsed: Vec<_> = words(body.unwrap_or(line))
+            .map(|text| (text, word(text)))
+            .collect();
+        let starts_frame = |at: &usize| {
+            parsed[*at..]
+                .iter()
+                .map_while(|(_, octets)| octets.clone())
+                .flatten()
+                .take(2)
+                .eq([5, 0x64])
+        };
         let start = match parsed.iter().rposition(|(_, octets)| octets.is_none()) {
             None => 0,
             Some(bad) => (bad..parsed.len()).find(starts_frame).ok_or_else(|| {
-                format!("line {}: {:?} is not hexadecimal; write two digits for each octet", number + 1, parsed[bad].0)
+                format!(
+                    "line {}: {:?} is not hexadecimal; write two digits for each octet",
+                    number + 1,
+                    parsed[bad].0
+                )
             })?,
         };
-        bytes.extend(parsed[start..].iter().filter_map(|(_, octets)| octets.as_ref()).flatten());
+        bytes.extend(
+            parsed[start..]
+                .iter()
+                .filter_map(|(_, octets)| octets.as_ref())
+                .flatten(),
+        );
     }
     Ok(bytes)
 }
@@ -98,7 +155,9 @@ mod tests {
 
     #[test]
     fn every_usual_spelling_gives_the_same_octets() {
-        let frame = [0x05, 0x64, 0x0B, 0xC4, 4, 0, 3, 0, 0xE4, 0x2B, 0xE5, 0xC0, 1, 2, 0, 6, 0x98, 0x5C];
+        let frame = [
+            0x05, 0x64, 0x0B, 0xC4, 4, 0, 3, 0, 0xE4, 0x2B, 0xE5, 0xC0, 1, 2, 0, 6, 0x98, 0x5C,
+        ];
         for spelling in [
             "05 64 0B C4 04 00 03 00 E4 2B E5 C0 01 02 00 06 98 5C",
             "05640bc404000300e42be5c001020006985c\n",

@@ -19,7 +19,10 @@ pub(super) fn run(args: &Args) -> Outcome {
     if args.file.as_os_str() == "-" {
         return print(STARTER);
     }
-    let written = File::create_new(&args.file).and_then(|mut file| file.write_all(STARTER.as_bytes()));
+    let written =
+        File::create_new(&args.file).and_then(|mut file| file.write_all(STARTER.as_bytes()));
     written.map_err(|error| format!("cannot write {path}: {error}; name another file"))?;
-    print(format!("Wrote {path}. Serve it with: dnp3-host run {path}\n"))
+    print(format!(
+        "Wrote {path}. Serve it with: dnp3-host run {path}\n"
+    ))
 }

@@ -22,16 +22,32 @@ pub struct MasterLink {
 
 impl MasterLink {
     pub async fn open(dial: &Dial, options: Options) -> io::Result<Self> {
-        let (stream, _) = Dialer { dial, timeout: options.timeout }.open().await?;
+        let (stream, _) = Dialer {
+            dial,
+            timeout: options.timeout,
+        }
+        .open()
+        .await?;
         let mut line = Line::default();
-        line.configure(clock::now(), Timing::on(dial.serial(), options.timeout), &[options]);
+        line.configure(
+            clock::now(),
+            Timing::on(dial.serial(), options.timeout),
+            &[options],
+        );
         line.handle_opened(clock::now());
-        Ok(Self { line, station: options.station(), stream, buffer: vec![0; MAX_DATAGRAM] })
+        Ok(Self {
+            line,
+            station: options.station(),
+            stream,
+            buffer: vec![0; MAX_DATAGRAM],
+        })
     }
 
     /// Writes whatever the line is ready to send.
     pub async fn flush(&mut self) -> io::Result<()> {
-        let Some(octets) = self.line.poll_transmit(clock::mono()) else { return Ok(()) };
+        let Some(octets) = self.line.poll_transmit(clock::mono()) else {
+            return Ok(());
+        };
         let write = async {
             self.stream.write_all(&octets).await?;
             self.stream.flush().await

@@ -48,15 +48,21 @@ pub struct Args {
 }
 
 fn millis(text: &str) -> Result<u32, String> {
-    u32::try_from(Span::<0>::parse(text)?.as_millis()).map_err(|_| format!("{text} is too long; use 49 days or less"))
+    u32::try_from(Span::<0>::parse(text)?.as_millis())
+        .map_err(|_| format!("{text} is too long; use 49 days or less"))
 }
 
 impl Args {
     fn command(&self) -> Result<Command, String> {
-        let Some(value) = self.command.parse::<f64>().ok().filter(|value| value.is_finite()) else {
+        let Some(value) = self
+            .command
+            .parse::<f64>()
+            .ok()
+            .filter(|value| value.is_finite())
+        else {
             let operations = Operation::ALL.map(|operation| (operation, operation.name()));
-            let operation =
-                choose(&self.command.replace('-', "_"), operations).map_err(|cause| format!("{cause}, or a number"))?;
+            let operation = choose(&self.command.replace('-', "_"), operations)
+                .map_err(|cause| format!("{cause}, or a number"))?;
             return Ok(Command::Binary(Crob {
                 code: operation.code(),
                 count: self.count,
@@ -66,15 +72,21 @@ impl Args {
         };
         let commands = Variation::all().filter(|row| row.role == Role::Command(Kind::AnalogOutput));
         let mut usable = commands.filter(|row| self.variation.is_none_or(|chosen| chosen == *row));
-        let variation =
-            usable.find(|row| row.encoding.holds(value) && (row.encoding.is_float() || value.fract() == 0.0));
+        let variation = usable.find(|row| {
+            row.encoding.holds(value) && (row.encoding.is_float() || value.fract() == 0.0)
+        });
         variation
             .map(|variation| Command::Analog(variation, value))
             .ok_or_else(|| format!("that variation cannot carry {value}; use g41v3 or g41v4"))
     }
 
     /// The status; `None` if the function has no response.
-    async fn send(&self, link: &mut MasterLink, function: Function, control: Control) -> Result<Option<Status>, Error> {
+    async fn send(
+        &self,
+        link: &mut MasterLink,
+        function: Function,
+        control: Control,
+    ) -> Result<Option<Status>, Error> {
         let send_by = clock::mono() + self.remote.timeout();
         let order = Order {
             id: 0,
@@ -101,22 +113,43 @@ impl Args {
 }
 
 pub(super) async fn run(args: &Args) -> Outcome {
-    let control = Control { index: args.index, command: args.command()? };
-    let mut link = args.remote.open(Duty::Operate, args.remote.timeout()).await?;
+    let control = Control {
+        index: args.index,
+        command: args.command()?,
+    };
+    let mut link = args
+        .remote
+        .open(Duty::Operate, args.remote.timeout())
+        .await?;
     while !matches!(args.remote.next(&mut link).await?, Report::Greeted) {}
     let what = format!("{}, {}", control.output(), control.command);
-    let mut function = if args.no_ack { Function::DIRECT_OPERATE_NO_ACK } else { Function::DIRECT_OPERATE };
+    let mut function = if args.no_ack {
+        Function::DIRECT_OPERATE_NO_ACK
+    } else {
+        Function::DIRECT_OPERATE
+    };
     if args.select {
         match args.send(&mut link, Function::SELECT, control).await? {
             Some(Status::SUCCESS) | None => function = Function::OPERATE,
-            Some(status) => return report(&format!("{what}: the select was refused: {status}"), UNKNOWN + status.0),
+            Some(status) => {
+                return report(
+                    &format!("{what}: the select was refused: {status}"),
+                    UNKNOWN + status.0,
+                );
+            }
         }
     }
     match args.send(&mut link, function, control).await {
-        Ok(None) => report(&format!("{what}: sent, with no acknowledgment asked for"), 0),
+        Ok(None) => report(
+            &format!("{what}: sent, with no acknowledgment asked for"),
+            0,
+        ),
         Ok(Some(Status::SUCCESS)) => report(&format!("{what}: success"), 0),
         Ok(Some(status)) => report(&format!("{what}: {status}"), UNKNOWN + status.0),
-        Err(cause) => report(&format!("{what}: sent, but the result is not known: {cause}"), UNKNOWN),
+        Err(cause) => report(
+            &format!("{what}: sent, but the result is not known: {cause}"),
+            UNKNOWN,
+        ),
     }
 }
 

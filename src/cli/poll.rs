@@ -28,18 +28,35 @@ pub struct Args {
 }
 
 pub(super) async fn run(args: &Args) -> Outcome {
-    let mut link = args.remote.open(if args.follow { Duty::Follow } else { Duty::Look }, *args.interval).await?;
+    let mut link = args
+        .remote
+        .open(
+            if args.follow {
+                Duty::Follow
+            } else {
+                Duty::Look
+            },
+            *args.interval,
+        )
+        .await?;
     let mut statics = Vec::new();
     loop {
         match args.remote.next(&mut link).await? {
             Report::Values(Values { values, hold, .. }) => {
                 // An event is printed before it is confirmed, so that none is lost if the output has closed.
-                let (events, rest): (Vec<_>, Vec<_>) =
-                    values.into_iter().partition(|value| args.follow && value.is_event());
+                let (events, rest): (Vec<_>, Vec<_>) = values
+                    .into_iter()
+                    .partition(|value| args.follow && value.is_event());
                 print(
                     events
                         .iter()
-                        .map(|event| if args.json { format!("{}\n", object(event)) } else { event_line(event) })
+                        .map(|event| {
+                            if args.json {
+                                format!("{}\n", object(event))
+                            } else {
+                                event_line(event)
+                            }
+                        })
                         .collect::<String>(),
                 )?;
                 statics.extend(rest);
@@ -47,11 +64,20 @@ pub(super) async fn run(args: &Args) -> Outcome {
                     link.line.handle_kept(clock::now(), hold, Safekeeping::Safe);
                 }
             }
-            Report::Polled { integrity: true, iin, .. } => {
+            Report::Polled {
+                integrity: true,
+                iin,
+                ..
+            } => {
                 let statics = std::mem::take(&mut statics);
                 print(match (args.json, args.follow) {
-                    (true, true) => statics.iter().map(|value| format!("{}\n", object(value))).collect(),
-                    (true, false) => format!("{:#}\n", statics.iter().map(object).collect::<Json>()),
+                    (true, true) => statics
+                        .iter()
+                        .map(|value| format!("{}\n", object(value)))
+                        .collect(),
+                    (true, false) => {
+                        format!("{:#}\n", statics.iter().map(object).collect::<Json>())
+                    }
                     (false, _) => table(&statics, iin),
                 })?;
                 if !args.follow {
@@ -95,12 +121,18 @@ fn table(values: &[Measurement], iin: Iin) -> String {
         .into_iter()
         .chain(values.iter().map(row))
         .collect();
-    let indications = if iin == Iin::NONE { "none".into() } else { iin.names().join(", ") };
+    let indications = if iin == Iin::NONE {
+        "none".into()
+    } else {
+        iin.names().join(", ")
+    };
     format!("{}\nIndications: {indications}\n", columns(&rows))
 }
 
 fn event_line(event: &Measurement) -> String {
-    let time = event.time.map_or("(no time)".into(), |time| time.to_string());
+    let time = event
+        .time
+        .map_or("(no time)".into(), |time| time.to_string());
     format!(
         "{time:24}  {:16}  {:<5}  {:12}  {}\n",
         event.id.kind,

@@ -23,7 +23,12 @@ impl Reloader {
     pub async fn run(mut self, mut hangup: Signal) {
         let mut seen = self.files.clone();
         loop {
-            let next_look = self.shared.fleet().plan.watch.map(|interval| clock::mono() + interval);
+            let next_look = self
+                .shared
+                .fleet()
+                .plan
+                .watch
+                .map(|interval| clock::mono() + interval);
             tokio::select! {
                 _ = hangup.recv() => {}
                 () = clock::until(next_look) => {
@@ -48,7 +53,9 @@ impl Reloader {
                 stats.reloads.increment();
             }
             Err(errors) => {
-                errors.lines().for_each(|error| tracing::error!("{}", error.trim_start_matches("error: ")));
+                errors
+                    .lines()
+                    .for_each(|error| tracing::error!("{}", error.trim_start_matches("error: ")));
                 tracing::error!("the reload was refused, and nothing has changed");
                 stats.reload_failures.increment();
             }
@@ -57,10 +64,15 @@ impl Reloader {
 
     async fn try_reload(&mut self) -> Result<(), String> {
         let args = self.args.clone();
-        let Loaded { plan, files } =
-            tokio::task::spawn_blocking(move || args.load()).await.map_err(|error| error.to_string())?;
+        let Loaded { plan, files } = tokio::task::spawn_blocking(move || args.load())
+            .await
+            .map_err(|error| error.to_string())?;
         self.files = files;
         let plan = self.args.adjust(plan).map_err(|error| error.to_string())?;
-        self.host.send(Reload(plan)).await.map_err(|error| error.to_string())?.map_err(|error| error.to_string())
+        self.host
+            .send(Reload(plan))
+            .await
+            .map_err(|error| error.to_string())?
+            .map_err(|error| error.to_string())
     }
 }

@@ -40,7 +40,12 @@ pub struct Remote {
     #[arg(long, value_name = "SCRIPT", value_parser = Script::parse, help_heading = "Serial")]
     modem: Option<Script>,
     /// Our certificate
-    #[arg(long, visible_alias = "cert", value_name = "FILE", help_heading = "TLS")]
+    #[arg(
+        long,
+        visible_alias = "cert",
+        value_name = "FILE",
+        help_heading = "TLS"
+    )]
     certificate: Option<PathBuf>,
     #[arg(long, value_name = "FILE", help_heading = "TLS")]
     key: Option<PathBuf>,
@@ -63,7 +68,10 @@ fn parity(text: &str) -> Result<Parity, String> {
 }
 
 pub(super) fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(command)
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(command)
 }
 
 impl Remote {
@@ -75,8 +83,14 @@ impl Remote {
     pub(super) async fn open(&self, duty: Duty, poll: Duration) -> Result<MasterLink, Error> {
         // Another integrity poll comes only if the outstation restarts or overflows.
         let integrity = Duration::from_secs(366 * 24 * 3600);
-        let options =
-            Options { master: self.master, outstation: self.outstation, duty, timeout: *self.timeout, poll, integrity };
+        let options = Options {
+            master: self.master,
+            outstation: self.outstation,
+            duty,
+            timeout: *self.timeout,
+            poll,
+            integrity,
+        };
         Ok(MasterLink::open(&self.dial()?, options)
             .await
             .map_err(|error| format!("cannot open {}: {error}", self.url))?)
@@ -84,7 +98,12 @@ impl Remote {
 
     /// The next report, with any failure put into words.
     pub(super) async fn next(&self, link: &mut MasterLink) -> Result<Report, Error> {
-        let Self { url, outstation, master, .. } = self;
+        let Self {
+            url,
+            outstation,
+            master,
+            ..
+        } = self;
         match link.next().await.map_err(|error| format!("{url}: {error}"))? {
             Report::Failed(failure) => Err(format!(
                 "outstation {outstation} at {url}, asked as master {master}: {failure}; check --outstation and --master"
@@ -96,7 +115,10 @@ impl Remote {
 
     fn dial(&self) -> Result<Dial, String> {
         if let Some(path) = serial_path(&self.url) {
-            let modem = self.modem.clone().map(|connect| Modem { init: Script::default(), connect });
+            let modem = self.modem.clone().map(|connect| Modem {
+                init: Script::default(),
+                connect,
+            });
             let plain = Serial::plain(path.into(), self.baud);
             return Ok(Dial::Serial(Serial {
                 parity: self.parity,
@@ -106,7 +128,11 @@ impl Remote {
                 ..plain
             }));
         }
-        let url = if self.url.contains("://") { self.url.clone() } else { format!("tcp://{}", self.url) };
+        let url = if self.url.contains("://") {
+            self.url.clone()
+        } else {
+            format!("tcp://{}", self.url)
+        };
         let target = Target::parse(&url, 20_000)?;
         let keys = TlsKeys {
             certificate: self.certificate.clone(),
@@ -118,7 +144,13 @@ impl Remote {
         if target.scheme != Scheme::Tls && keys != TlsKeys::default() {
             return Err("certificates apply only to a tls:// address; change the URL".into());
         }
-        let tls = (target.scheme == Scheme::Tls).then(|| tls_from_files(&keys)).transpose()?;
-        Ok(Dial::Network { targets: vec![target], tls, bind: self.bind })
+        let tls = (target.scheme == Scheme::Tls)
+            .then(|| tls_from_files(&keys))
+            .transpose()?;
+        Ok(Dial::Network {
+            targets: vec![target],
+            tls,
+            bind: self.bind,
+        })
     }
 }

@@ -60,7 +60,10 @@ fn ordinal(text: &str) -> Result<usize, String> {
 
 impl Args {
     pub(super) fn load(&self) -> Loaded {
-        self.config.as_deref().map_or_else(|| config::parse(config::DEMO, "the demo", Path::new("")), config::load)
+        self.config.as_deref().map_or_else(
+            || config::parse(config::DEMO, "the demo", Path::new("")),
+            config::load,
+        )
     }
 
     /// The plan as the flags leave it.
@@ -69,9 +72,15 @@ impl Args {
         plan.http.listen = self.http.unwrap_or(plan.http.listen);
         plan.state_dir = self.state_dir.clone().or(plan.state_dir);
         if !plan.http.listen.ip().is_loopback() && plan.http.token.is_none() {
-            return Err("an HTTP listener beyond loopback needs a token; add `http.token_file`".to_string().into());
+            return Err(
+                "an HTTP listener beyond loopback needs a token; add `http.token_file`"
+                    .to_string()
+                    .into(),
+            );
         }
-        plan.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        plan.warnings
+            .iter()
+            .for_each(|warning| tracing::warn!("{warning}"));
         Ok(match self.shard {
             Some(shard) => shards::select(plan, shard)?,
             None => plan,
@@ -89,7 +98,10 @@ pub(super) fn run(args: Args) -> Outcome {
 
 async fn serve(args: Args) -> Outcome {
     // Listening comes first, so that a signal during a long start-up is not lost or fatal.
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (mut terminate, mut interrupt) = (
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+    );
     let hangup = signal(SignalKind::hangup())?;
     // A file size limit then makes a write fail, like a full disk, instead of ending the process.
     let _file_too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
@@ -99,11 +111,16 @@ async fn serve(args: Args) -> Outcome {
     let listen = plan.http.listen;
     let listener = tcp::bind(listen).and_then(tokio::net::TcpListener::from_std);
     let listener = listener.map_err(|error| {
-        format!("the HTTP listener cannot use {listen}: {error}; free the port, or change http.listen")
+        format!(
+            "the HTTP listener cannot use {listen}: {error}; free the port, or change http.listen"
+        )
     })?;
-    let count = plan.threads.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
+    let count = plan
+        .threads
+        .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
     let threads: Vec<_> = (0..count).map(|_| Arbiter::new().handle()).collect();
-    let (host, shared) = Host::launch(plan, threads, args.abandon_moved).map_err(|error| error.to_string())?;
+    let (host, shared) =
+        Host::launch(plan, threads, args.abandon_moved).map_err(|error| error.to_string())?;
     // A thread works in order. By its first answer it has made every actor, and by its second each has read its state.
     for _ in 0..2 {
         threads_respond(&shared, Duration::from_secs(600)).await;
@@ -124,9 +141,17 @@ async fn serve(args: Args) -> Outcome {
 
 fn raise_descriptor_limit(plan: &Plan) {
     // A listener, and a connection for each master address on it. Masters that connect for each outstation need more.
-    let masters: std::collections::HashSet<_> =
-        plan.outstations.iter().flat_map(|o| &o.masters).map(|m| (&m.channel, m.address)).collect();
-    let terminals: usize = plan.outstations.iter().map(|outstation| outstation.terminals.len()).sum();
+    let masters: std::collections::HashSet<_> = plan
+        .outstations
+        .iter()
+        .flat_map(|o| &o.masters)
+        .map(|m| (&m.channel, m.address))
+        .collect();
+    let terminals: usize = plan
+        .outstations
+        .iter()
+        .map(|outstation| outstation.terminals.len())
+        .sum();
     let needed = (64 + plan.channels.len() + masters.len() + plan.sources.len() + terminals) as u64;
     match rlimit::increase_nofile_limit(u64::MAX) {
         Ok(limit) if limit < needed => tracing::warn!(
@@ -144,22 +169,47 @@ fn banner(fleet: &Fleet, http: SocketAddr) -> String {
     let mut text = format!(
         "dnp3-host {} is serving {}.\n",
         env!("CARGO_PKG_VERSION"),
-        Some(check::census(&fleet.plan)).filter(|all| !all.is_empty()).unwrap_or("nothing".into())
+        Some(check::census(&fleet.plan))
+            .filter(|all| !all.is_empty())
+            .unwrap_or("nothing".into())
     );
     for channel in fleet.each_channel().take(CHANNELS_SHOWN) {
-        let verb = if let Wire::Dial(_) = channel.plan.wire { "opens" } else { "listens on" };
-        let _ = writeln!(text, "  channel {} {verb} {}", channel.plan.name, channel.plan.wire.url(channel.bound));
+        let verb = if let Wire::Dial(_) = channel.plan.wire {
+            "opens"
+        } else {
+            "listens on"
+        };
+        let _ = writeln!(
+            text,
+            "  channel {} {verb} {}",
+            channel.plan.name,
+            channel.plan.wire.url(channel.bound)
+        );
     }
     if let Some(more @ 1..) = fleet.channels.len().checked_sub(CHANNELS_SHOWN) {
         let _ = writeln!(text, "  and {more} more channels");
     }
-    let scheme = if fleet.plan.http.tls.is_some() { "https" } else { "http" };
-    let _ = writeln!(text, "  the page, the API and /metrics are at {scheme}://{http}/");
+    let scheme = if fleet.plan.http.tls.is_some() {
+        "https"
+    } else {
+        "http"
+    };
+    let _ = writeln!(
+        text,
+        "  the page, the API and /metrics are at {scheme}://{http}/"
+    );
     let example = fleet.plan.outstations.iter().find_map(|outstation| {
         let master = &outstation.masters[0];
-        let channel = fleet.channels.get(&master.channel).filter(|channel| channel.plan.wire.tls().is_none())?;
+        let channel = fleet
+            .channels
+            .get(&master.channel)
+            .filter(|channel| channel.plan.wire.tls().is_none())?;
         let reachable = channel.bound.map(|at| {
-            if at.ip().is_unspecified() { SocketAddr::new(Ipv4Addr::LOCALHOST.into(), at.port()) } else { at }
+            if at.ip().is_unspecified() {
+                SocketAddr::new(Ipv4Addr::LOCALHOST.into(), at.port())
+            } else {
+                at
+            }
         })?;
         Some((
             channel.plan.wire.url(Some(reachable)),
@@ -169,7 +219,10 @@ fn banner(fleet: &Fleet, http: SocketAddr) -> String {
     });
     if let Some((url, outstation, master)) = example {
         let program = std::env::args().next().unwrap_or("dnp3-host".into());
-        let _ = writeln!(text, "Try: {program} poll {url} --outstation {outstation} --master {master}");
+        let _ = writeln!(
+            text,
+            "Try: {program} poll {url} --outstation {outstation} --master {master}"
+        );
     }
     text
 }

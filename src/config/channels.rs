@@ -29,9 +29,15 @@ impl Taken {
     fn claim(&mut self, wire: &Wire, owner: Arc<str>) -> Option<Arc<str>> {
         match wire {
             Wire::Listen { address, .. } | Wire::Udp { address, .. } if address.port() != 0 => {
-                let (ip, owners) = (address.ip(), self.ports.entry((wire.is_datagram(), address.port())).or_default());
-                let earlier =
-                    owners.iter().find(|(other, _)| *other == ip || other.is_unspecified() || ip.is_unspecified());
+                let (ip, owners) = (
+                    address.ip(),
+                    self.ports
+                        .entry((wire.is_datagram(), address.port()))
+                        .or_default(),
+                );
+                let earlier = owners.iter().find(|(other, _)| {
+                    *other == ip || other.is_unspecified() || ip.is_unspecified()
+                });
                 let earlier = earlier.map(|(_, name)| name.clone());
                 owners.push((ip, owner));
                 earlier
@@ -41,26 +47,48 @@ impl Taken {
     }
 }
 
-pub(super) fn read(at: &At<'_>, files: &Files, http: Option<SocketAddr>, shards: usize) -> Registry<ChannelPlan> {
+pub(super) fn read(
+    at: &At<'_>,
+    files: &Files,
+    http: Option<SocketAddr>,
+    shards: usize,
+) -> Registry<ChannelPlan> {
     let (mut channels, mut taken) = (Registry::new("channel"), Taken::default());
     if let Some(address) = http {
-        taken.claim(&Wire::Listen { address, tls: None }, "the HTTP listener".into());
+        taken.claim(
+            &Wire::Listen { address, tls: None },
+            "the HTTP listener".into(),
+        );
     }
     for at in at.items() {
-        let Some(keys) = at.read::<ChannelKeys>() else { continue };
-        let (reader, key) = (WireReader::new(&at, keys.wire(), files), at.one_of(&["listen", "connect", "serial"]));
+        let Some(keys) = at.read::<ChannelKeys>() else {
+            continue;
+        };
+        let (reader, key) = (
+            WireReader::new(&at, keys.wire(), files),
+            at.one_of(&["listen", "connect", "serial"]),
+        );
         if keys.shard.is_some_and(|shard| shard.0 >= shards) {
-            at.key("shard").error(format!("shards count from 0 to {}; lower this, or raise `shards`", shards - 1));
+            at.key("shard").error(format!(
+                "shards count from 0 to {}; lower this, or raise `shards`",
+                shards - 1
+            ));
         }
         channels.add(&at, keys.name.as_deref(), keys.count, |member, name| {
             let wire = wire(&at, key?, &keys, &reader, member)?;
             if let Some(owner) = taken.claim(&wire, format!("channel {name:?}").into()) {
-                at.key(key?).error(format!("{} is also used by {owner}; choose another", wire.url(None)));
+                at.key(key?).error(format!(
+                    "{} is also used by {owner}; choose another",
+                    wire.url(None)
+                ));
             }
             Some(ChannelPlan {
                 name,
                 wire,
-                retry: Backoff { least: *keys.retry.min, most: *keys.retry.max },
+                retry: Backoff {
+                    least: *keys.retry.min,
+                    most: *keys.retry.max,
+                },
                 frame_timeout: *keys.frame_timeout,
                 first_frame_timeout: *keys.first_frame_timeout,
                 max_connections: keys.max_connections.0,
@@ -73,20 +101,40 @@ pub(super) fn read(at: &At<'_>, files: &Files, http: Option<SocketAddr>, shards:
     channels
 }
 
-fn wire(at: &At<'_>, key: &str, keys: &ChannelKeys, reader: &WireReader<'_>, member: Member) -> Option<Wire> {
+fn wire(
+    at: &At<'_>,
+    key: &str,
+    keys: &ChannelKeys,
+    reader: &WireReader<'_>,
+    member: Member,
+) -> Option<Wire> {
     let wire = match (key, &keys.listen, &keys.serial) {
         ("listen", Some(url), _) => {
             at.forbid(&["bind", "retry"], "this does not apply to a listener");
             let target = reader.target(key, url, member, DNP3_PORT)?;
-            let (address, tls) = (at.key(key).check(target.local()), reader.tls_for(target.scheme));
-            let peer = keys.peer.as_ref().and_then(|peer| reader.socket_address("peer", peer, member));
+            let (address, tls) = (
+                at.key(key).check(target.local()),
+                reader.tls_for(target.scheme),
+            );
+            let peer = keys
+                .peer
+                .as_ref()
+                .and_then(|peer| reader.socket_address("peer", peer, member));
             if target.scheme == Scheme::Udp {
-                Wire::Udp { address: address?, peer }
+                Wire::Udp {
+                    address: address?,
+                    peer,
+                }
             } else {
-                Wire::Listen { address: address?, tls: tls? }
+                Wire::Listen {
+                    address: address?,
+                    tls: tls?,
+                }
             }
         }
-        ("serial", _, Some(path)) => Wire::Dial(reader.serial(serial_path(path).unwrap_or(path), member)),
+        ("serial", _, Some(path)) => {
+            Wire::Dial(reader.serial(serial_path(path).unwrap_or(path), member))
+        }
         _ => Wire::Dial(reader.dial(key, &keys.connect.0, member, DNP3_PORT)?),
     };
     if !matches!(wire, Wire::Udp { .. }) {

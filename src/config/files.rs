@@ -15,13 +15,20 @@ pub struct Fingerprints(BTreeMap<PathBuf, Option<Fingerprint>>);
 type Fingerprint = (u64, u64, i64, i64);
 
 fn fingerprint(path: &Path) -> Option<Fingerprint> {
-    path.metadata().ok().map(|file| (file.ino(), file.len(), file.mtime(), file.mtime_nsec()))
+    path.metadata()
+        .ok()
+        .map(|file| (file.ino(), file.len(), file.mtime(), file.mtime_nsec()))
 }
 
 impl Fingerprints {
     /// The same files, as they are now.
     pub fn retake(&self) -> Self {
-        Self(self.0.keys().map(|path| (path.clone(), fingerprint(path))).collect())
+        Self(
+            self.0
+                .keys()
+                .map(|path| (path.clone(), fingerprint(path)))
+                .collect(),
+        )
     }
 }
 
@@ -32,21 +39,36 @@ pub(super) struct Files {
 
 impl Files {
     pub fn new(folder: &Path) -> Self {
-        Self { folder: folder.into(), read: RefCell::default() }
+        Self {
+            folder: folder.into(),
+            read: RefCell::default(),
+        }
     }
 
     pub fn bytes(&self, path: &Path) -> Result<Vec<u8>, String> {
         let path = self.folder.join(path);
         // Taken before the read, so that a change at any later moment shows.
-        self.read.borrow_mut().0.entry(path.clone()).or_insert_with(|| fingerprint(&path));
+        self.read
+            .borrow_mut()
+            .0
+            .entry(path.clone())
+            .or_insert_with(|| fingerprint(&path));
         text::read_bytes(&path)
     }
 
     /// `name` is what messages call the file.
-    pub fn text(&self, path: &Path, name: &Arc<str>, problems: &Problems) -> Result<String, String> {
+    pub fn text(
+        &self,
+        path: &Path,
+        name: &Arc<str>,
+        problems: &Problems,
+    ) -> Result<String, String> {
         let decoded = text::decode(&self.bytes(path)?)?;
         if decoded.guessed {
-            let place = Place { file: name.clone(), ..Place::default() };
+            let place = Place {
+                file: name.clone(),
+                ..Place::default()
+            };
             problems.warn(
                 &place,
                 "",

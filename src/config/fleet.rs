@@ -29,7 +29,11 @@ impl Member {
 
 /// Names are parts of URLs and labels.
 pub fn check_name(name: &str) -> Result<(), String> {
-    if name.is_empty() || name.len() > MAX_NAME || name.trim() != name || name.chars().any(char::is_control) {
+    if name.is_empty()
+        || name.len() > MAX_NAME
+        || name.trim() != name
+        || name.chars().any(char::is_control)
+    {
         return Err(format!(
             "a name must have 1 to {MAX_NAME} octets, with no control characters or outer spaces; change it"
         ));
@@ -47,7 +51,11 @@ pub struct Registry<T> {
 
 impl<T> Registry<T> {
     pub fn new(what: &'static str) -> Self {
-        Self { what, positions: HashMap::new(), values: Vec::new() }
+        Self {
+            what,
+            positions: HashMap::new(),
+            values: Vec::new(),
+        }
     }
 
     /// Makes each member of the entry at `at` with `make`.
@@ -65,15 +73,25 @@ impl<T> Registry<T> {
             return;
         };
         if self.values.len() + count > MAX_FLEET {
-            return at.key("count").error(format!("this makes more than the limit of {MAX_FLEET} {what}s; use fewer"));
+            return at.key("count").error(format!(
+                "this makes more than the limit of {MAX_FLEET} {what}s; use fewer"
+            ));
         }
         for member in (1..=count).map(|number| Member { number }) {
             let name: Arc<str> = member.fill(template).into();
             at.key("name").check(check_name(&name));
-            if self.positions.insert(name.clone(), self.values.len()).is_some() {
-                let remedy =
-                    if member.number > 1 && !template.contains("{n}") { "put {n} in it" } else { "rename one" };
-                at.key("name").error(format!("two {what}s are named {name:?}; {remedy}"));
+            if self
+                .positions
+                .insert(name.clone(), self.values.len())
+                .is_some()
+            {
+                let remedy = if member.number > 1 && !template.contains("{n}") {
+                    "put {n} in it"
+                } else {
+                    "rename one"
+                };
+                at.key("name")
+                    .error(format!("two {what}s are named {name:?}; {remedy}"));
             }
             self.values.push(make(member, name).map(Arc::new));
         }

@@ -9,8 +9,8 @@ use serde::Deserialize;
 use super::scalars::{Indices, Later, Many, MasterAddress, Network};
 use super::sources::AnySourceKeys;
 use crate::outstation::settings::{
-    ApplicationSettings, ControlSettings, EventSettings, LinkSettings, RestartSettings, TimeSync, UnsolicitedSettings,
-    keys,
+    ApplicationSettings, ControlSettings, EventSettings, LinkSettings, RestartSettings, TimeSync,
+    UnsolicitedSettings, keys,
 };
 use crate::outstation::table::{Model, OperateMode, OutputAction};
 use crate::protocol::app::{Function, Variation};

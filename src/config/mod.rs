@@ -45,21 +45,48 @@ pub struct Loaded {
 }
 
 pub fn load(path: &Path) -> Loaded {
-    let (files, problems) = (Files::new(path.parent().unwrap_or(Path::new(""))), Problems::default());
+    let (files, problems) = (
+        Files::new(path.parent().unwrap_or(Path::new(""))),
+        Problems::default(),
+    );
     let name: Arc<str> = path.display().to_string().into();
-    let text = files.text(Path::new(path.file_name().unwrap_or_default()), &name, &problems);
-    let text = text.map_err(|message| problems.error(&Place { file: name.clone(), ..Place::default() }, "", message));
+    let text = files.text(
+        Path::new(path.file_name().unwrap_or_default()),
+        &name,
+        &problems,
+    );
+    let text = text.map_err(|message| {
+        problems.error(
+            &Place {
+                file: name.clone(),
+                ..Place::default()
+            },
+            "",
+            message,
+        )
+    });
     finish(text.ok().as_deref(), &name, files, problems)
 }
 
 /// Reads a configuration that is not a file. Its relative paths start at `folder`.
 pub fn parse(text: &str, name: &str, folder: &Path) -> Loaded {
-    finish(Some(text), &name.into(), Files::new(folder), Problems::default())
+    finish(
+        Some(text),
+        &name.into(),
+        Files::new(folder),
+        Problems::default(),
+    )
 }
 
 pub fn json_schema() -> String {
     let settings = schemars::generate::SchemaSettings::draft07();
-    format!("{:#}", settings.into_generator().into_root_schema_for::<HostKeys>().as_value())
+    format!(
+        "{:#}",
+        settings
+            .into_generator()
+            .into_root_schema_for::<HostKeys>()
+            .as_value()
+    )
 }
 
 fn finish(text: Option<&str>, name: &Arc<str>, files: Files, problems: Problems) -> Loaded {
@@ -70,7 +97,10 @@ fn finish(text: Option<&str>, name: &Arc<str>, files: Files, problems: Problems)
         (Some(plan), (errors, warnings)) if errors.is_empty() => Ok(Plan { warnings, ..plan }),
         (_, (errors, _)) => Err(errors),
     };
-    Loaded { plan, files: files.read.into_inner() }
+    Loaded {
+        plan,
+        files: files.read.into_inner(),
+    }
 }
 
 fn build(at: &At<'_>, files: &Files) -> Option<Plan> {
@@ -80,13 +110,25 @@ fn build(at: &At<'_>, files: &Files) -> Option<Plan> {
     }
     let keys: HostKeys = at.read()?;
     let http = http(&at.key("http"), &keys.http, files);
-    let channels = channels::read(&at.key("channels"), files, http.as_ref().map(|http| http.listen), keys.shards.0);
+    let channels = channels::read(
+        &at.key("channels"),
+        files,
+        http.as_ref().map(|http| http.listen),
+        keys.shards.0,
+    );
     let sources = sources::read(&at.key("sources"), files, &channels);
     let profiles = profiles::Profiles::read(&at.key("profiles"));
-    let outstations = outstations::read(&at.key("outstations"), files, &profiles, &channels, &sources);
+    let outstations = outstations::read(
+        &at.key("outstations"),
+        files,
+        &profiles,
+        &channels,
+        &sources,
+    );
     let routes = routes::read(&at.key("routes"), &channels, &outstations);
     if !at.has("outstations") && !at.has("routes") {
-        at.key("outstations").error("there is nothing to serve; add an outstation or a route");
+        at.key("outstations")
+            .error("there is nothing to serve; add an outstation or a route");
     }
     let plan = Plan {
         http: http?,
@@ -121,16 +163,28 @@ fn http(at: &At<'_>, keys: &HttpKeys, files: &Files) -> Option<HttpPlan> {
             format!("the token is too short or has spaces; write one word of {MIN_TOKEN} or more ASCII characters");
         at.key("token_file").check(usable.then_some(Token(token)).ok_or(remedy))
     });
-    let tls = keys.tls.as_ref().and_then(|tls| wires::tls(&at.key("tls"), tls, files, false));
+    let tls = keys
+        .tls
+        .as_ref()
+        .and_then(|tls| wires::tls(&at.key("tls"), tls, files, false));
     let listen = at.key("listen").check(http_address(&keys.listen))?;
     if !listen.ip().is_loopback() && !at.has("token_file") {
-        at.key("listen").error("a listener beyond loopback needs a token; add `token_file`, or listen on 127.0.0.1");
+        at.key("listen").error(
+            "a listener beyond loopback needs a token; add `token_file`, or listen on 127.0.0.1",
+        );
     }
-    Some(HttpPlan { listen, token, tls, allowed_hosts: keys.allowed_hosts.0.clone() })
+    Some(HttpPlan {
+        listen,
+        token,
+        tls,
+        allowed_hosts: keys.allowed_hosts.0.clone(),
+    })
 }
 
 pub fn http_address(text: &str) -> Result<SocketAddr, String> {
     text.replacen("localhost:", "127.0.0.1:", 1)
         .parse()
-        .map_err(|_| format!("{text:?} is not an address and port; write one such as 127.0.0.1:9620"))
+        .map_err(|_| {
+            format!("{text:?} is not an address and port; write one such as 127.0.0.1:9620")
+        })
 }

@@ -62,18 +62,34 @@ pub(super) fn read(
     sources: &Registry<Source>,
 ) -> Vec<Arc<OutstationPlan>> {
     let (drafts, pairs, tenants) = Default::default();
-    let mut reader = Reader { files, channels, sources, drafts, pairs, tenants, points: 0, defined_points: 0 };
+    let mut reader = Reader {
+        files,
+        channels,
+        sources,
+        drafts,
+        pairs,
+        tenants,
+        points: 0,
+        defined_points: 0,
+    };
     let mut outstations = Registry::new("outstation");
     let mut former_names = Vec::new();
     for at in at.items() {
-        let Some(fleet) = profiles.apply(&at).and_then(|at| reader.fleet(at)) else { continue };
-        outstations.add(&fleet.at, fleet.keys.name.as_deref(), fleet.keys.count, |member, name| {
-            let plan = reader.member(&fleet, member, name)?;
-            if let Some(former_name) = &plan.renamed_from {
-                former_names.push((former_name.clone(), fleet.at.key("renamed_from")));
-            }
-            Some(plan)
-        });
+        let Some(fleet) = profiles.apply(&at).and_then(|at| reader.fleet(at)) else {
+            continue;
+        };
+        outstations.add(
+            &fleet.at,
+            fleet.keys.name.as_deref(),
+            fleet.keys.count,
+            |member, name| {
+                let plan = reader.member(&fleet, member, name)?;
+                if let Some(former_name) = &plan.renamed_from {
+                    former_names.push((former_name.clone(), fleet.at.key("renamed_from")));
+                }
+                Some(plan)
+            },
+        );
     }
     let outstations = outstations.into_values();
     check_former_names(&former_names, &outstations);
@@ -85,12 +101,17 @@ fn check_former_names(former_names: &[(Arc<str>, At<'_>)], outstations: &[Arc<Ou
     if former_names.is_empty() {
         return;
     }
-    let present: HashSet<_> = outstations.iter().map(|outstation| outstation.name()).collect();
+    let present: HashSet<_> = outstations
+        .iter()
+        .map(|outstation| outstation.name())
+        .collect();
     let mut claimed = HashSet::new();
     for (name, at) in former_names {
         let is_first_claim = claimed.insert(name);
         if present.contains(name) {
-            at.error(format!("an outstation is still named {name:?}; remove this key, or rename that one first"));
+            at.error(format!(
+                "an outstation is still named {name:?}; remove this key, or rename that one first"
+            ));
         } else if !is_first_claim {
             at.error(format!("two outstations were renamed from {name:?}; keep one, or for a fleet put {{n}} in it"));
         }
@@ -117,24 +138,49 @@ impl<'a> Reader<'a, '_> {
                 "an outstation has 1 to {MAX_MASTERS} masters; list them, as in `masters: [{{ address: 1 }}]`"
             ));
         }
-        let masters = masters.into_iter().take(MAX_MASTERS).filter_map(|at| self.master_keys(at)).collect();
-        let identity = point_set::KEYS.map(|key| at.node.get(key).map_or(0, |node| Arc::as_ptr(node) as usize));
+        let masters = masters
+            .into_iter()
+            .take(MAX_MASTERS)
+            .filter_map(|at| self.master_keys(at))
+            .collect();
+        let identity = point_set::KEYS.map(|key| {
+            at.node
+                .get(key)
+                .map_or(0, |node| Arc::as_ptr(node) as usize)
+        });
         let draft = match self.drafts.get(&identity) {
             Some((_, draft)) => draft.clone(),
             None => self.draft(&at, Member { number: 1 })?,
         };
-        self.drafts.entry(identity).or_insert((at.node.clone(), draft.clone()));
+        self.drafts
+            .entry(identity)
+            .or_insert((at.node.clone(), draft.clone()));
         let table = &draft.set.table;
         self.points += table.iter().count() * keys.count.map_or(1, |count| count.0);
         if self.points > MAX_POINTS {
-            at.key("count").error(format!("this makes more than the limit of {MAX_POINTS} points; use fewer"));
+            at.key("count").error(format!(
+                "this makes more than the limit of {MAX_POINTS} points; use fewer"
+            ));
             return None;
         }
         check_fit(&at, &settings, table);
-        let outputs = table.column(Kind::BinaryOutput).iter().filter_map(|point| point.spec.output.as_ref());
-        let switches = outputs.into_iter().any(|output| output.action == Some(OutputAction::SwitchToModbus));
+        let outputs = table
+            .column(Kind::BinaryOutput)
+            .iter()
+            .filter_map(|point| point.spec.output.as_ref());
+        let switches = outputs
+            .into_iter()
+            .any(|output| output.action == Some(OutputAction::SwitchToModbus));
         let texts = Arc::new(texts(&at.key("attributes"), &keys.attributes));
-        Some(Fleet { at, keys, settings: Arc::new(settings), masters, draft, texts, switches })
+        Some(Fleet {
+            at,
+            keys,
+            settings: Arc::new(settings),
+            masters,
+            draft,
+            texts,
+            switches,
+        })
     }
 
     fn draft(&mut self, at: &At<'a>, member: Member) -> Option<Rc<Draft<'a>>> {
@@ -152,22 +198,37 @@ impl<'a> Reader<'a, '_> {
 
     fn master_keys(&self, at: At<'a>) -> Option<(At<'a>, MasterKeys, Arc<Admission>)> {
         let keys: MasterKeys = at.read()?;
-        let certificates =
-            at.key("certificate").check(read_certificates(self.files, &keys.certificate.0)).unwrap_or_default();
+        let certificates = at
+            .key("certificate")
+            .check(read_certificates(self.files, &keys.certificate.0))
+            .unwrap_or_default();
         let admission = Admission {
             networks: keys.allow_from.0.iter().map(|network| network.0).collect(),
-            certificates: certificates.iter().map(|certificate| certificate.to_vec()).collect(),
+            certificates: certificates
+                .iter()
+                .map(|certificate| certificate.to_vec())
+                .collect(),
         };
         Some((at, keys, Arc::new(admission)))
     }
 
-    fn member(&mut self, fleet: &Fleet<'a>, member: Member, name: Arc<str>) -> Option<OutstationPlan> {
+    fn member(
+        &mut self,
+        fleet: &Fleet<'a>,
+        member: Member,
+        name: Arc<str>,
+    ) -> Option<OutstationPlan> {
         let Fleet { at, keys, .. } = fleet;
         let address = at.require("address", keys.address, "10").and_then(|first| {
-            let address =
-                member.raise(first.0, keys.address_step).map(Address).filter(|address| *address <= Address::MAX);
+            let address = member
+                .raise(first.0, keys.address_step)
+                .map(Address)
+                .filter(|address| *address <= Address::MAX);
             address.or_else(|| {
-                at.key("address").check(Err(format!("the fleet's addresses run past {}; start lower", Address::MAX)))
+                at.key("address").check(Err(format!(
+                    "the fleet's addresses run past {}; start lower",
+                    Address::MAX
+                )))
             })
         });
         let mut masters = Vec::new();
@@ -178,18 +239,42 @@ impl<'a> Reader<'a, '_> {
             }
             masters.extend(plan);
         }
-        let draft =
-            if fleet.draft.per_member && member.number > 1 { self.draft(at, member)? } else { fleet.draft.clone() };
+        let draft = if fleet.draft.per_member && member.number > 1 {
+            self.draft(at, member)?
+        } else {
+            fleet.draft.clone()
+        };
         let source = |(template, at, protocol): &(String, At<'_>, &str)| {
             let source = self.sources.find(at, &member.fill(template))?;
-            let differs =
-                || format!("{:?} is not a {protocol} source like the fleet's first; make them alike", source.name);
-            at.check((source.device.name() == *protocol).then(|| source.name.clone()).ok_or_else(differs))
+            let differs = || {
+                format!(
+                    "{:?} is not a {protocol} source like the fleet's first; make them alike",
+                    source.name
+                )
+            };
+            at.check(
+                (source.device.name() == *protocol)
+                    .then(|| source.name.clone())
+                    .ok_or_else(differs),
+            )
         };
-        let terminal =
-            |(index, target): &(u16, Target)| (*index, Target { host: member.fill(&target.host), ..target.clone() });
+        let terminal = |(index, target): &(u16, Target)| {
+            (
+                *index,
+                Target {
+                    host: member.fill(&target.host),
+                    ..target.clone()
+                },
+            )
+        };
         let texts = match fleet.texts.values().any(|text| text.contains("{n}")) {
-            true => Arc::new(fleet.texts.iter().map(|(variation, text)| (*variation, member.fill(text))).collect()),
+            true => Arc::new(
+                fleet
+                    .texts
+                    .iter()
+                    .map(|(variation, text)| (*variation, member.fill(text)))
+                    .collect(),
+            ),
             false => fleet.texts.clone(),
         };
         Some(OutstationPlan {
@@ -199,13 +284,18 @@ impl<'a> Reader<'a, '_> {
             masters: Some(masters).filter(|masters| !masters.is_empty())?,
             points: draft.set.clone(),
             sources: draft.sources.iter().map(source).collect::<Option<_>>()?,
-            simulation: (keys.simulation.enabled && !draft.waveforms.is_empty()).then(|| Simulation {
-                points: draft.waveforms.clone(),
-                interval: *keys.simulation.interval,
-                seed: stable_hash(&name) ^ keys.simulation.seed,
+            simulation: (keys.simulation.enabled && !draft.waveforms.is_empty()).then(|| {
+                Simulation {
+                    points: draft.waveforms.clone(),
+                    interval: *keys.simulation.interval,
+                    seed: stable_hash(&name) ^ keys.simulation.seed,
+                }
             }),
             terminals: draft.terminals.iter().map(terminal).collect(),
-            renamed_from: keys.renamed_from.as_ref().map(|template| member.fill(template).into()),
+            renamed_from: keys
+                .renamed_from
+                .as_ref()
+                .map(|template| member.fill(template).into()),
             identity: Identity { name, texts },
         })
     }
@@ -218,10 +308,15 @@ impl<'a> Reader<'a, '_> {
         earlier: &[MasterPlan],
     ) -> Option<MasterPlan> {
         let address = at.require("address", keys.address, "1");
-        let (owner, name) = if at.has("channel") { (at, &keys.channel) } else { (&fleet.at, &fleet.keys.channel) };
-        let channel = self
-            .channels
-            .find(&owner.key("channel"), &member.fill(owner.require("channel", name.as_ref(), "scada")?))?;
+        let (owner, name) = if at.has("channel") {
+            (at, &keys.channel)
+        } else {
+            (&fleet.at, &fleet.keys.channel)
+        };
+        let channel = self.channels.find(
+            &owner.key("channel"),
+            &member.fill(owner.require("channel", name.as_ref(), "scada")?),
+        )?;
         if channel.wire.tls().is_none() {
             at.forbid(&["certificate"], "the master's channel does not use TLS");
         }
@@ -233,7 +328,10 @@ impl<'a> Reader<'a, '_> {
         if earlier.iter().any(|other| other.address == address) {
             label = format!("{label}@{}", channel.name);
         }
-        let (any, channel) = (address.is_none() || !keys.check_source, channel.name.clone());
+        let (any, channel) = (
+            address.is_none() || !keys.check_source,
+            channel.name.clone(),
+        );
         Some(MasterPlan {
             label: label.into(),
             address,
@@ -245,30 +343,57 @@ impl<'a> Reader<'a, '_> {
     }
 
     /// Checks that the session is the only one to answer its addresses on its channel.
-    fn claim(&mut self, fleet: &Fleet<'a>, at: &At<'a>, name: &Arc<str>, address: Address, master: &MasterPlan) {
+    fn claim(
+        &mut self,
+        fleet: &Fleet<'a>,
+        at: &At<'a>,
+        name: &Arc<str>,
+        address: Address,
+        master: &MasterPlan,
+    ) {
         let channel = &master.channel;
         let mut claim = |address| {
-            self.pairs.insert((channel.clone(), address, master.address.filter(|_| !master.any)), name.clone())
+            self.pairs.insert(
+                (
+                    channel.clone(),
+                    address,
+                    master.address.filter(|_| !master.any),
+                ),
+                name.clone(),
+            )
         };
         match claim(address) {
-            Some(other) if other == *name => {
-                at.key("address").error("the outstation has this master twice on one channel; remove one")
-            }
-            Some(other) => fleet
-                .at
+            Some(other) if other == *name => at
                 .key("address")
-                .error(format!("{other:?} also has address {address} on channel {channel:?}; change one")),
+                .error("the outstation has this master twice on one channel; remove one"),
+            Some(other) => fleet.at.key("address").error(format!(
+                "{other:?} also has address {address} on channel {channel:?}; change one"
+            )),
             None => {}
         }
-        if let Some(other) =
-            fleet.settings.link.self_address.then(|| claim(Address::SELF)).flatten().filter(|other| other != name)
+        if let Some(other) = fleet
+            .settings
+            .link
+            .self_address
+            .then(|| claim(Address::SELF))
+            .flatten()
+            .filter(|other| other != name)
         {
-            let message = format!("{other:?} also answers the self-address on channel {channel:?}; turn it off in one");
+            let message = format!(
+                "{other:?} also answers the self-address on channel {channel:?}; turn it off in one"
+            );
             fleet.at.key("link").key("self_address").error(message);
         }
-        let (first, first_switches) = self.tenants.entry(channel.clone()).or_insert((name.clone(), fleet.switches));
+        let (first, first_switches) = self
+            .tenants
+            .entry(channel.clone())
+            .or_insert((name.clone(), fleet.switches));
         if first != name && (*first_switches || fleet.switches) {
-            let (switcher, other) = if fleet.switches { (name, &*first) } else { (&*first, name) };
+            let (switcher, other) = if fleet.switches {
+                (name, &*first)
+            } else {
+                (&*first, name)
+            };
             fleet.at.key("channel").error(format!(
                 "{switcher:?} has an output that switches channel {channel:?} to Modbus, which would cut off {other:?}; \
                  give it a channel of its own, or list its `binary_outputs` without that one"
@@ -278,12 +403,18 @@ impl<'a> Reader<'a, '_> {
 }
 
 fn check_fit(at: &At<'_>, settings: &Settings, table: &PointTable) {
-    if settings.application.max_response.0 < STRING_FRAGMENT && !table.column(Kind::OctetString).is_empty() {
-        let message = format!("an octet string might not fit in a fragment; use {STRING_FRAGMENT} or more");
+    if settings.application.max_response.0 < STRING_FRAGMENT
+        && !table.column(Kind::OctetString).is_empty()
+    {
+        let message =
+            format!("an octet string might not fit in a fragment; use {STRING_FRAGMENT} or more");
         at.key("application").key("max_response").error(message);
     }
     if settings.events.terminals.keep == Keep::Last {
-        at.key("events").key("terminals").key("keep").error("a terminal is a stream, and needs every event; use `all`");
+        at.key("events")
+            .key("terminals")
+            .key("keep")
+            .error("a terminal is a stream, and needs every event; use `all`");
     }
 }
 
@@ -301,7 +432,9 @@ fn texts(at: &At<'_>, keys: &AttributeKeys) -> BTreeMap<u8, String> {
         let fits = Some(text?.clone()).filter(|text| text.len() <= MAX_ATTRIBUTE_TEXT);
         Some((
             variation,
-            at.key(key).check(fits.ok_or(format!("this is too long; use {MAX_ATTRIBUTE_TEXT} octets or fewer")))?,
+            at.key(key).check(fits.ok_or(format!(
+                "this is too long; use {MAX_ATTRIBUTE_TEXT} octets or fewer"
+            )))?,
         ))
     };
     all.into_iter().filter_map(text).collect()

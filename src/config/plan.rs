@@ -82,7 +82,9 @@ pub struct Route {
 
 impl Route {
     pub fn has_outstation(&self, address: Address) -> bool {
-        self.outstations.iter().any(|range| range.contains(address.0))
+        self.outstations
+            .iter()
+            .any(|range| range.contains(address.0))
     }
 
     pub fn has_master(&self, address: Address) -> bool {
@@ -104,7 +106,10 @@ pub struct MasterPlan {
 
 impl MasterPlan {
     pub fn key(&self) -> MasterKey {
-        MasterKey { address: self.address, channel: Some(self.channel.clone()) }
+        MasterKey {
+            address: self.address,
+            channel: Some(self.channel.clone()),
+        }
     }
 }
 
@@ -117,11 +122,17 @@ pub struct Admission {
 
 impl Admission {
     pub fn admits(&self, peer: &Peer) -> bool {
-        let in_network =
-            |address: SocketAddr| self.networks.iter().any(|net| net.contains(&address.ip().to_canonical()));
+        let in_network = |address: SocketAddr| {
+            self.networks
+                .iter()
+                .any(|net| net.contains(&address.ip().to_canonical()))
+        };
         (self.networks.is_empty() || peer.address.is_some_and(in_network))
             && (self.certificates.is_empty()
-                || peer.certificate.as_ref().is_some_and(|held| self.certificates.contains(held)))
+                || peer
+                    .certificate
+                    .as_ref()
+                    .is_some_and(|held| self.certificates.contains(held)))
     }
 }
 
@@ -170,12 +181,20 @@ impl OutstationPlan {
         if self.renamed_from == other.renamed_from {
             return self == other;
         }
-        *self == Self { renamed_from: self.renamed_from.clone(), ..other.clone() }
+        *self
+            == Self {
+                renamed_from: self.renamed_from.clone(),
+                ..other.clone()
+            }
     }
 
     /// The points as they are at a fresh start.
     pub fn database(&self) -> Database {
-        Database::new(self.settings.clone(), self.table().clone(), self.identity.clone())
+        Database::new(
+            self.settings.clone(),
+            self.table().clone(),
+            self.identity.clone(),
+        )
     }
 
     /// The terms of the session of the master at this position.
@@ -194,7 +213,11 @@ impl OutstationPlan {
     /// The DNP3 subset level that a master needs for what it is sent unasked or by default; 5 is beyond them all.
     pub fn level(&self) -> u8 {
         let levels = self.table().iter().flat_map(|(_, _, point)| {
-            let commands = point.spec.output.as_ref().filter(|output| !output.command_classes.is_empty());
+            let commands = point
+                .spec
+                .output
+                .as_ref()
+                .filter(|output| !output.command_classes.is_empty());
             [
                 point.class_0.then_some(point.variation),
                 (!point.spec.classes.is_empty()).then_some(point.spec.event),
@@ -202,6 +225,9 @@ impl OutstationPlan {
             ]
         });
         let terminals = if self.terminals.is_empty() { 1 } else { 5 };
-        levels.flatten().map(|variation| variation.level).fold(terminals, u8::max)
+        levels
+            .flatten()
+            .map(|variation| variation.level)
+            .fold(terminals, u8::max)
     }
 }

@@ -60,7 +60,9 @@ pub fn boolean(text: &str) -> Option<bool> {
 }
 
 pub fn address(text: &str) -> Result<Address, String> {
-    let address = integer(text).and_then(|number| u16::try_from(number).ok()).map(Address);
+    let address = integer(text)
+        .and_then(|number| u16::try_from(number).ok())
+        .map(Address);
     address
         .filter(|address| *address <= Address::MAX)
         .ok_or_else(|| format!("{text} is not an address; use 0 to {}", Address::MAX))
@@ -82,7 +84,10 @@ fn function(text: &str) -> Result<Function, String> {
     let known = Function::NAMED
         .into_iter()
         .filter(|(function, _)| FUNCTIONS.contains(function) || *function == Function::CONFIRM);
-    match known.clone().find(|(function, _)| integer(text) == Some(function.0.into())) {
+    match known
+        .clone()
+        .find(|(function, _)| integer(text) == Some(function.0.into()))
+    {
         Some((function, _)) => Ok(function),
         None => choose(text, known),
     }
@@ -94,7 +99,11 @@ fn time_sync(text: &str) -> Result<TimeSync, String> {
         "at_start" => Ok(TimeSync::AtStart),
         _ => Timeout::parse(text)
             .map(|period| TimeSync::Every(*period))
-            .map_err(|_| format!("{text:?} is not a choice here; use never, at_start or a period such as 10m")),
+            .map_err(|_| {
+                format!(
+                    "{text:?} is not a choice here; use never, at_start or a period such as 10m"
+                )
+            }),
     }
 }
 
@@ -107,7 +116,9 @@ impl MasterAddress {
         if text.eq_ignore_ascii_case("any") {
             return Ok(Self(None));
         }
-        address(text).map(|address| Self(Some(address))).map_err(|error| format!("{error}, or any"))
+        address(text)
+            .map(|address| Self(Some(address)))
+            .map_err(|error| format!("{error}, or any"))
     }
 }
 
@@ -120,12 +131,17 @@ pub struct Indices {
 
 impl Indices {
     fn parse(text: &str) -> Result<Self, String> {
-        let number = |text: &str| integer(text.trim()).and_then(|number| u16::try_from(number).ok());
+        let number =
+            |text: &str| integer(text.trim()).and_then(|number| u16::try_from(number).ok());
         let (first, last) = text.split_once(['-', '–']).unwrap_or((text, text));
         match (number(first), number(last)) {
             (Some(first), Some(last)) if first <= last => Ok(Self { first, last }),
-            (Some(first), Some(last)) => Err(format!("the range {text} runs backwards; write {last}-{first}")),
-            _ => Err(format!("{text:?} is not a number from 0 to 65535, or a range such as 1-15")),
+            (Some(first), Some(last)) => Err(format!(
+                "the range {text} runs backwards; write {last}-{first}"
+            )),
+            _ => Err(format!(
+                "{text:?} is not a number from 0 to 65535, or a range such as 1-15"
+            )),
         }
     }
 
@@ -144,8 +160,12 @@ pub struct Network(pub IpNet);
 
 impl Network {
     fn parse(text: &str) -> Result<Self, String> {
-        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        network.map(Self).map_err(|_| format!("{text:?} is not a network; write one such as 10.0.0.0/24"))
+        let network = text
+            .parse()
+            .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        network
+            .map(Self)
+            .map_err(|_| format!("{text:?} is not a network; write one such as 10.0.0.0/24"))
     }
 }
 

@@ -29,7 +29,11 @@ pub struct ApiError {
 
 impl ApiError {
     pub fn new(status: StatusCode, cause: impl Into<String>) -> Self {
-        Self { status, cause: cause.into(), entry: None }
+        Self {
+            status,
+            cause: cause.into(),
+            entry: None,
+        }
     }
 
     pub fn bad(cause: impl Into<String>) -> Self {
@@ -37,12 +41,18 @@ impl ApiError {
     }
 
     pub fn in_entry(entry: usize, cause: &str) -> Self {
-        Self { entry: Some(entry), ..Self::bad(format!("entry {entry}: {cause}")) }
+        Self {
+            entry: Some(entry),
+            ..Self::bad(format!("entry {entry}: {cause}"))
+        }
     }
 
     /// The outstation went away while the request was with it.
     pub fn gone() -> Self {
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, "the outstation is restarting or has been removed; try again")
+        Self::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "the outstation is restarting or has been removed; try again",
+        )
     }
 }
 
@@ -54,9 +64,10 @@ impl From<Gone> for ApiError {
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let body = self
-            .entry
-            .map_or_else(|| json!({ "error": self.cause }), |entry| json!({ "error": self.cause, "entry": entry }));
+        let body = self.entry.map_or_else(
+            || json!({ "error": self.cause }),
+            |entry| json!({ "error": self.cause, "entry": entry }),
+        );
         (self.status, Json(body)).into_response()
     }
 }
@@ -64,7 +75,10 @@ impl IntoResponse for ApiError {
 pub fn too_large() -> ApiError {
     ApiError::new(
         StatusCode::PAYLOAD_TOO_LARGE,
-        format!("the body is over the limit of {} MiB; send it in parts", MAX_BODY >> 20),
+        format!(
+            "the body is over the limit of {} MiB; send it in parts",
+            MAX_BODY >> 20
+        ),
     )
 }
 
@@ -75,11 +89,20 @@ impl FromRequestParts<Arc<Shared>> for Outstation {
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, shared: &Arc<Shared>) -> Result<Self, ApiError> {
-        let params =
-            RawPathParams::from_request_parts(parts, shared).await.map_err(|error| ApiError::bad(error.body_text()))?;
-        let name = params.iter().find(|(key, _)| *key == "name").map_or("", |(_, name)| name);
+        let params = RawPathParams::from_request_parts(parts, shared)
+            .await
+            .map_err(|error| ApiError::bad(error.body_text()))?;
+        let name = params
+            .iter()
+            .find(|(key, _)| *key == "name")
+            .map_or("", |(_, name)| name);
         let found = shared.fleet().outstations.get(name).cloned();
-        found.map(Self).ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, format!("no outstation is named {name:?}")))
+        found.map(Self).ok_or_else(|| {
+            ApiError::new(
+                StatusCode::NOT_FOUND,
+                format!("no outstation is named {name:?}"),
+            )
+        })
     }
 }
 
@@ -106,7 +129,10 @@ impl<S: Send + Sync> FromRequest<S> for Body {
             Ok(Ok(bytes)) => Ok(Self(bytes)),
             Ok(Err(error)) if error.status() == StatusCode::PAYLOAD_TOO_LARGE => Err(too_large()),
             Ok(Err(error)) => Err(ApiError::bad(error.body_text())),
-            Err(_) => Err(ApiError::new(StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time")),
+            Err(_) => Err(ApiError::new(
+                StatusCode::REQUEST_TIMEOUT,
+                "the body did not arrive in time",
+            )),
         }
     }
 }
@@ -114,7 +140,11 @@ impl<S: Send + Sync> FromRequest<S> for Body {
 impl Body {
     /// `shape` says in words what was expected.
     pub fn parse<'a, T: Deserialize<'a>>(&'a self, shape: &str) -> Result<T, ApiError> {
-        let json = self.0.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&self.0);
-        serde_json::from_slice(json).map_err(|error| ApiError::bad(format!("the body is not {shape}: {error}")))
+        let json = self
+            .0
+            .strip_prefix("\u{FEFF}".as_bytes())
+            .unwrap_or(&self.0);
+        serde_json::from_slice(json)
+            .map_err(|error| ApiError::bad(format!("the body is not {shape}: {error}")))
     }
 }

@@ -40,9 +40,24 @@ impl Window {
     /// A JSON array, made one item at a time, with the length of the whole listing in a header.
     pub fn respond<T>(&self, items: Vec<T>, describe: impl Fn(T) -> Value) -> Response {
         let total = items.len();
-        let shown = items.into_iter().skip(self.offset).take(self.limit.unwrap_or(usize::MAX));
-        let body = format!("[{}]", shown.map(|item| describe(item).to_string()).collect::<Vec<_>>().join(","));
-        ([(CONTENT_TYPE.as_str(), "application/json".into()), ("x-total-count", total.to_string())], body)
+        let shown = items
+            .into_iter()
+            .skip(self.offset)
+            .take(self.limit.unwrap_or(usize::MAX));
+        let body = format!(
+            "[{}]",
+            shown
+                .map(|item| describe(item).to_string())
+                .collect::<Vec<_>>()
+                .join(",")
+        );
+        (
+            [
+                (CONTENT_TYPE.as_str(), "application/json".into()),
+                ("x-total-count", total.to_string()),
+            ],
+            body,
+        )
             .into_response()
     }
 }
@@ -52,11 +67,17 @@ pub async fn outstations(State(shared): Host, Params(window): Params<Window>) ->
     let wanted = |outstation: &&std::sync::Arc<OutstationHandle>| {
         let plan = &outstation.plan;
         let found = window.matches(plan.name())
-            || plan.masters.iter().any(|master| window.matches(&master.channel))
+            || plan
+                .masters
+                .iter()
+                .any(|master| window.matches(&master.channel))
             || plan.address.to_string() == window.search;
         found && (!window.problems || !problems(&fleet, outstation).is_empty())
     };
-    window.respond(fleet.each_outstation().filter(wanted).collect(), |outstation| describe(&fleet, outstation))
+    window.respond(
+        fleet.each_outstation().filter(wanted).collect(),
+        |outstation| describe(&fleet, outstation),
+    )
 }
 
 pub async fn outstation(State(shared): Host, Outstation(outstation): Outstation) -> Json<Value> {
@@ -65,22 +86,34 @@ pub async fn outstation(State(shared): Host, Outstation(outstation): Outstation)
 
 pub async fn channels(State(shared): Host, Params(window): Params<Window>) -> Response {
     let fleet = shared.fleet();
-    window.respond(fleet.each_channel().filter(|channel| window.matches(&channel.plan.name)).collect(), |channel| {
-        json!({
-            "name": channel.plan.name,
-            "url": channel.plan.wire.url(channel.bound),
-            "protocol": if channel.stats.modbus.get() == 1 { "modbus" } else { "dnp3" },
-            "connections": channel.stats.connections.get(),
-            "frames_received": channel.stats.frames_received.get(),
-            "drops": by_reason(DropReason::ALL.map(DropReason::name), &channel.stats.drops.0),
-            "refusals": by_reason(Refusal::ALL.map(Refusal::name), &channel.stats.refusals.0),
-        })
-    })
+    window.respond(
+        fleet
+            .each_channel()
+            .filter(|channel| window.matches(&channel.plan.name))
+            .collect(),
+        |channel| {
+            json!({
+                "name": channel.plan.name,
+                "url": channel.plan.wire.url(channel.bound),
+                "protocol": if channel.stats.modbus.get() == 1 { "modbus" } else { "dnp3" },
+                "connections": channel.stats.connections.get(),
+                "frames_received": channel.stats.frames_received.get(),
+                "drops": by_reason(DropReason::ALL.map(DropReason::name), &channel.stats.drops.0),
+                "refusals": by_reason(Refusal::ALL.map(Refusal::name), &channel.stats.refusals.0),
+            })
+        },
+    )
 }
 
 pub async fn sources(State(shared): Host, Params(window): Params<Window>) -> Response {
     let fleet = shared.fleet();
-    window.respond(fleet.each_source().filter(|source| window.matches(&source.source.name)).collect(), source)
+    window.respond(
+        fleet
+            .each_source()
+            .filter(|source| window.matches(&source.source.name))
+            .collect(),
+        source,
+    )
 }
 
 fn source(handle: &SourceHandle) -> Value {
@@ -106,7 +139,9 @@ fn by_reason<const N: usize>(names: [&str; N], counts: &[Count; N]) -> Value {
 }
 
 fn time(millis: &Count) -> Option<String> {
-    Some(millis.get()).filter(|millis| *millis > 0).map(|millis| Timestamp::from_millis(millis).to_string())
+    Some(millis.get())
+        .filter(|millis| *millis > 0)
+        .map(|millis| Timestamp::from_millis(millis).to_string())
 }
 
 /// In words, what keeps a master from getting its data.
@@ -120,16 +155,26 @@ fn problems(fleet: &Fleet, outstation: &OutstationHandle) -> Vec<String> {
         if stats.iin().intersects(Iin::OVERFLOW) {
             problems.push(format!("master {label} has lost events"));
         } else if stats.queue_fill.get() >= FILLING {
-            problems.push(format!("master {label}'s queue is {}% full", stats.queue_fill.get() / 10));
+            problems.push(format!(
+                "master {label}'s queue is {}% full",
+                stats.queue_fill.get() / 10
+            ));
         }
     }
-    let sources = outstation.plan.sources.iter().filter_map(|name| fleet.sources.get(name));
+    let sources = outstation
+        .plan
+        .sources
+        .iter()
+        .filter_map(|name| fleet.sources.get(name));
     problems.extend(
         sources
             .filter(|source| source.stats.up.get() == 0)
             .map(|source| format!("source {} is down", source.source.name)),
     );
-    let trouble = outstation.sessions.iter().any(|session| session.stats.iin().intersects(Iin::DEVICE_TROUBLE));
+    let trouble = outstation
+        .sessions
+        .iter()
+        .any(|session| session.stats.iin().intersects(Iin::DEVICE_TROUBLE));
     problems.extend(trouble.then(|| "device trouble".into()));
     problems
 }

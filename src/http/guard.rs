@@ -20,7 +20,10 @@ use crate::config::plan::HttpPlan;
 const BODIES_AT_ONCE: usize = 8;
 
 fn header(request: &Request, name: HeaderName) -> Option<&str> {
-    request.headers().get(name).map(|value| value.to_str().unwrap_or(""))
+    request
+        .headers()
+        .get(name)
+        .map(|value| value.to_str().unwrap_or(""))
 }
 
 pub async fn check(State(shared): Host, request: Request, next: Next) -> Response {
@@ -30,7 +33,13 @@ pub async fn check(State(shared): Host, request: Request, next: Next) -> Respons
         // The page holds no data, and is how a browser comes to be asked for the token.
         return match request.uri().path() {
             "/" => (challenge.0, challenge.1, page::page().await).into_response(),
-            _ => (challenge.1, ApiError::new(challenge.0, "send the token as `Authorization: Bearer TOKEN`"))
+            _ => (
+                challenge.1,
+                ApiError::new(
+                    challenge.0,
+                    "send the token as `Authorization: Bearer TOKEN`",
+                ),
+            )
                 .into_response(),
         };
     }
@@ -40,7 +49,11 @@ pub async fn check(State(shared): Host, request: Request, next: Next) -> Respons
         Ok(length) => {
             static ROOM: Semaphore = Semaphore::const_new(BODIES_AT_ONCE * MAX_BODY);
             // A request without a body must not queue behind those that wait for room.
-            let _room = if length > 0 { ROOM.acquire_many(length).await.ok() } else { None };
+            let _room = if length > 0 {
+                ROOM.acquire_many(length).await.ok()
+            } else {
+                None
+            };
             next.run(request).await
         }
         Err(refusal) => refusal.into_response(),
@@ -48,32 +61,48 @@ pub async fn check(State(shared): Host, request: Request, next: Next) -> Respons
 }
 
 fn has_token(http: &HttpPlan, request: &Request) -> bool {
-    let Some(token) = &http.token else { return true };
+    let Some(token) = &http.token else {
+        return true;
+    };
     let offered = header(request, AUTHORIZATION)
         .and_then(|value| value.split_once(' '))
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
     // Digests are compared, so the time taken tells nothing of the token, not even its length.
     offered.is_some_and(|(_, offered)| {
-        digest(&SHA256, offered.trim().as_bytes()).as_ref().ct_eq(digest(&SHA256, token.0.as_bytes()).as_ref()).into()
+        digest(&SHA256, offered.trim().as_bytes())
+            .as_ref()
+            .ct_eq(digest(&SHA256, token.0.as_bytes()).as_ref())
+            .into()
     })
 }
 
 /// Without a token, a page from elsewhere could reach a loopback listener by pointing its own name at 127.0.0.1.
 fn check_origin(http: &HttpPlan, request: &Request) -> Result<(), ApiError> {
-    let Some(host) = header(request, HOST).filter(|_| http.token.is_none()) else { return Ok(()) };
-    let name =
-        host.rsplit_once(':').filter(|_| !host.ends_with(']')).map_or(host, |(name, _)| name).trim_matches(['[', ']']);
+    let Some(host) = header(request, HOST).filter(|_| http.token.is_none()) else {
+        return Ok(());
+    };
+    let name = host
+        .rsplit_once(':')
+        .filter(|_| !host.ends_with(']'))
+        .map_or(host, |(name, _)| name)
+        .trim_matches(['[', ']']);
     let named = |known: &str| known.eq_ignore_ascii_case(name);
-    if !(name.parse::<IpAddr>().is_ok() || named("localhost") || http.allowed_hosts.iter().any(|known| named(known))) {
+    if !(name.parse::<IpAddr>().is_ok()
+        || named("localhost")
+        || http.allowed_hosts.iter().any(|known| named(known)))
+    {
         return Err(ApiError::new(
             StatusCode::FORBIDDEN,
             format!("the host {name:?} is not allowed; add it to http.allowed_hosts"),
         ));
     }
-    match header(request, ORIGIN).map(|origin| origin.split_once("://").map(|(_, authority)| authority)) {
-        Some(origin) if origin != Some(host) => {
-            Err(ApiError::new(StatusCode::FORBIDDEN, "requests from other sites are not allowed"))
-        }
+    match header(request, ORIGIN)
+        .map(|origin| origin.split_once("://").map(|(_, authority)| authority))
+    {
+        Some(origin) if origin != Some(host) => Err(ApiError::new(
+            StatusCode::FORBIDDEN,
+            "requests from other sites are not allowed",
+        )),
         _ => Ok(()),
     }
 }
@@ -90,7 +119,12 @@ fn check_body(request: &Request) -> Result<u32, ApiError> {
             "send the body with `Content-Type: application/json`",
         ));
     }
-    match request.body().size_hint().upper().unwrap_or(MAX_BODY as u64) {
+    match request
+        .body()
+        .size_hint()
+        .upper()
+        .unwrap_or(MAX_BODY as u64)
+    {
         length if length > MAX_BODY as u64 => Err(too_large()),
         length => Ok(length as u32),
     }

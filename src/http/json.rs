@@ -16,7 +16,9 @@ pub fn value(kind: Kind, value: &Value) -> Json {
             Ok(text) if !text.chars().any(char::is_control) => text.into(),
             _ => json!({ "hex": hex(octets, "").to_lowercase() }),
         },
-        Value::Number(state) if kind == Kind::DoubleBitInput => DOUBLE_BIT_STATES[*state as usize & 3].into(),
+        Value::Number(state) if kind == Kind::DoubleBitInput => {
+            DOUBLE_BIT_STATES[*state as usize & 3].into()
+        }
         Value::Number(state) if kind.is_binary() => (*state != 0.0).into(),
         Value::Number(count) if kind.is_counter() && count.fract() == 0.0 => (*count as u64).into(),
         Value::Number(number) => (*number).into(),
@@ -24,13 +26,25 @@ pub fn value(kind: Kind, value: &Value) -> Json {
 }
 
 /// `started` stands in for the time of a point that has never been updated.
-pub fn point(table: &PointTable, id: PointId, reading: &Reading, started: Timestamp) -> Map<String, Json> {
-    let time = if reading.stamp == Default::default() { started } else { reading.stamp.time };
+pub fn point(
+    table: &PointTable,
+    id: PointId,
+    reading: &Reading,
+    started: Timestamp,
+) -> Map<String, Json> {
+    let time = if reading.stamp == Default::default() {
+        started
+    } else {
+        reading.stamp.time
+    };
     let mut object = subject(table, id);
     object.insert("value".into(), value(id.kind, &reading.value));
     object.insert("flags".into(), reading.flags.names(id.kind).into());
     object.insert("time".into(), time.to_string().into());
-    if let Some((_, point)) = table.find(id).filter(|(_, point)| !point.spec.unit.is_empty()) {
+    if let Some((_, point)) = table
+        .find(id)
+        .filter(|(_, point)| !point.spec.unit.is_empty())
+    {
         object.insert("unit".into(), point.spec.unit.as_str().into());
     }
     object
@@ -44,13 +58,20 @@ fn subject(table: &PointTable, id: PointId) -> Map<String, Json> {
     fields.map(|(key, value)| (key.into(), value)).collect()
 }
 
-pub fn control(table: &PointTable, master: Address, function: Function, control: &Control) -> Map<String, Json> {
+pub fn control(
+    table: &PointTable,
+    master: Address,
+    function: Function,
+    control: &Control,
+) -> Map<String, Json> {
     let command = match control.command {
         Command::Binary(crob) => {
             json!({ "operation": crob.operation_name(), "code": crob.code, "count": crob.count, "on_ms": crob.on_ms, "off_ms": crob.off_ms })
         }
         Command::Analog(variation, wire) => {
-            let scale = table.find(control.output()).map_or(1.0, |(_, point)| point.scale);
+            let scale = table
+                .find(control.output())
+                .map_or(1.0, |(_, point)| point.scale);
             json!({ "value": wire / scale, "variation": variation.to_string() })
         }
     };
@@ -65,7 +86,9 @@ pub fn control(table: &PointTable, master: Address, function: Function, control:
 
 pub fn record(table: &PointTable, record: &ControlRecord) -> Json {
     let mut object = control(table, record.master, record.function, &record.control);
-    object
-        .extend([("time".into(), record.time.to_string().into()), ("status".into(), record.status.to_string().into())]);
+    object.extend([
+        ("time".into(), record.time.to_string().into()),
+        ("status".into(), record.status.to_string().into()),
+    ]);
     object.into()
 }

@@ -46,7 +46,12 @@ fn router(shared: Arc<Shared>) -> Router {
         .route("/points", get(points::list).post(points::update))
         .route("/force", post(points::force))
         .route("/release", post(points::release))
-        .route("/state", get(points::state).put(points::set_state).post(points::set_state))
+        .route(
+            "/state",
+            get(points::state)
+                .put(points::set_state)
+                .post(points::set_state),
+        )
         .route("/controls", get(points::controls))
         .route("/approvals/{id}", post(streams::approve))
         .route("/stream", get(streams::changes))
@@ -60,10 +65,16 @@ fn router(shared: Arc<Shared>) -> Router {
         .nest("/api/v1/outstations/{name}", outstation)
         .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "there is no such route"))
         .method_not_allowed_fallback(async || {
-            ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this route does not take that method")
+            ApiError::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "this route does not take that method",
+            )
         })
         .layer(DefaultBodyLimit::max(MAX_BODY))
-        .layer(axum::middleware::from_fn_with_state(shared.clone(), guard::check));
+        .layer(axum::middleware::from_fn_with_state(
+            shared.clone(),
+            guard::check,
+        ));
     let open = Router::new()
         .route("/healthz", get(health))
         .route("/readyz", get(ready))
@@ -74,7 +85,10 @@ fn router(shared: Arc<Shared>) -> Router {
 async fn health(State(shared): Host) -> (StatusCode, &'static str) {
     match threads_respond(&shared, HEALTH_TIMEOUT).await {
         true => (StatusCode::OK, "ok\n"),
-        false => (StatusCode::SERVICE_UNAVAILABLE, "a worker thread is not responding\n"),
+        false => (
+            StatusCode::SERVICE_UNAVAILABLE,
+            "a worker thread is not responding\n",
+        ),
     }
 }
 
@@ -89,8 +103,10 @@ async fn ready(State(shared): Host) -> (StatusCode, &'static str) {
 /// Serves for ever.
 pub async fn serve(listener: TcpListener, shared: Arc<Shared>) {
     static FAILURES: RateLimit = RateLimit::new(5);
-    let (service, places) =
-        (TowerToHyperService::new(router(shared.clone())), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+    let (service, places) = (
+        TowerToHyperService::new(router(shared.clone())),
+        Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+    );
     let warn = |cause: &dyn std::fmt::Display| {
         if FAILURES.allows() {
             tracing::warn!(%cause, "an HTTP connection was not accepted");
@@ -106,7 +122,13 @@ pub async fn serve(listener: TcpListener, shared: Arc<Shared>) {
         let (service, tls) = (service.clone(), shared.fleet().plan.http.tls.clone());
         tokio::spawn(async move {
             let stream: Stream = match tls {
-                Some(tls) => timeout(HEADER_TIMEOUT, tls.accept(socket)).await.ok()?.ok()?.0,
+                Some(tls) => {
+                    timeout(HEADER_TIMEOUT, tls.accept(socket))
+                        .await
+                        .ok()?
+                        .ok()?
+                        .0
+                }
                 None => Box::new(socket),
             };
             let mut server = http1::Builder::new();

@@ -2,7 +2,9 @@
 
 use std::sync::LazyLock;
 
-use axum::http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS};
+use axum::http::header::{
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS,
+};
 use axum::response::IntoResponse;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ring::digest::{SHA256, digest};
@@ -20,13 +22,22 @@ const SCRIPT: &str = concat!(
 
 /// The document, and a policy that lets nothing run or load but what is in it.
 static PAGE: LazyLock<(String, String)> = LazyLock::new(|| {
-    let hash = |text: &str| format!("'sha256-{}'", BASE64_STANDARD.encode(digest(&SHA256, text.as_bytes())));
+    let hash = |text: &str| {
+        format!(
+            "'sha256-{}'",
+            BASE64_STANDARD.encode(digest(&SHA256, text.as_bytes()))
+        )
+    };
     let policy = format!(
         "default-src 'none'; script-src {}; style-src {}; connect-src 'self'; img-src data:; form-action 'none'; base-uri 'none'; frame-ancestors 'none'",
         hash(SCRIPT),
         hash(STYLE)
     );
-    (HTML.replace("/*style*/", STYLE).replace("/*script*/", SCRIPT), policy)
+    (
+        HTML.replace("/*style*/", STYLE)
+            .replace("/*script*/", SCRIPT),
+        policy,
+    )
 });
 
 pub async fn page() -> impl IntoResponse {

@@ -49,10 +49,16 @@ pub async fn changes(
     Params(role): Params<Role>,
 ) -> Result<impl IntoResponse, ApiError> {
     let (reply, subscribed) = oneshot::channel();
-    outstation.points.do_send(PointsInput::Watch { answers: role.approve, reply });
+    outstation.points.do_send(PointsInput::Watch {
+        answers: role.approve,
+        reply,
+    });
     let subscription = subscribed.await.map_err(|_| ApiError::gone())?;
     let name = outstation.plan.name().clone();
-    let notices = stream::unfold(subscription, async |(mut notices, answerer)| match notices.recv().await {
+    let notices = stream::unfold(subscription, async |(mut notices, answerer)| match notices
+        .recv()
+        .await
+    {
         Err(RecvError::Closed) => None,
         notice => Some((notice, (notices, answerer))),
     });
@@ -63,11 +69,17 @@ pub async fn changes(
         match notice {
             Ok(Notice::Points(points)) => points
                 .iter()
-                .map(|(id, reading)| event("point", &json::point(table, *id, reading, shared.started).into()))
+                .map(|(id, reading)| {
+                    event(
+                        "point",
+                        &json::point(table, *id, reading, shared.started).into(),
+                    )
+                })
                 .collect(),
             Ok(Notice::Control(record)) => vec![event("control", &json::record(table, &record))],
             Ok(Notice::Question(question)) if role.approve => {
-                let mut object = json::control(table, question.master, question.function, &question.control);
+                let mut object =
+                    json::control(table, question.master, question.function, &question.control);
                 object.insert("id".into(), question.id.into());
                 vec![event("approval", &object.into())]
             }
@@ -89,9 +101,12 @@ pub async fn approve(
     body: Body,
 ) -> Result<StatusCode, ApiError> {
     let decision: Decision = body.parse("an object such as {\"status\": \"success\"}")?;
-    let status = choose(&decision.status, Status::NAMED).map_err(|cause| ApiError::bad(format!("status {cause}")))?;
+    let status = choose(&decision.status, Status::NAMED)
+        .map_err(|cause| ApiError::bad(format!("status {cause}")))?;
     let (reply, taken) = oneshot::channel();
-    outstation.points.do_send(PointsInput::Approve(id.parse().unwrap_or(0), status, reply));
+    outstation
+        .points
+        .do_send(PointsInput::Approve(id.parse().unwrap_or(0), status, reply));
     match taken.await {
         Ok(Ok(())) => Ok(StatusCode::NO_CONTENT),
         _ => Err(ApiError::new(
@@ -103,12 +118,25 @@ pub async fn approve(
 
 pub async fn trace(State(shared): Host, Outstation(outstation): Outstation) -> impl IntoResponse {
     let ((tracer, traced), fleet) = (mpsc::channel(TRACE_BACKLOG), shared.fleet());
-    let names: HashSet<_> = outstation.plan.masters.iter().map(|master| &master.channel).collect();
-    for channel in names.into_iter().filter_map(|name| fleet.channels.get(name)) {
-        let _ = channel.address.send(ChannelInput::Trace(outstation.plan.address, tracer.clone())).await;
+    let names: HashSet<_> = outstation
+        .plan
+        .masters
+        .iter()
+        .map(|master| &master.channel)
+        .collect();
+    for channel in names
+        .into_iter()
+        .filter_map(|name| fleet.channels.get(name))
+    {
+        let _ = channel
+            .address
+            .send(ChannelInput::Trace(outstation.plan.address, tracer.clone()))
+            .await;
     }
     let mut explainer = Explainer::default();
-    let transmissions = stream::unfold(traced, async |mut traced| Some((traced.recv().await?, traced)));
+    let transmissions = stream::unfold(traced, async |mut traced| {
+        Some((traced.recv().await?, traced))
+    });
     respond(transmissions.map(move |traced| frames(&mut explainer, &traced)))
 }
 

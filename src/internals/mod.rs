@@ -11,7 +11,11 @@ pub use session::session;
 use crate::config::{self, plan::OutstationPlan};
 
 static OUTSTATIONS: LazyLock<Vec<Arc<OutstationPlan>>> = LazyLock::new(|| {
-    let loaded = config::parse(include_str!("outstations.yaml"), "fuzz", std::path::Path::new(""));
+    let loaded = config::parse(
+        include_str!("outstations.yaml"),
+        "fuzz",
+        std::path::Path::new(""),
+    );
     loaded.plan.expect("the configuration is valid").outstations
 });
 

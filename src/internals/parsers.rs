@@ -11,7 +11,12 @@ use crate::protocol::transport::Reassembler;
 /// One segment from `source`, with a valid header and CRCs.
 pub(super) fn carried(control: u8, source: u16, destination: u16, fragment: &[u8]) -> Frame {
     let payload = [&[0xC0], &fragment[..fragment.len().min(249)]].concat();
-    Frame { control: Control(control), source: Address(source), destination: Address(destination), payload }
+    Frame {
+        control: Control(control),
+        source: Address(source),
+        destination: Address(destination),
+        payload,
+    }
 }
 
 /// A stream gives the same frames however it is cut, and each encodes back to itself.
@@ -33,7 +38,10 @@ pub fn link(data: &[u8]) {
     let whole = frames(usize::MAX);
     assert_eq!(whole, frames(1 + data.len() % 19));
     for frame in whole {
-        assert_eq!(parse_frame(&frame.encode()).map(|(again, _)| again), Ok(frame));
+        assert_eq!(
+            parse_frame(&frame.encode()).map(|(again, _)| again),
+            Ok(frame)
+        );
     }
     Explainer::default().stream(&stream);
 }
@@ -43,7 +51,11 @@ pub fn transport(data: &[u8]) {
     let mut reassembler = Reassembler::default();
     for segment in pieces(data) {
         if let Ok(Some(fragment)) = reassembler.handle_segment(segment, 300) {
-            assert!(fragment.len() <= 300 && fragment.ends_with(&segment[1..]) && segment[0] & 0x80 != 0);
+            assert!(
+                fragment.len() <= 300
+                    && fragment.ends_with(&segment[1..])
+                    && segment[0] & 0x80 != 0
+            );
         }
     }
 }
@@ -63,7 +75,10 @@ pub fn response(data: &[u8]) {
     let options = Options {
         master: Address(1),
         outstation: Address(2),
-        duty: Duty::Manage { unsolicited: true, time: TimeProcedure::ALL[data.len() % 3] },
+        duty: Duty::Manage {
+            unsolicited: true,
+            time: TimeProcedure::ALL[data.len() % 3],
+        },
         timeout: second,
         poll: second,
         integrity: 5 * second,
@@ -75,12 +90,28 @@ pub fn response(data: &[u8]) {
     for fragment in pieces(data) {
         line.handle_timeout(now);
         line.poll_transmit(now.mono);
-        assert!(line.deadline(now.mono).is_some_and(|deadline| deadline > now.mono));
+        assert!(
+            line.deadline(now.mono)
+                .is_some_and(|deadline| deadline > now.mono)
+        );
         now = now.at(now.mono + second / 4);
         line.handle_bytes(now, &carried(0x44, 2, 1, fragment).encode());
         while let Some((_, report)) = line.poll_report() {
-            if let Report::Values(Values { values, hold: Some(hold), .. }) = report {
-                line.handle_kept(now, hold, if values.len() == 7 { Safekeeping::Failed } else { Safekeeping::Safe });
+            if let Report::Values(Values {
+                values,
+                hold: Some(hold),
+                ..
+            }) = report
+            {
+                line.handle_kept(
+                    now,
+                    hold,
+                    if values.len() == 7 {
+                        Safekeeping::Failed
+                    } else {
+                        Safekeeping::Safe
+                    },
+                );
             }
         }
     }

@@ -54,7 +54,9 @@ struct Outstation {
 
 /// Whatever happens, all that is sent is well formed and within its limits, and every timer moves on.
 pub fn session(data: &[u8]) {
-    let Some((&choice, script)) = data.split_first() else { return };
+    let Some((&choice, script)) = data.split_first() else {
+        return;
+    };
     let mut outstation = Outstation::new(outstation(choice).clone());
     for (&step, rest) in pieces(script).filter_map(<[u8]>::split_first) {
         outstation.step(step, rest);
@@ -64,30 +66,70 @@ pub fn session(data: &[u8]) {
 
 impl Outstation {
     fn new(plan: Arc<OutstationPlan>) -> Self {
-        let recipient = Recipient { id: MASTER, key: plan.masters[0].key(), stats: Arc::default() };
+        let recipient = Recipient {
+            id: MASTER,
+            key: plan.masters[0].key(),
+            stats: Arc::default(),
+        };
         let mut session = Session::new(plan.terms(0, MASTER), recipient.stats.clone());
-        let now = Now { wall: Timestamp::from_millis(1 << 40), ..crate::clock::now() };
+        let now = Now {
+            wall: Timestamp::from_millis(1 << 40),
+            ..crate::clock::now()
+        };
         session.handle_connected(now, None);
         let database = plan.database();
-        let events = EventBuffer::new(plan.settings.clone(), plan.table().clone(), vec![recipient], true);
-        Self { plan, now, session, database, desk: ControlDesk::default(), events, received: Reassembler::default() }
+        let events = EventBuffer::new(
+            plan.settings.clone(),
+            plan.table().clone(),
+            vec![recipient],
+            true,
+        );
+        Self {
+            plan,
+            now,
+            session,
+            database,
+            desk: ControlDesk::default(),
+            events,
+            received: Reassembler::default(),
+        }
     }
 
     fn step(&mut self, step: u8, rest: &[u8]) {
         let (now, address) = (self.now, self.plan.address.0);
         match (step % 8, rest) {
-            (0..=2, _) => self.session.handle_frame(now, &carried(0xC4, 1, address, rest)),
-            (3, _) => self.session.handle_frame(now, &carried(0xC4, 1, 0xFFFD + u16::from(step % 3), rest)),
+            (0..=2, _) => self
+                .session
+                .handle_frame(now, &carried(0xC4, 1, address, rest)),
+            (3, _) => self
+                .session
+                .handle_frame(now, &carried(0xC4, 1, 0xFFFD + u16::from(step % 3), rest)),
             (4, [control, payload @ ..]) => {
                 let frame = carried(0, 1 + u16::from(step / 128), address, &[]);
-                self.session
-                    .handle_frame(now, &Frame { control: Control(*control), payload: payload.to_vec(), ..frame });
+                self.session.handle_frame(
+                    now,
+                    &Frame {
+                        control: Control(*control),
+                        payload: payload.to_vec(),
+                        ..frame
+                    },
+                );
             }
             (5, &[index, value, flags, ..]) => {
                 let kind = Kind::ALL[usize::from(step / 8) % 7];
-                let value = if kind.is_state() { f64::from(value % 2) } else { f64::from(value as i8).powi(5) };
+                let value = if kind.is_state() {
+                    f64::from(value % 2)
+                } else {
+                    f64::from(value as i8).powi(5)
+                };
                 let update = Update::online(PointId::new(kind, index.into()), value);
-                self.database.handle_updates(now, [Update { flags: Flags(flags & 0x3F), ..update }]);
+                self.database.handle_updates(
+                    now,
+                    [Update {
+                        flags: Flags(flags & 0x3F),
+                        ..update
+                    }],
+                );
             }
             (6, _) => self.pass(Duration::from_millis(u64::from(step / 8).pow(3))),
             _ if step < 128 => self.session.handle_connected(now, None),
@@ -98,7 +140,8 @@ impl Outstation {
     fn pass(&mut self, span: Duration) {
         let end = self.now.mono + span;
         for _ in 0..100_000 {
-            let next = earliest([self.session.deadline(), self.database.deadline()]).filter(|due| *due <= end);
+            let next = earliest([self.session.deadline(), self.database.deadline()])
+                .filter(|due| *due <= end);
             self.now = self.now.at(next.unwrap_or(end).max(self.now.mono));
             self.database.handle_timeout(self.now);
             self.session.handle_timeout(self.now);
@@ -115,14 +158,18 @@ impl Outstation {
             let now = self.now;
             let job = self.next_job().map(|job| self.work(job));
             let changes = self.database.poll_changes();
-            self.events.handle_events(changes.events, self.database.iin());
+            self.events
+                .handle_events(changes.events, self.database.iin());
             let levels = self.events.poll_levels(MASTER);
             if let Some(levels) = levels {
                 self.session.handle_levels(now, levels);
             }
             let is_idle = job.is_none() && levels.is_none();
             if let Some((ticket, query, outcome)) = job {
-                let answer = self.events.handle_query(ticket, query, outcome).expect("the master has a queue");
+                let answer = self
+                    .events
+                    .handle_query(ticket, query, outcome)
+                    .expect("the master has a queue");
                 self.session.handle_answer(now, answer);
             }
             self.check_output();
@@ -149,24 +196,56 @@ impl Outstation {
         }
     }
 
-    fn work(&mut self, Job { ticket, work, query }: Job) -> (Ticket, EventQuery, Outcome) {
+    fn work(
+        &mut self,
+        Job {
+            ticket,
+            work,
+            query,
+        }: Job,
+    ) -> (Ticket, EventQuery, Outcome) {
         let request = match work {
             Work::Nothing => return (ticket, query, Outcome::default()),
-            Work::Action(action) => return (ticket, query, self.database.handle_action(self.now, MASTER, action)),
+            Work::Action(action) => {
+                return (
+                    ticket,
+                    query,
+                    self.database.handle_action(self.now, MASTER, action),
+                );
+            }
             Work::Controls(request) => request,
         };
-        self.desk.handle_request(self.now, &mut self.database, &Alone, (ticket, query), request);
+        self.desk.handle_request(
+            self.now,
+            &mut self.database,
+            &Alone,
+            (ticket, query),
+            request,
+        );
         self.desk.review(self.now, &mut self.database, &Alone);
         loop {
-            let output = self.desk.poll_output().expect("a control that waits for nobody is answered at once");
+            let output = self
+                .desk
+                .poll_output()
+                .expect("a control that waits for nobody is answered at once");
             if let DeskOutput::Answer(ticket, query, statuses, errors) = output {
-                return (ticket, query, Outcome { statuses, errors, ..Outcome::default() });
+                return (
+                    ticket,
+                    query,
+                    Outcome {
+                        statuses,
+                        errors,
+                        ..Outcome::default()
+                    },
+                );
             }
         }
     }
 
     fn check_output(&mut self) {
-        let Some(transmit) = self.session.poll_transmit() else { return };
+        let Some(transmit) = self.session.poll_transmit() else {
+            return;
+        };
         let (mut rest, settings) = (&transmit.bytes[..], &self.plan.settings);
         while !rest.is_empty() {
             let (frame, length) = parse_frame(rest).expect("a whole frame");
@@ -175,7 +254,10 @@ impl Outstation {
             if let Ok(Some(bytes)) = self.received.handle_segment(&frame.payload, usize::MAX) {
                 let response = Fragment::parse(&bytes).expect("a response header");
                 assert!(bytes.len() <= settings.application.max_response.0);
-                assert_eq!(response.control.unsolicited, response.function == Function::UNSOLICITED_RESPONSE);
+                assert_eq!(
+                    response.control.unsolicited,
+                    response.function == Function::UNSOLICITED_RESPONSE
+                );
                 let values = measurements(&response).expect("well-formed objects");
                 assert!(response.control.confirm || !values.iter().any(|value| value.is_event()));
             }

@@ -37,7 +37,10 @@ impl Timing {
                 turnaround: serial.reply_delay,
                 on_wire: serial.wire_time(EXCHANGE_OCTETS),
             },
-            None => Self { frame_timeout: timeout, ..Self::default() },
+            None => Self {
+                frame_timeout: timeout,
+                ..Self::default()
+            },
         }
     }
 }
@@ -72,13 +75,22 @@ impl Line {
     /// Sets the devices. One that stays is not disturbed, and one that goes finishes what it has begun.
     pub fn configure(&mut self, now: Now, timing: Timing, devices: &[Options]) {
         self.timing = timing;
-        let was_retired: Vec<_> = self.devices.iter().map(|device| device.is_retired).collect();
+        let was_retired: Vec<_> = self
+            .devices
+            .iter()
+            .map(|device| device.is_retired)
+            .collect();
         for device in &mut self.devices {
             device.is_retired = true;
         }
         for options in devices {
-            let options = Options { timeout: options.timeout + timing.on_wire, ..*options };
-            let position = self.position(options.station()).unwrap_or(self.devices.len());
+            let options = Options {
+                timeout: options.timeout + timing.on_wire,
+                ..*options
+            };
+            let position = self
+                .position(options.station())
+                .unwrap_or(self.devices.len());
             if position == self.devices.len() {
                 self.devices.push(Association::new(options, now));
             }
@@ -88,14 +100,22 @@ impl Line {
             }
             device.is_retired = false;
             // Each try at a dead device costs the others its timeout, so it gets a third of the line at most.
-            let share = if devices.len() > 1 { 2 * options.timeout } else { Duration::ZERO };
+            let share = if devices.len() > 1 {
+                2 * options.timeout
+            } else {
+                Duration::ZERO
+            };
             device.rest = share.max(options.poll).min(LONGEST_REST);
         }
         self.refuse_hopeless_orders();
     }
 
     pub fn handle_opened(&mut self, now: Now) {
-        self.wire = Some(OpenWire { parser: Parser::default(), heard: now.mono, speak_at: None });
+        self.wire = Some(OpenWire {
+            parser: Parser::default(),
+            heard: now.mono,
+            speak_at: None,
+        });
         for device in &mut self.devices {
             device.handle_opened(now);
         }
@@ -126,7 +146,12 @@ impl Line {
             return;
         }
         let timeout = self.devices[position].options.timeout;
-        self.orders.push(Waiting::new(station, order, timeout, self.devices.len() > 1));
+        self.orders.push(Waiting::new(
+            station,
+            order,
+            timeout,
+            self.devices.len() > 1,
+        ));
         self.refuse_hopeless_orders();
     }
 
@@ -168,7 +193,8 @@ impl Line {
         }
         self.make_way_for_order(now);
         self.refuse_hopeless_orders();
-        self.devices.retain(|device| !device.is_retired || !device.is_idle() || !device.reports.is_empty());
+        self.devices
+            .retain(|device| !device.is_retired || !device.is_idle() || !device.reports.is_empty());
         if self.wire.is_some() {
             self.start_next(now);
         }
@@ -176,13 +202,22 @@ impl Line {
 
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
         let wire = self.wire.as_ref()?;
-        let partial_frame = wire.parser.has_partial_frame().then(|| wire.heard + self.timing.frame_timeout);
+        let partial_frame = wire
+            .parser
+            .has_partial_frame()
+            .then(|| wire.heard + self.timing.frame_timeout);
         let next_step = match self.devices.iter().find(|device| device.is_busy()) {
             Some(busy) => busy.response_deadline(),
             None => earliest(self.devices.iter().map(|device| device.task_deadline(now))),
         };
         let cut = self.silent_neighbour().map(|(_, at)| at);
-        earliest([partial_frame, next_step, cut, wire.speak_at, self.orders.deadline()])
+        earliest([
+            partial_frame,
+            next_step,
+            cut,
+            wire.speak_at,
+            self.orders.deadline(),
+        ])
     }
 
     pub fn poll_transmit(&mut self, now: Instant) -> Option<Vec<u8>> {
@@ -191,7 +226,9 @@ impl Line {
             wire.speak_at = None;
             return None;
         }
-        let speak_at = *wire.speak_at.get_or_insert(wire.heard + self.timing.turnaround);
+        let speak_at = *wire
+            .speak_at
+            .get_or_insert(wire.heard + self.timing.turnaround);
         if now < speak_at {
             return None;
         }
@@ -199,7 +236,11 @@ impl Line {
         // A confirm goes before the request that follows it, whichever devices they are for.
         let mut octets = Vec::new();
         for is_busy in [false, true] {
-            for device in self.devices.iter_mut().filter(|device| device.is_busy() == is_busy) {
+            for device in self
+                .devices
+                .iter_mut()
+                .filter(|device| device.is_busy() == is_busy)
+            {
                 if let Some((frames, _)) = device.link.poll_transmit() {
                     octets.extend(frames);
                 }
@@ -231,7 +272,9 @@ impl Line {
     }
 
     fn position(&self, station: Station) -> Option<usize> {
-        self.devices.iter().position(|device| device.options.station() == station)
+        self.devices
+            .iter()
+            .position(|device| device.options.station() == station)
     }
 
     fn is_free(&self) -> bool {
@@ -248,7 +291,10 @@ impl Line {
     }
 
     fn take_frame(&mut self, now: Now, frame: &Frame) -> Result<(), DropReason> {
-        let station = Station { outstation: frame.source, master: frame.destination };
+        let station = Station {
+            outstation: frame.source,
+            master: frame.destination,
+        };
         let position = self.position(station).ok_or(DropReason::UnknownAddress)?;
         self.devices[position].handle_frame(now, frame)
     }
@@ -287,7 +333,9 @@ impl Line {
 
     fn start_next(&mut self, now: Now) {
         while self.is_free() {
-            let Some(waiting) = self.orders.pop() else { break };
+            let Some(waiting) = self.orders.pop() else {
+                break;
+            };
             match self.position(waiting.target) {
                 Some(position) => self.devices[position].start_order(now, waiting),
                 None => self.refuse(waiting.target, &waiting.order, Status::DOWNSTREAM_FAIL),
@@ -312,16 +360,21 @@ impl Line {
         let is_open = self.wire.is_some();
         let devices = &self.devices;
         let can_reach = |station| {
-            let device = devices.iter().find(|device| device.options.station() == station);
+            let device = devices
+                .iter()
+                .find(|device| device.options.station() == station);
             is_open && device.is_some_and(|device| !device.is_down() && !device.is_retired)
         };
-        for Waiting { target, order, .. } in self.orders.remove(|waiting| !can_reach(waiting.target)) {
+        for Waiting { target, order, .. } in
+            self.orders.remove(|waiting| !can_reach(waiting.target))
+        {
             tracing::debug!("refused a control, since its device is down");
             self.refuse(target, &order, Status::DOWNSTREAM_FAIL);
         }
     }
 
     fn refuse(&mut self, station: Station, order: &Order, status: Status) {
-        self.reports.push_back((station, Report::Controls(order.id, order.all(status))));
+        self.reports
+            .push_back((station, Report::Controls(order.id, order.all(status))));
     }
 }

@@ -34,7 +34,10 @@ pub enum Duty {
     /// Also takes events.
     Follow,
     /// The whole start-up sequence, and recovery after restarts.
-    Manage { unsolicited: bool, time: TimeProcedure },
+    Manage {
+        unsolicited: bool,
+        time: TimeProcedure,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -50,7 +53,10 @@ pub struct Options {
 
 impl Options {
     pub fn station(&self) -> Station {
-        Station { outstation: self.outstation, master: self.master }
+        Station {
+            outstation: self.outstation,
+            master: self.master,
+        }
     }
 }
 

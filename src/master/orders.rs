@@ -40,13 +40,26 @@ impl Order {
     pub(super) fn statuses(&self, response: &Fragment<'_>) -> Vec<Status> {
         // Without a faithful echo, only a refusal of the whole request proves that nothing acted.
         let is_refused = response.iin.intersects(Iin::REQUEST_ERRORS);
-        let unechoed = if is_refused { Status::NOT_SUPPORTED } else { Status::TIMEOUT };
-        let mut objects = response.headers().map_while(Result::ok).flat_map(|header| header.objects());
+        let unechoed = if is_refused {
+            Status::NOT_SUPPORTED
+        } else {
+            Status::TIMEOUT
+        };
+        let mut objects = response
+            .headers()
+            .map_while(Result::ok)
+            .flat_map(|header| header.objects());
         let mut statuses = Vec::new();
         for control in &self.controls {
-            let echo = objects.next().and_then(|object| Some((object.index, object.command()?)));
+            let echo = objects
+                .next()
+                .and_then(|object| Some((object.index, object.command()?)));
             statuses.push(match echo {
-                Some((index, (command, status))) if encoded(&Control { index, command }) == encoded(control) => status,
+                Some((index, (command, status)))
+                    if encoded(&Control { index, command }) == encoded(control) =>
+                {
+                    status
+                }
                 _ => unechoed,
             });
         }
@@ -73,8 +86,16 @@ impl<T> Waiting<T> {
     /// On a line that other devices share, an order is given its device's `timeout` once more. At `send_by` it cuts
     /// short a neighbour's unanswered poll, but it must wait out a neighbour's control.
     pub fn new(target: T, order: Order, timeout: Duration, is_shared: bool) -> Self {
-        let drop_at = if is_shared { order.send_by + timeout } else { order.send_by };
-        Self { target, order, drop_at }
+        let drop_at = if is_shared {
+            order.send_by + timeout
+        } else {
+            order.send_by
+        };
+        Self {
+            target,
+            order,
+            drop_at,
+        }
     }
 }
 
@@ -115,7 +136,9 @@ impl<T> OrderQueue<T> {
 
     /// Takes out the orders that are too late, or that their outstation has withdrawn.
     pub fn remove_lapsed(&mut self, now: Instant) -> Vec<Waiting<T>> {
-        self.remove(|waiting| waiting.drop_at <= now || waiting.order.clearances.iter().all(Clearance::is_withdrawn))
+        self.remove(|waiting| {
+            waiting.drop_at <= now || waiting.order.clearances.iter().all(Clearance::is_withdrawn)
+        })
     }
 
     pub fn deadline(&self) -> Option<Instant> {

@@ -38,15 +38,22 @@ impl Passed {
             }
             let remembered = self.points.entry(value.id).or_default();
             let start = searched.get(&value.id).copied().unwrap_or(0);
-            if let Some(position) = (start..remembered.len()).find(|&at| is_repeat(remembered, at, &value)) {
+            if let Some(position) =
+                (start..remembered.len()).find(|&at| is_repeat(remembered, at, &value))
+            {
                 let earlier = &mut remembered[position];
                 earlier.fragments = [fragment, earlier.fragments[0]];
                 searched.insert(value.id, position + 1);
                 continue;
             }
             // What the device still had of this point would have come before a new event.
-            remembered.retain(|earlier| earlier.fragments[0] == fragment || earlier.event.time.is_some());
-            remembered.push(Remembered { event: value.clone(), is_confirmed: false, fragments: [fragment; 2] });
+            remembered
+                .retain(|earlier| earlier.fragments[0] == fragment || earlier.event.time.is_some());
+            remembered.push(Remembered {
+                event: value.clone(),
+                is_confirmed: false,
+                fragments: [fragment; 2],
+            });
             searched.insert(value.id, remembered.len());
             fresh.push(value);
         }
@@ -65,7 +72,10 @@ impl Passed {
     }
 
     pub fn has_unconfirmed(&self) -> bool {
-        self.points.values().flatten().any(|remembered| !remembered.is_confirmed)
+        self.points
+            .values()
+            .flatten()
+            .any(|remembered| !remembered.is_confirmed)
     }
 
     /// The device has sent all that it has, starting with this fragment. Older events will not come again.
@@ -99,7 +109,9 @@ fn is_repeat(remembered: &[Remembered], position: usize, event: &Measurement) ->
         return false;
     }
     // A point that has changed twice at one time has a stopped or coarse clock, which cannot tell its events apart.
-    let has_twin = remembered[position + 1..].iter().any(|later| later.event.time == event.time);
+    let has_twin = remembered[position + 1..]
+        .iter()
+        .any(|later| later.event.time == event.time);
     !earlier.is_confirmed || !has_twin
 }
 
@@ -129,7 +141,10 @@ mod tests {
     fn events_that_were_never_confirmed_are_known_again_without_a_time() {
         let mut passed = Passed::default();
         assert_eq!(sift(&mut passed, 1, &[(1, None), (0, None)]), [1.0, 0.0]);
-        assert_eq!(sift(&mut passed, 2, &[(1, None), (0, None), (1, None)]), [1.0]);
+        assert_eq!(
+            sift(&mut passed, 2, &[(1, None), (0, None), (1, None)]),
+            [1.0]
+        );
         passed.confirm(2);
         assert_eq!(sift(&mut passed, 3, &[(1, None), (0, None)]), [1.0, 0.0]);
     }
@@ -139,14 +154,20 @@ mod tests {
         let mut passed = Passed::default();
         sift(&mut passed, 1, &[(1, Some(5)), (0, Some(6))]);
         passed.confirm(1);
-        assert_eq!(sift(&mut passed, 2, &[(1, Some(5)), (0, Some(6)), (1, Some(7))]), [1.0]);
+        assert_eq!(
+            sift(&mut passed, 2, &[(1, Some(5)), (0, Some(6)), (1, Some(7))]),
+            [1.0]
+        );
     }
 
     #[test]
     fn a_stopped_clock_costs_no_event() {
         let mut passed = Passed::default();
         for fragment in 1..4 {
-            assert_eq!(sift(&mut passed, fragment, &[(1, Some(0)), (0, Some(0))]), [1.0, 0.0]);
+            assert_eq!(
+                sift(&mut passed, fragment, &[(1, Some(0)), (0, Some(0))]),
+                [1.0, 0.0]
+            );
             passed.confirm(fragment);
         }
     }

@@ -27,12 +27,17 @@ pub enum Task {
 impl Task {
     pub fn request(self, duty: Duty, wall: Timestamp) -> (Function, Vec<u8>) {
         let mut body = Vec::new();
-        let mut classes =
-            |numbers: &[u8]| numbers.iter().for_each(|n| put_count_header(&mut body, 60, n + 1, Qualifier::All, 0));
+        let mut classes = |numbers: &[u8]| {
+            numbers
+                .iter()
+                .for_each(|n| put_count_header(&mut body, 60, n + 1, Qualifier::All, 0))
+        };
         match self {
             Self::Integrity if duty == Duty::Look => classes(&[0]),
             Self::Integrity => classes(&[1, 2, 3, 0]),
-            Self::Events | Self::EnableUnsolicited | Self::DisableUnsolicited => classes(&[1, 2, 3]),
+            Self::Events | Self::EnableUnsolicited | Self::DisableUnsolicited => {
+                classes(&[1, 2, 3])
+            }
             Self::ClearRestart => {
                 put_range_header(&mut body, 80, 1, Qualifier::Range8, 7, 7);
                 body.push(0);
@@ -47,7 +52,9 @@ impl Task {
             Self::DisableUnsolicited => Function::DISABLE_UNSOLICITED,
             Self::Greet | Self::MeasureDelay => Function::DELAY_MEASURE,
             Self::RecordTime => Function::RECORD_CURRENT_TIME,
-            Self::ClearRestart | Self::WriteTime { .. } | Self::WriteRecordedTime(_) => Function::WRITE,
+            Self::ClearRestart | Self::WriteTime { .. } | Self::WriteRecordedTime(_) => {
+                Function::WRITE
+            }
         };
         (function, body)
     }
@@ -81,10 +88,22 @@ impl Agenda {
         Self {
             options,
             greet: options.duty == Duty::Operate,
-            disable: matches!(options.duty, Duty::Manage { unsolicited: true, .. }),
+            disable: matches!(
+                options.duty,
+                Duty::Manage {
+                    unsolicited: true,
+                    ..
+                }
+            ),
             clear_restart: false,
             time: None,
-            enable: matches!(options.duty, Duty::Manage { unsolicited: true, .. }),
+            enable: matches!(
+                options.duty,
+                Duty::Manage {
+                    unsolicited: true,
+                    ..
+                }
+            ),
             owes_poll: false,
             integrity_at: now,
             events_at: now + options.poll,
@@ -97,7 +116,9 @@ impl Agenda {
         if risen.intersects(Iin::RESTART | Iin::OVERFLOW) && !during_integrity {
             self.integrity_at = now;
         }
-        let Duty::Manage { unsolicited, time } = self.options.duty else { return };
+        let Duty::Manage { unsolicited, time } = self.options.duty else {
+            return;
+        };
         if risen.intersects(Iin::RESTART) {
             (self.clear_restart, self.enable) = (true, unsolicited);
         }
@@ -128,7 +149,10 @@ impl Agenda {
     /// An unsolicited response will not be confirmed. The device would defer a read until it had given up waiting, so
     /// unsolicited responses are disabled until a poll has fetched those events.
     pub fn end_unsolicited(&mut self, now: Instant) {
-        if let Duty::Manage { unsolicited: true, .. } = self.options.duty {
+        if let Duty::Manage {
+            unsolicited: true, ..
+        } = self.options.duty
+        {
             self.disable = true;
             self.enable = true;
         }
@@ -165,7 +189,8 @@ impl Agenda {
             Task::ClearRestart => self.clear_restart = false,
             Task::EnableUnsolicited => self.enable = false,
             Task::Integrity => {
-                (self.integrity_at, self.events_at) = (now + self.options.integrity, now + self.options.poll)
+                (self.integrity_at, self.events_at) =
+                    (now + self.options.integrity, now + self.options.poll)
             }
             Task::Events => self.events_at = now + self.options.poll,
             _ => self.time = None,

@@ -72,7 +72,9 @@ pub struct Freeze {
 impl Freeze {
     /// The period of its repeats, if it has any.
     pub fn interval(&self) -> Option<Duration> {
-        self.schedule.map(|(_, interval)| interval).filter(|interval| !interval.is_zero())
+        self.schedule
+            .map(|(_, interval)| interval)
+            .filter(|interval| !interval.is_zero())
     }
 }
 

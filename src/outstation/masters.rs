@@ -29,12 +29,19 @@ pub fn predecessors(earlier: &[&MasterKey], present: &[&MasterKey]) -> Vec<Vec<u
             found.push(vec![same]);
             continue;
         }
-        let is_rival = |other: &&MasterKey| other.address == key.address && !earlier.contains(other);
+        let is_rival =
+            |other: &&MasterKey| other.address == key.address && !earlier.contains(other);
         let is_first = !present[..position].iter().any(is_rival);
         let is_candidate = |other: &MasterKey| {
-            other.address == key.address && !present.contains(&other) && (is_first || other.channel.is_some())
+            other.address == key.address
+                && !present.contains(&other)
+                && (is_first || other.channel.is_some())
         };
-        found.push((0..earlier.len()).filter(|&at| is_candidate(earlier[at])).collect());
+        found.push(
+            (0..earlier.len())
+                .filter(|&at| is_candidate(earlier[at]))
+                .collect(),
+        );
     }
     found
 }
@@ -48,7 +55,10 @@ mod tests {
         let key = |text: &&str| {
             let mut parts = text.split('@');
             let address = Address(parts.next().unwrap().parse().unwrap());
-            MasterKey { address: Some(address), channel: parts.next().map(Arc::from) }
+            MasterKey {
+                address: Some(address),
+                channel: parts.next().map(Arc::from),
+            }
         };
         let earlier: Vec<_> = earlier.iter().map(key).collect();
         let present: Vec<_> = present.iter().map(key).collect();
@@ -57,19 +67,34 @@ mod tests {
 
     #[test]
     fn a_master_is_itself_wherever_it_stands_in_the_list() {
-        assert_eq!(found(&["1@main", "1@backup"], &["1@backup", "1@main"]), [[1], [0]]);
+        assert_eq!(
+            found(&["1@main", "1@backup"], &["1@backup", "1@main"]),
+            [[1], [0]]
+        );
         assert_eq!(found(&["1@main", "1@backup"], &["1@backup"]), [[1]]);
-        assert_eq!(found(&["1@main"], &["1@backup", "1@main", "2@main"]), [vec![], vec![0], vec![]]);
+        assert_eq!(
+            found(&["1@main"], &["1@backup", "1@main", "2@main"]),
+            [vec![], vec![0], vec![]]
+        );
     }
 
     #[test]
     fn a_master_follows_a_renamed_channel_and_in_doubt_takes_every_candidate() {
-        assert_eq!(found(&["1@main", "1@backup"], &["1@backup", "1@primary"]), [[1], [0]]);
-        assert_eq!(found(&["1@main", "1@backup"], &["1@a", "1@b"]), [[0, 1], [0, 1]]);
+        assert_eq!(
+            found(&["1@main", "1@backup"], &["1@backup", "1@primary"]),
+            [[1], [0]]
+        );
+        assert_eq!(
+            found(&["1@main", "1@backup"], &["1@a", "1@b"]),
+            [[0, 1], [0, 1]]
+        );
     }
 
     #[test]
     fn a_master_without_a_channel_is_the_first_with_its_address() {
-        assert_eq!(found(&["1", "1@b"], &["1@a", "1@b", "1@c"]), [vec![0], vec![1], vec![]]);
+        assert_eq!(
+            found(&["1", "1@b"], &["1@a", "1@b", "1@c"]),
+            [vec![0], vec![1], vec![]]
+        );
     }
 }

@@ -9,7 +9,8 @@ use super::settings::Settings;
 use super::support::qualifiers;
 use super::table::PointTable;
 use crate::protocol::app::{
-    Control, Fragment, Function, Header, Iin, ParseError, Qualifier, Range, Role, Variation, attribute,
+    Control, Fragment, Function, Header, Iin, ParseError, Qualifier, Range, Role, Variation,
+    attribute,
 };
 use crate::protocol::point::{Classes, Kind, PointId};
 use crate::protocol::time::Timestamp;
@@ -50,11 +51,20 @@ pub enum Request {
 }
 
 /// The request and the errors that do not stop it, or the error that does.
-pub fn parse(fragment: &Fragment<'_>, settings: &Settings, table: &PointTable) -> Result<(Request, Iin), Iin> {
+pub fn parse(
+    fragment: &Fragment<'_>,
+    settings: &Settings,
+    table: &PointTable,
+) -> Result<(Request, Iin), Iin> {
     if !settings.has_function(fragment.function) {
         return Err(Iin::NO_FUNCTION);
     }
-    let mut parser = Parser { fragment, settings, table, errors: Iin::NONE };
+    let mut parser = Parser {
+        fragment,
+        settings,
+        table,
+        errors: Iin::NONE,
+    };
     let request = match fragment.function {
         Function::READ => parser.read()?,
         Function::WRITE => parser.write()?,
@@ -76,15 +86,22 @@ struct Parser<'a> {
 }
 
 fn indication(error: ParseError) -> Iin {
-    if matches!(error, ParseError::UnknownObject(..)) { Iin::OBJECT_UNKNOWN } else { Iin::PARAMETER_ERROR }
+    if matches!(error, ParseError::UnknownObject(..)) {
+        Iin::OBJECT_UNKNOWN
+    } else {
+        Iin::PARAMETER_ERROR
+    }
 }
 
 impl<'a> Parser<'a> {
     /// What a header is about, if this outstation takes it with this function and qualifier.
     fn role(&self, header: &Header<'_>) -> Result<Role, Iin> {
         let known = match header.number {
-            0 => Variation::of_group(header.group).find(|&variation| self.settings.has_variation(variation)),
-            _ => header.variation.filter(|&variation| self.settings.has_variation(variation)),
+            0 => Variation::of_group(header.group)
+                .find(|&variation| self.settings.has_variation(variation)),
+            _ => header
+                .variation
+                .filter(|&variation| self.settings.has_variation(variation)),
         };
         let role = known.ok_or(Iin::OBJECT_UNKNOWN)?.role;
         match qualifiers(self.fragment.function, role, header.number == 0) {
@@ -116,7 +133,9 @@ impl<'a> Parser<'a> {
                 Pick::Span(self.table.positions(kind, 0, count - 1))
             }
             Range::Count(_) => {
-                let found = header.indices().filter_map(|index| self.table.find(PointId::new(kind, index)));
+                let found = header
+                    .indices()
+                    .filter_map(|index| self.table.find(PointId::new(kind, index)));
                 Pick::List(found.map(|(position, _)| position).collect())
             }
         };
@@ -138,11 +157,17 @@ impl<'a> Parser<'a> {
 
     fn read_header(&mut self, header: &Header<'_>, role: Role, read: &mut Read) {
         let (variation, qualifier) = (header.variation, header.qualifier);
-        let limit = if let Range::Count(count) = header.range { usize::from(count) } else { usize::MAX };
+        let limit = if let Range::Count(count) = header.range {
+            usize::from(count)
+        } else {
+            usize::MAX
+        };
         match role {
             Role::Class(0) => {
                 read.class_0 = true;
-                let present = Kind::points().map(|kind| (kind, self.table.column(kind).len())).filter(|&(_, n)| n > 0);
+                let present = Kind::points()
+                    .map(|kind| (kind, self.table.column(kind).len()))
+                    .filter(|&(_, n)| n > 0);
                 read.parts.extend(present.map(|(kind, count)| {
                     Part::Points(Selection {
                         kind,
@@ -154,17 +179,40 @@ impl<'a> Parser<'a> {
                 }));
             }
             Role::Class(number) => {
-                read.events.push(Selector { wanted: Wanted::Classes(Classes::of(number)), variation: None, limit });
+                read.events.push(Selector {
+                    wanted: Wanted::Classes(Classes::of(number)),
+                    variation: None,
+                    limit,
+                });
             }
-            Role::Event(kind) => read.events.push(Selector { wanted: Wanted::Kind(kind), variation, limit }),
+            Role::Event(kind) => read.events.push(Selector {
+                wanted: Wanted::Kind(kind),
+                variation,
+                limit,
+            }),
             Role::Static(kind) => {
                 let pick = self.pick(header, kind);
-                read.parts.push(Part::Points(Selection { kind, pick, variation, qualifier, class_0: false }));
+                read.parts.push(Part::Points(Selection {
+                    kind,
+                    pick,
+                    variation,
+                    qualifier,
+                    class_0: false,
+                }));
             }
             Role::Deadband => {
-                let (kind, variation) = (Kind::AnalogInput, variation.or(Variation::find(header.group, 3)));
+                let (kind, variation) = (
+                    Kind::AnalogInput,
+                    variation.or(Variation::find(header.group, 3)),
+                );
                 let pick = self.pick(header, kind);
-                read.parts.push(Part::Points(Selection { kind, pick, variation, qualifier, class_0: false }));
+                read.parts.push(Part::Points(Selection {
+                    kind,
+                    pick,
+                    variation,
+                    qualifier,
+                    class_0: false,
+                }));
             }
             Role::Attribute if matches!(header.range, Range::All | Range::Span(0, 0)) => {
                 read.parts.push(Part::Attribute(header.number));
@@ -187,8 +235,12 @@ impl<'a> Parser<'a> {
             for object in header.objects() {
                 let (index, exists) = (object.index, |id| self.table.find(id).is_some());
                 match role {
-                    Role::Indications if object.number() == 0.0 && index == 7 => writes.clear_restart = true,
-                    Role::Indications if object.number() == 0.0 && index == 4 => writes.clear_need_time = true,
+                    Role::Indications if object.number() == 0.0 && index == 7 => {
+                        writes.clear_restart = true
+                    }
+                    Role::Indications if object.number() == 0.0 && index == 4 => {
+                        writes.clear_need_time = true
+                    }
                     Role::Time | Role::RecordedTime if header.range == Range::Count(1) => {
                         writes.time = object.time(None).zip(Some(role == Role::RecordedTime));
                     }
@@ -199,11 +251,15 @@ impl<'a> Parser<'a> {
                         writes.points.push(Write::Deadband(index, object.number()));
                     }
                     Role::TerminalOutput if self.table.wiring.terminals.contains_key(&index) => {
-                        writes.points.push(Write::Terminal(index, object.bytes.to_vec()));
+                        writes
+                            .points
+                            .push(Write::Terminal(index, object.bytes.to_vec()));
                     }
                     Role::Attribute if index == 0 => {
                         let text = attribute::text(object.bytes).ok_or(Iin::PARAMETER_ERROR)?;
-                        writes.points.push(Write::Attribute(header.number, text.into()));
+                        writes
+                            .points
+                            .push(Write::Attribute(header.number, text.into()));
                     }
                     _ => return Err(Iin::PARAMETER_ERROR),
                 }
@@ -213,11 +269,26 @@ impl<'a> Parser<'a> {
     }
 
     fn controls(&mut self) -> Result<Request, Iin> {
-        let objects = self.headers()?.into_iter().flat_map(|(header, _)| header.objects());
+        let objects = self
+            .headers()?
+            .into_iter()
+            .flat_map(|(header, _)| header.objects());
         let controls: Vec<_> = objects
-            .filter_map(|object| Some((Control { index: object.index, command: object.command()?.0 }, object.end - 1)))
+            .filter_map(|object| {
+                Some((
+                    Control {
+                        index: object.index,
+                        command: object.command()?.0,
+                    },
+                    object.end - 1,
+                ))
+            })
             .collect();
-        if controls.is_empty() { Err(Iin::PARAMETER_ERROR) } else { Ok(Request::Controls(controls)) }
+        if controls.is_empty() {
+            Err(Iin::PARAMETER_ERROR)
+        } else {
+            Ok(Request::Controls(controls))
+        }
     }
 
     fn freeze(&mut self) -> Result<Request, Iin> {
@@ -226,7 +297,9 @@ impl<'a> Parser<'a> {
             match (role, header.objects().next()) {
                 (Role::Static(kind), _) => counters.push(self.pick(&header, kind)),
                 (_, Some(object)) if header.range == Range::Count(1) && at.is_none() => {
-                    at = object.time(None).zip(Some(Duration::from_millis(object.number() as u64)));
+                    at = object
+                        .time(None)
+                        .zip(Some(Duration::from_millis(object.number() as u64)));
                 }
                 _ => return Err(Iin::PARAMETER_ERROR),
             }
@@ -238,8 +311,18 @@ impl<'a> Parser<'a> {
     }
 
     fn unsolicited(&mut self) -> Result<Request, Iin> {
-        let class = |role| if let Role::Class(number) = role { Classes::of(number) } else { Classes::NONE };
-        Ok(Request::Unsolicited(self.headers()?.into_iter().fold(Classes::NONE, |all, (_, role)| all | class(role))))
+        let class = |role| {
+            if let Role::Class(number) = role {
+                Classes::of(number)
+            } else {
+                Classes::NONE
+            }
+        };
+        Ok(Request::Unsolicited(
+            self.headers()?
+                .into_iter()
+                .fold(Classes::NONE, |all, (_, role)| all | class(role)),
+        ))
     }
 
     /// Each class header applies to the point headers that follow it.
@@ -247,8 +330,12 @@ impl<'a> Parser<'a> {
         let (mut assignments, mut classes) = (Vec::new(), None);
         for (header, role) in self.headers()? {
             match (role, classes) {
-                (Role::Class(number), _) if header.qualifier == Qualifier::All => classes = Some(Classes::of(number)),
-                (Role::Static(kind), Some(classes)) => assignments.push((kind, self.pick(&header, kind), classes)),
+                (Role::Class(number), _) if header.qualifier == Qualifier::All => {
+                    classes = Some(Classes::of(number))
+                }
+                (Role::Static(kind), Some(classes)) => {
+                    assignments.push((kind, self.pick(&header, kind), classes))
+                }
                 _ => return Err(Iin::PARAMETER_ERROR),
             }
         }

@@ -166,7 +166,10 @@ impl UnsolicitedSettings {
     }
 
     pub fn allowed(&self) -> Classes {
-        let allowed = Classes::EACH.into_iter().zip(self.triggers()).filter(|(_, trigger)| trigger.allowed);
+        let allowed = Classes::EACH
+            .into_iter()
+            .zip(self.triggers())
+            .filter(|(_, trigger)| trigger.allowed);
         allowed.fold(Classes::NONE, |all, (class, _)| all | class)
     }
 

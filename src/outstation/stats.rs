@@ -94,7 +94,8 @@ pub struct SessionStats {
 impl SessionStats {
     pub fn observe_response(&self, elapsed: Duration) {
         let micros = elapsed.as_micros() as u64;
-        self.response_buckets.0[RESPONSE_BUCKETS.partition_point(|&bound| bound < micros)].increment();
+        self.response_buckets.0[RESPONSE_BUCKETS.partition_point(|&bound| bound < micros)]
+            .increment();
         self.response_micros.add(micros);
     }
 

@@ -44,10 +44,13 @@ pub fn qualifiers(function: Function, role: Role, any: bool) -> &'static [Qualif
         (Function::READ, Role::Indications) => &[Range8, Range16, All],
         (Function::WRITE, Role::Indications | Role::Attribute) => &[Range8, Range16],
         (Function::WRITE, Role::Time | Role::RecordedTime) => &[Count8, Count16],
-        (Function::WRITE, Role::Deadband | Role::TerminalOutput) => &[Range8, Range16, Index8, Index16],
-        (Function::ENABLE_UNSOLICITED | Function::DISABLE_UNSOLICITED | Function::ASSIGN_CLASS, Role::Class(1..)) => {
-            &[All]
+        (Function::WRITE, Role::Deadband | Role::TerminalOutput) => {
+            &[Range8, Range16, Index8, Index16]
         }
+        (
+            Function::ENABLE_UNSOLICITED | Function::DISABLE_UNSOLICITED | Function::ASSIGN_CLASS,
+            Role::Class(1..),
+        ) => &[All],
         (control, Role::Command(_)) if control.is_control() => &[Index8, Index16],
         (freeze, Role::TimeAndInterval) if freeze.is_timed_freeze() => &[Count8, Count16],
         _ => &[],
@@ -56,13 +59,21 @@ pub fn qualifiers(function: Function, role: Role, any: bool) -> &'static [Qualif
 
 impl Settings {
     pub fn has_function(&self, function: Function) -> bool {
-        let unsolicited = matches!(function, Function::ENABLE_UNSOLICITED | Function::DISABLE_UNSOLICITED);
+        let unsolicited = matches!(
+            function,
+            Function::ENABLE_UNSOLICITED | Function::DISABLE_UNSOLICITED
+        );
         FUNCTIONS.contains(&function)
             && (!unsolicited || self.unsolicited.is_on())
-            && self.functions.as_ref().is_none_or(|only| only.contains(&function))
+            && self
+                .functions
+                .as_ref()
+                .is_none_or(|only| only.contains(&function))
     }
 
     pub fn has_variation(&self, variation: Variation) -> bool {
-        self.objects.as_ref().is_none_or(|only| only.contains(&variation))
+        self.objects
+            .as_ref()
+            .is_none_or(|only| only.contains(&variation))
     }
 }

@@ -139,7 +139,9 @@ pub struct Wiring {
 
 impl Wiring {
     pub fn terminal(&self, id: PointId) -> Option<&Classes> {
-        self.terminals.get(&id.index).filter(|_| id.kind == Kind::Terminal)
+        self.terminals
+            .get(&id.index)
+            .filter(|_| id.kind == Kind::Terminal)
     }
 }
 
@@ -163,7 +165,11 @@ impl PointTable {
         let mut names = HashMap::new();
         for (id, point) in points {
             // A frozen counter goes by its counter's name, which stays the counter's.
-            if let Some(name) = point.name.clone().filter(|_| id.kind != Kind::FrozenCounter) {
+            if let Some(name) = point
+                .name
+                .clone()
+                .filter(|_| id.kind != Kind::FrozenCounter)
+            {
                 names.insert(name, id);
             }
             columns[id.kind as usize].push(point);
@@ -177,7 +183,12 @@ impl PointTable {
                 }
             }
         }
-        Self { initial: Arc::new(Values::initial(&columns)), columns, names, wiring }
+        Self {
+            initial: Arc::new(Values::initial(&columns)),
+            columns,
+            names,
+            wiring,
+        }
     }
 
     /// The points of a kind, by rising index.
@@ -188,15 +199,22 @@ impl PointTable {
     /// Every point, with its position in its column.
     pub fn iter(&self) -> impl Iterator<Item = (PointId, usize, &Point)> {
         Kind::points().flat_map(|kind| {
-            self.column(kind).iter().enumerate().map(move |(at, point)| (PointId::new(kind, point.index), at, point))
+            self.column(kind)
+                .iter()
+                .enumerate()
+                .map(move |(at, point)| (PointId::new(kind, point.index), at, point))
         })
     }
 
     pub fn find(&self, id: PointId) -> Option<(usize, &Point)> {
         let column = self.column(id.kind);
-        let dense =
-            Some(usize::from(id.index)).filter(|&at| column.get(at).is_some_and(|point| point.index == id.index));
-        let position = dense.or_else(|| column.binary_search_by_key(&id.index, |point| point.index).ok())?;
+        let dense = Some(usize::from(id.index))
+            .filter(|&at| column.get(at).is_some_and(|point| point.index == id.index));
+        let position = dense.or_else(|| {
+            column
+                .binary_search_by_key(&id.index, |point| point.index)
+                .ok()
+        })?;
         Some((position, &column[position]))
     }
 
@@ -204,7 +222,9 @@ impl PointTable {
     pub fn has_same_output(&self, other: &Self, id: PointId) -> bool {
         match (self.find(id), other.find(id)) {
             (Some((_, own)), Some((_, theirs))) => {
-                own.name == theirs.name && own.scale == theirs.scale && own.spec.output == theirs.spec.output
+                own.name == theirs.name
+                    && own.scale == theirs.scale
+                    && own.spec.output == theirs.spec.output
             }
             _ => false,
         }
@@ -217,7 +237,8 @@ impl PointTable {
     /// The positions of the points with indices from `start` to `stop`.
     pub fn positions(&self, kind: Kind, start: u16, stop: u16) -> Range<usize> {
         let column = self.column(kind);
-        column.partition_point(|point| point.index < start)..column.partition_point(|point| point.index <= stop)
+        column.partition_point(|point| point.index < start)
+            ..column.partition_point(|point| point.index <= stop)
     }
 
     /// The default variation and the scale of a point's events; `None` if there is no such point.
@@ -226,8 +247,15 @@ impl PointTable {
             return Variation::find(113, 0).zip(Some(1.0));
         }
         let (_, point) = self.find(PointId::new(id.kind.subject(), id.index))?;
-        let command_event = point.spec.output.as_ref().filter(|_| id.kind != id.kind.subject());
-        Some((command_event.map_or(point.spec.event, |output| output.command_event), point.scale))
+        let command_event = point
+            .spec
+            .output
+            .as_ref()
+            .filter(|_| id.kind != id.kind.subject());
+        Some((
+            command_event.map_or(point.spec.event, |output| output.command_event),
+            point.scale,
+        ))
     }
 }
 

@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 
-use super::app::{Fragment, Header, Measurement, Object, ParseError, Range, Role, Variation, attribute};
+use super::app::{
+    Fragment, Header, Measurement, Object, ParseError, Range, Role, Variation, attribute,
+};
 use super::hex;
 use super::link::{Address, Frame, FrameError, parse_frame};
 use super::point::{DOUBLE_BIT_STATES, Kind, Value};
@@ -45,7 +47,10 @@ impl Explainer {
             let (explanation, length) = match parse_frame(rest) {
                 Ok((frame, length)) => (self.frame(&frame), length),
                 Err(error) => {
-                    let skipped = 1 + rest[1..].windows(2).position(|pair| pair == [5, 0x64]).unwrap_or(rest.len() - 1);
+                    let skipped = 1 + rest[1..]
+                        .windows(2)
+                        .position(|pair| pair == [5, 0x64])
+                        .unwrap_or(rest.len() - 1);
                     let mut explanation = Explanation::default();
                     explanation.fault(frame_fault(error, rest, position, skipped));
                     (explanation, skipped)
@@ -59,7 +64,11 @@ impl Explainer {
 
     pub fn frame(&mut self, frame: &Frame) -> Explanation {
         let mut out = Explanation::default();
-        let sender = if frame.control.sent_by_master() { "master" } else { "outstation" };
+        let sender = if frame.control.sent_by_master() {
+            "master"
+        } else {
+            "outstation"
+        };
         let route = format!("link: {sender} {} -> {}", frame.source, frame.destination);
         let Some(function) = frame.function() else {
             out.lines.push(route);
@@ -69,21 +78,38 @@ impl Explainer {
             ));
             return out;
         };
-        let broadcast = if frame.destination.is_broadcast() { " (broadcast)" } else { "" };
-        out.lines.push(format!("{route}{broadcast}, {function} (control 0x{:02X})", frame.control.0));
+        let broadcast = if frame.destination.is_broadcast() {
+            " (broadcast)"
+        } else {
+            ""
+        };
+        out.lines.push(format!(
+            "{route}{broadcast}, {function} (control 0x{:02X})",
+            frame.control.0
+        ));
         out.summary = function.to_string();
-        let Some(segment) = frame.payload.first().map(|&octet| SegmentHeader(octet)) else { return out };
+        let Some(segment) = frame.payload.first().map(|&octet| SegmentHeader(octet)) else {
+            return out;
+        };
         let place = place(segment.first(), segment.last());
         out.summary = format!("{place} segment");
-        out.lines.push(format!("transport: {place} segment, sequence {}", segment.sequence()));
+        out.lines.push(format!(
+            "transport: {place} segment, sequence {}",
+            segment.sequence()
+        ));
         if self.conversations.len() >= MAX_CONVERSATIONS {
             self.conversations.clear();
         }
-        let reassembler = self.conversations.entry((frame.source, frame.destination)).or_default();
+        let reassembler = self
+            .conversations
+            .entry((frame.source, frame.destination))
+            .or_default();
         match reassembler.handle_segment(&frame.payload, MAX_FRAGMENT) {
             Ok(Some(fragment)) => explain_fragment(&fragment, &mut out),
             Ok(None) => {}
-            Err(reason) => out.fault(format!("the segment does not continue a fragment ({reason})")),
+            Err(reason) => out.fault(format!(
+                "the segment does not continue a fragment ({reason})"
+            )),
         }
         out
     }
@@ -100,15 +126,30 @@ fn place(first: bool, last: bool) -> &'static str {
 
 fn frame_fault(error: FrameError, bytes: &[u8], at: usize, skipped: usize) -> String {
     match error {
-        FrameError::NoStart => format!("{skipped} octets at offset {at} are no frame: a frame starts with 05 64"),
-        FrameError::Length(length) => format!("the length at offset {} is {length}; the least is 5", at + 2),
+        FrameError::NoStart => {
+            format!("{skipped} octets at offset {at} are no frame: a frame starts with 05 64")
+        }
+        FrameError::Length(length) => format!(
+            "the length at offset {} is {length}; the least is 5",
+            at + 2
+        ),
         FrameError::Incomplete { needed } => {
-            format!("the frame at offset {at} needs {needed} octets, and only {} are here", bytes.len())
+            format!(
+                "the frame at offset {at} needs {needed} octets, and only {} are here",
+                bytes.len()
+            )
         }
         FrameError::Crc { offset, expected } => {
-            let part = if offset == 8 { "header".into() } else { format!("data block {}", (offset - 10) / 18 + 1) };
+            let part = if offset == 8 {
+                "header".into()
+            } else {
+                format!("data block {}", (offset - 10) / 18 + 1)
+            };
             let (found, expected) = (hex(&bytes[offset..offset + 2], " "), hex(&expected, " "));
-            format!("the CRC of the {part}, at offset {}, is {found} and should be {expected}", at + offset)
+            format!(
+                "the CRC of the {part}, at offset {}, is {found} and should be {expected}",
+                at + offset
+            )
         }
     }
 }
@@ -118,14 +159,36 @@ fn explain_fragment(bytes: &[u8], out: &mut Explanation) {
         return out.fault("the fragment ends inside its application header".into());
     };
     let control = fragment.control;
-    out.summary = format!("{}, sequence {}", fragment.function, control.sequence.value());
-    let confirm = if control.confirm { ", asks for a confirm" } else { "" };
-    let unsolicited = if control.unsolicited { ", unsolicited" } else { "" };
+    out.summary = format!(
+        "{}, sequence {}",
+        fragment.function,
+        control.sequence.value()
+    );
+    let confirm = if control.confirm {
+        ", asks for a confirm"
+    } else {
+        ""
+    };
+    let unsolicited = if control.unsolicited {
+        ", unsolicited"
+    } else {
+        ""
+    };
     let place = place(control.first, control.last);
-    out.lines.push(format!("application: {}, {place} fragment{unsolicited}{confirm}", out.summary));
+    out.lines.push(format!(
+        "application: {}, {place} fragment{unsolicited}{confirm}",
+        out.summary
+    ));
     if fragment.function.is_response() {
         let names = fragment.iin.names();
-        out.lines.push(format!("  indications: {}", if names.is_empty() { "none".into() } else { names.join(", ") }));
+        out.lines.push(format!(
+            "  indications: {}",
+            if names.is_empty() {
+                "none".into()
+            } else {
+                names.join(", ")
+            }
+        ));
     }
     let (mut headers, mut common, mut groups) = (fragment.headers(), None, Vec::new());
     loop {
@@ -137,9 +200,13 @@ fn explain_fragment(bytes: &[u8], out: &mut Explanation) {
                 explain_header(&header, &mut common, &mut out.lines);
             }
             Some(Err(error @ ParseError::UnknownObject(..))) => {
-                out.lines.push(format!("  {error}; the rest of the fragment is not decoded"));
+                out.lines.push(format!(
+                    "  {error}; the rest of the fragment is not decoded"
+                ));
             }
-            Some(Err(error)) => return out.fault(format!("at octet {offset} of the fragment: {error}")),
+            Some(Err(error)) => {
+                return out.fault(format!("at octet {offset} of the fragment: {error}"));
+            }
         }
     }
     groups.dedup();
@@ -151,7 +218,9 @@ fn explain_fragment(bytes: &[u8], out: &mut Explanation) {
 fn explain_header(header: &Header<'_>, common: &mut Option<Timestamp>, lines: &mut Vec<String>) {
     let name = match (header.variation, Variation::of_group(header.group).next()) {
         (Some(variation), _) => variation.description(),
-        (None, Some(group)) if header.number == 0 => format!("{}, any variation", group.group_name()),
+        (None, Some(group)) if header.number == 0 => {
+            format!("{}, any variation", group.group_name())
+        }
         _ => "unsupported object".into(),
     };
     let range = match header.range {
@@ -163,12 +232,18 @@ fn explain_header(header: &Header<'_>, common: &mut Option<Timestamp>, lines: &m
         Range::Count(count) => format!("count {count}"),
     };
     let (group, number, qualifier) = (header.group, header.number, header.qualifier as u8);
-    lines.push(format!("  g{group}v{number} {name}; qualifier 0x{qualifier:02X}, {range}"));
+    lines.push(format!(
+        "  g{group}v{number} {name}; qualifier 0x{qualifier:02X}, {range}"
+    ));
     for object in header.objects() {
         if object.variation.role == Role::CommonTime {
             *common = object.time(None);
         }
-        lines.push(format!("    [{}] {}", object.index, describe_object(&object, *common)));
+        lines.push(format!(
+            "    [{}] {}",
+            object.index,
+            describe_object(&object, *common)
+        ));
     }
 }
 
@@ -177,8 +252,15 @@ fn describe_object(object: &Object<'_>, common: Option<Timestamp>) -> String {
         return format!("{command}; status {status}");
     }
     if let Some(measurement) = object.measurement(common) {
-        let time = measurement.time.map(|time| format!(" at {time}")).unwrap_or_default();
-        return format!("{} ({}){time}", value_text(&measurement), measurement.quality().join(", "));
+        let time = measurement
+            .time
+            .map(|time| format!(" at {time}"))
+            .unwrap_or_default();
+        return format!(
+            "{} ({}){time}",
+            value_text(&measurement),
+            measurement.quality().join(", ")
+        );
     }
     match (object.variation.role, object.time(None)) {
         (Role::Attribute, _) => attribute::describe(object.bytes),
@@ -193,9 +275,15 @@ fn describe_object(object: &Object<'_>, common: Option<Timestamp>) -> String {
 pub fn value_text(measurement: &Measurement) -> String {
     match (&measurement.value, measurement.id.kind) {
         (Value::Octets(octets), _) => format!("\"{}\"", octets.escape_ascii()),
-        (Value::Number(state), Kind::DoubleBitInput) => DOUBLE_BIT_STATES[*state as usize & 3].into(),
-        (Value::Number(state), kind) if kind.is_binary() => if *state == 0.0 { "off" } else { "on" }.into(),
-        (Value::Number(number), _) if measurement.variation.encoding == super::app::Encoding::F32 => {
+        (Value::Number(state), Kind::DoubleBitInput) => {
+            DOUBLE_BIT_STATES[*state as usize & 3].into()
+        }
+        (Value::Number(state), kind) if kind.is_binary() => {
+            if *state == 0.0 { "off" } else { "on" }.into()
+        }
+        (Value::Number(number), _)
+            if measurement.variation.encoding == super::app::Encoding::F32 =>
+        {
             (*number as f32).to_string()
         }
         (Value::Number(number), _) => number.to_string(),

@@ -30,7 +30,10 @@ impl Kind {
     }
 
     pub fn is_binary(self) -> bool {
-        matches!(self, Self::BinaryInput | Self::BinaryOutput | Self::BinaryCommand)
+        matches!(
+            self,
+            Self::BinaryInput | Self::BinaryOutput | Self::BinaryCommand
+        )
     }
 
     /// Binary or double-bit: the value is a state rather than a quantity.
@@ -43,7 +46,10 @@ impl Kind {
     }
 
     pub fn is_analog(self) -> bool {
-        matches!(self, Self::AnalogInput | Self::AnalogOutput | Self::AnalogCommand)
+        matches!(
+            self,
+            Self::AnalogInput | Self::AnalogOutput | Self::AnalogCommand
+        )
     }
 
     pub fn is_output(self) -> bool {
@@ -132,15 +138,29 @@ impl Flags {
             Kind::AnalogInput | Kind::AnalogOutput => &["over_range", "reference_error"],
             _ => &[],
         };
-        ["online", "restart", "comm_lost", "remote_forced", "local_forced"].into_iter().chain(own.iter().copied())
+        [
+            "online",
+            "restart",
+            "comm_lost",
+            "remote_forced",
+            "local_forced",
+        ]
+        .into_iter()
+        .chain(own.iter().copied())
     }
 
     pub fn names(self, kind: Kind) -> Vec<&'static str> {
-        Self::vocabulary(kind).enumerate().filter(|(bit, _)| self.0 >> bit & 1 == 1).map(|(_, name)| name).collect()
+        Self::vocabulary(kind)
+            .enumerate()
+            .filter(|(bit, _)| self.0 >> bit & 1 == 1)
+            .map(|(_, name)| name)
+            .collect()
     }
 
     pub fn from_name(kind: Kind, name: &str) -> Option<Self> {
-        Self::vocabulary(kind).position(|known| known == name).map(|bit| Self(1 << bit))
+        Self::vocabulary(kind)
+            .position(|known| known == name)
+            .map(|bit| Self(1 << bit))
     }
 
     pub fn contains(self, other: Self) -> bool {
@@ -170,7 +190,10 @@ impl Classes {
 
     /// The set that holds class `number` alone; empty for any other number.
     pub fn of(number: u8) -> Self {
-        Self::EACH.get(usize::from(number).wrapping_sub(1)).copied().unwrap_or_default()
+        Self::EACH
+            .get(usize::from(number).wrapping_sub(1))
+            .copied()
+            .unwrap_or_default()
     }
 
     pub fn from_bits(bits: u8) -> Self {
@@ -217,6 +240,10 @@ impl BitAnd for Classes {
 impl fmt::Display for Classes {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let numbers: Vec<_> = self.numbers().map(|number| number.to_string()).collect();
-        if numbers.is_empty() { f.pad("none") } else { f.pad(&numbers.join(" ")) }
+        if numbers.is_empty() {
+            f.pad("none")
+        } else {
+            f.pad(&numbers.join(" "))
+        }
     }
 }

@@ -49,10 +49,15 @@ impl FromStr for Timestamp {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let millis = text.parse::<jiff::Timestamp>().ok().and_then(|time| u64::try_from(time.as_millisecond()).ok());
-        millis
-            .map(Self::from_millis)
-            .ok_or_else(|| format!("{text:?} is not a time since 1970 with a zone, such as 2024-05-01T10:00:00.020Z"))
+        let millis = text
+            .parse::<jiff::Timestamp>()
+            .ok()
+            .and_then(|time| u64::try_from(time.as_millisecond()).ok());
+        millis.map(Self::from_millis).ok_or_else(|| {
+            format!(
+                "{text:?} is not a time since 1970 with a zone, such as 2024-05-01T10:00:00.020Z"
+            )
+        })
     }
 }
 
@@ -166,12 +171,17 @@ pub enum Shift {
 impl Shift {
     /// For a master that says that it was `time` at `then`.
     pub fn setting(time: Timestamp, then: Now) -> Self {
-        Self::Set { lead: time.since(then.wall) + then.eras.lead(then.era), eras: then.eras }
+        Self::Set {
+            lead: time.since(then.wall) + then.eras.lead(then.era),
+            eras: then.eras,
+        }
     }
 
     pub fn apply(self, stamp: Stamp) -> Timestamp {
         match (self, stamp.stamper()) {
-            (Self::Set { lead, eras }, Stamper::Host(era)) => stamp.time.shifted(lead - eras.lead(era)),
+            (Self::Set { lead, eras }, Stamper::Host(era)) => {
+                stamp.time.shifted(lead - eras.lead(era))
+            }
             _ => stamp.time,
         }
     }
@@ -189,7 +199,11 @@ pub struct Now {
 impl Now {
     /// The same clocks, read at another instant.
     pub fn at(self, mono: Instant) -> Self {
-        Self { mono, wall: self.wall.shifted(millis_between(self.mono, mono)), ..self }
+        Self {
+            mono,
+            wall: self.wall.shifted(millis_between(self.mono, mono)),
+            ..self
+        }
     }
 }
 

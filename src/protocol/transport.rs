@@ -34,15 +34,23 @@ pub struct Reassembler {
 
 impl Reassembler {
     /// Takes a segment, and returns the fragment that it completes, of at most `limit` octets.
-    pub fn handle_segment(&mut self, segment: &[u8], limit: usize) -> Result<Option<Vec<u8>>, DropReason> {
-        let Some((&header, data)) = segment.split_first() else { return Err(DropReason::BadFragment) };
+    pub fn handle_segment(
+        &mut self,
+        segment: &[u8],
+        limit: usize,
+    ) -> Result<Option<Vec<u8>>, DropReason> {
+        let Some((&header, data)) = segment.split_first() else {
+            return Err(DropReason::BadFragment);
+        };
         let header = SegmentHeader(header);
         if header.first() {
             self.fragment.clear();
         } else {
             match self.previous {
                 Some((previous, length))
-                    if previous == header && length == data.len() && self.fragment.ends_with(data) =>
+                    if previous == header
+                        && length == data.len()
+                        && self.fragment.ends_with(data) =>
                 {
                     return Err(DropReason::DuplicateFrame);
                 }

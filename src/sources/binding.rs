@@ -51,35 +51,54 @@ impl Binding {
 
     /// Whether both give one point the same value from the same device.
     pub(super) fn is_like(&self, other: &Self) -> bool {
-        *self == Self { source: self.source, ..other.clone() }
+        *self
+            == Self {
+                source: self.source,
+                ..other.clone()
+            }
     }
 
     /// The update for a number that the source gave, with no flags or time of its own.
     pub(super) fn update(&self, raw: f64) -> Update {
         let kind = self.point.kind;
         let value = self.to_point(raw);
-        let is_valid = value.is_finite() && (kind != Kind::DoubleBitInput || (0.0..=3.0).contains(&value));
+        let is_valid =
+            value.is_finite() && (kind != Kind::DoubleBitInput || (0.0..=3.0).contains(&value));
         match is_valid {
             true if kind.is_binary() => Update::online(self.point, (value != 0.0).into()),
             true => Update::online(self.point, value),
             // Not a value: the last one stays, and is no longer online.
-            false if kind.is_analog() => Update { flags: Flags::REFERENCE_ERROR, ..Update::lost(self.point) },
+            false if kind.is_analog() => Update {
+                flags: Flags::REFERENCE_ERROR,
+                ..Update::lost(self.point)
+            },
             false => Update::lost(self.point),
         }
     }
 
     /// A master's control in the device's terms. `scale` is the output's.
     pub fn downstream(&self, control: &Control, scale: f64) -> Control {
-        let index = if let Origin::Dnp3(theirs) = self.origin { theirs.index } else { control.index };
+        let index = if let Origin::Dnp3(theirs) = self.origin {
+            theirs.index
+        } else {
+            control.index
+        };
         let Command::Analog(variation, wire) = control.command else {
-            return Control { index, command: control.command };
+            return Control {
+                index,
+                command: control.command,
+            };
         };
         let value = self.to_device(wire / scale);
         let is_whole = (value - value.round()).abs() < 1e-9;
         // The master's variation is kept if it can carry the converted value.
-        let carries = |row: &Variation| row.encoding.holds(value) && (is_whole || row.encoding.is_float());
+        let carries =
+            |row: &Variation| row.encoding.holds(value) && (is_whole || row.encoding.is_float());
         let mut candidates = std::iter::once(variation).chain(Variation::of_group(variation.group));
-        Control { index, command: Command::Analog(candidates.find(carries).unwrap_or(variation), value) }
+        Control {
+            index,
+            command: Command::Analog(candidates.find(carries).unwrap_or(variation), value),
+        }
     }
 }
 
@@ -94,7 +113,10 @@ pub struct Mapping {
 
 impl Mapping {
     pub fn find(&self, point: PointId) -> Option<&Binding> {
-        let position = self.bindings.binary_search_by_key(&point, |binding| binding.point).ok()?;
+        let position = self
+            .bindings
+            .binary_search_by_key(&point, |binding| binding.point)
+            .ok()?;
         Some(&self.bindings[position])
     }
 
@@ -102,7 +124,8 @@ impl Mapping {
     pub fn agrees_with(&self, other: &Self, point: PointId) -> bool {
         match (self.find(point), other.find(point)) {
             (Some(own), Some(theirs)) => {
-                own.is_like(theirs) && self.sources[own.source].address == other.sources[theirs.source].address
+                own.is_like(theirs)
+                    && self.sources[own.source].address == other.sources[theirs.source].address
             }
             (None, None) => true,
             _ => false,
@@ -111,8 +134,14 @@ impl Mapping {
 
     /// The points on which the two disagree, in rising order.
     pub fn differences(&self, other: &Self) -> Vec<PointId> {
-        let bound = self.bindings.iter().chain(other.bindings.iter()).map(|binding| binding.point);
-        let mut points: Vec<_> = bound.filter(|&point| !self.agrees_with(other, point)).collect();
+        let bound = self
+            .bindings
+            .iter()
+            .chain(other.bindings.iter())
+            .map(|binding| binding.point);
+        let mut points: Vec<_> = bound
+            .filter(|&point| !self.agrees_with(other, point))
+            .collect();
         points.sort_unstable();
         points.dedup();
         points

@@ -5,14 +5,19 @@ use std::fmt::Display;
 use std::io;
 use std::time::{Duration, Instant};
 
-use super::{Binding, Device, Dispatch, Feed, FeedSetup, LineIo, LineOutput, Origin, Poller, Protocol};
+use super::{
+    Binding, Device, Dispatch, Feed, FeedSetup, LineIo, LineOutput, Origin, Poller, Protocol,
+};
 use crate::master::{Failure, Hold, Line, Options, Report, Safekeeping, Station, Timing, Values};
 use crate::outstation::points::Update;
 use crate::protocol::app::{Measurement, Status};
 use crate::protocol::point::{PointId, Value};
 use crate::wires::{Backoff, Dial};
 
-const REDIAL: Backoff = Backoff { least: Duration::from_millis(250), most: Duration::from_secs(5) };
+const REDIAL: Backoff = Backoff {
+    least: Duration::from_millis(250),
+    most: Duration::from_secs(5),
+};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Dnp3Device {
@@ -79,7 +84,11 @@ struct Dnp3Poller {
 
 impl Dnp3Poller {
     fn timeout(&self) -> Duration {
-        self.devices.iter().map(|device| device.options.timeout).max().unwrap_or_default()
+        self.devices
+            .iter()
+            .map(|device| device.options.timeout)
+            .max()
+            .unwrap_or_default()
     }
 
     fn take_reports(&mut self, io: &mut LineIo) {
@@ -88,7 +97,11 @@ impl Dnp3Poller {
         }
         // Nothing says whose a damaged frame was, so the line's first source counts them all.
         if let Some(first) = self.devices.first() {
-            first.feed.stats().bad_replies.add(std::mem::take(&mut self.line.dropped));
+            first
+                .feed
+                .stats()
+                .bad_replies
+                .add(std::mem::take(&mut self.line.dropped));
         }
     }
 
@@ -98,23 +111,37 @@ impl Dnp3Poller {
             return;
         }
         // A device that a reload has removed has nothing more to say.
-        let Some(device) = self.devices.iter_mut().find(|device| device.options.station() == station) else { return };
+        let Some(device) = self
+            .devices
+            .iter_mut()
+            .find(|device| device.options.station() == station)
+        else {
+            return;
+        };
         match report {
             Report::Values(values) => device.deliver(io, values),
             Report::IntegrityBegun => device.seen.clear(),
             Report::Overflowed { is_new: true } => device.feed.mark_overflowed(io),
             Report::Overflowed { is_new: false } => device.feed.pass_on_loss(io),
-            Report::Polled { integrity, took, .. } => {
+            Report::Polled {
+                integrity, took, ..
+            } => {
                 self.failures = 0;
                 device.finish_poll(io, integrity, took);
             }
             // Over a network, silence from every device may be a connection that died without a word.
-            Report::Failed(failure @ Failure::Timeout) if self.line.is_dead() && self.dial.serial().is_none() => {
+            Report::Failed(failure @ Failure::Timeout)
+                if self.line.is_dead() && self.dial.serial().is_none() =>
+            {
                 io.push(LineOutput::Close);
                 self.lose_wire(io, &failure);
             }
             Report::Failed(failure) => {
-                device.feed.stats().bad_replies.add(matches!(failure, Failure::Malformed(_)).into());
+                device
+                    .feed
+                    .stats()
+                    .bad_replies
+                    .add(matches!(failure, Failure::Malformed(_)).into());
                 device.feed.mark_failed(io, &failure);
             }
             Report::Greeted | Report::Controls(..) => {}
@@ -122,7 +149,9 @@ impl Dnp3Poller {
     }
 
     fn lose_wire(&mut self, io: &mut LineIo, cause: &dyn Display) {
-        self.wire = WireState::Closed { retry_at: Some(io.now.mono + REDIAL.pause(self.failures)) };
+        self.wire = WireState::Closed {
+            retry_at: Some(io.now.mono + REDIAL.pause(self.failures)),
+        };
         self.failures = self.failures.saturating_add(1);
         self.line.handle_closed(io.now);
         for device in &mut self.devices {
@@ -136,9 +165,18 @@ impl Poller for Dnp3Poller {
         let mut earlier = std::mem::take(&mut self.devices);
         let mut owed = Vec::new();
         for setup in feeds {
-            let Device::Dnp3(Dnp3Device { options, .. }) = setup.source.device else { continue };
-            let Some(position) = earlier.iter().position(|device| device.options.station() == options.station()) else {
-                self.devices.push(Polled { options, feed: Feed::new(setup), seen: HashSet::new() });
+            let Device::Dnp3(Dnp3Device { options, .. }) = setup.source.device else {
+                continue;
+            };
+            let Some(position) = earlier
+                .iter()
+                .position(|device| device.options.station() == options.station())
+            else {
+                self.devices.push(Polled {
+                    options,
+                    feed: Feed::new(setup),
+                    seen: HashSet::new(),
+                });
                 continue;
             };
             let mut device = earlier.swap_remove(position);
@@ -150,7 +188,11 @@ impl Poller for Dnp3Poller {
             self.devices.push(device);
         }
         let options: Vec<_> = self.devices.iter().map(|device| device.options).collect();
-        self.line.configure(io.now, Timing::on(self.dial.serial(), self.timeout()), &options);
+        self.line.configure(
+            io.now,
+            Timing::on(self.dial.serial(), self.timeout()),
+            &options,
+        );
         for station in owed {
             self.line.poll_integrity(io.now, station);
         }
@@ -175,7 +217,9 @@ impl Poller for Dnp3Poller {
 
     fn handle_dispatch(&mut self, io: &mut LineIo, dispatch: Dispatch) {
         match &dispatch.source.device {
-            Device::Dnp3(device) => self.line.handle_order(device.options.station(), dispatch.order),
+            Device::Dnp3(device) => self
+                .line
+                .handle_order(device.options.station(), dispatch.order),
             _ => io.refuse(&dispatch.order, Status::DOWNSTREAM_FAIL),
         }
         self.take_reports(io);
@@ -224,10 +268,28 @@ impl Poller for Dnp3Poller {
 
 impl Polled {
     /// Passes values on in order, with their own flags and times.
-    fn deliver(&mut self, io: &mut LineIo, Values { values, hold, is_unsolicited }: Values) {
+    fn deliver(
+        &mut self,
+        io: &mut LineIo,
+        Values {
+            values,
+            hold,
+            is_unsolicited,
+        }: Values,
+    ) {
         let events = values.iter().filter(|value| value.is_event()).count();
-        self.seen.extend(values.iter().filter(|value| !value.is_event()).map(|value| value.id));
-        self.feed.deliver(io, values.iter().map(|value| (Origin::Dnp3(value.id), value)), update, hold);
+        self.seen.extend(
+            values
+                .iter()
+                .filter(|value| !value.is_event())
+                .map(|value| value.id),
+        );
+        self.feed.deliver(
+            io,
+            values.iter().map(|value| (Origin::Dnp3(value.id), value)),
+            update,
+            hold,
+        );
         self.feed.stats().events.add(events as u64);
         // The events are true, but a device that answers no poll might never tell of the next change.
         if is_unsolicited && self.feed.is_down() {
@@ -240,7 +302,10 @@ impl Polled {
         if integrity {
             // A point that the device does not report cannot be vouched for.
             let seen = std::mem::take(&mut self.seen);
-            self.feed.lose(io, |origin| matches!(origin, Origin::Dnp3(id) if !seen.contains(id)));
+            self.feed.lose(
+                io,
+                |origin| matches!(origin, Origin::Dnp3(id) if !seen.contains(id)),
+            );
         }
         self.feed.mark_polled(io, took);
     }

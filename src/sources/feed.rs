@@ -84,7 +84,13 @@ impl Feed {
         setup.stats.up.set(0);
         let takers = takers(&setup);
         // The points may hold values from an earlier line to the same device.
-        Self { setup, takers, health: Health::Unknown, has_vouched: true, rounded: HashSet::new() }
+        Self {
+            setup,
+            takers,
+            health: Health::Unknown,
+            has_vouched: true,
+            rounded: HashSet::new(),
+        }
     }
 
     pub fn source(&self) -> &Arc<Source> {
@@ -109,7 +115,11 @@ impl Feed {
         let old = std::mem::replace(&mut self.setup, setup);
         self.takers = takers(&self.setup);
         self.setup.stats.up.set((self.health == Health::Up).into());
-        let earlier: HashMap<_, _> = old.subscribers.iter().map(|earlier| (&earlier.name, &earlier.mapping)).collect();
+        let earlier: HashMap<_, _> = old
+            .subscribers
+            .iter()
+            .map(|earlier| (&earlier.name, &earlier.mapping))
+            .collect();
         let is_new = |subscriber: &Subscriber, binding: &Binding| {
             let earlier = earlier.get(&subscriber.name);
             !earlier.is_some_and(|earlier| earlier.agrees_with(&subscriber.mapping, binding.point))
@@ -117,7 +127,11 @@ impl Feed {
         let mut owed = HashSet::new();
         let mut updates = self.no_updates();
         for (subscriber, updates) in self.setup.subscribers.iter().zip(&mut updates) {
-            for binding in subscriber.bindings.iter().filter(|binding| is_new(subscriber, binding)) {
+            for binding in subscriber
+                .bindings
+                .iter()
+                .filter(|binding| is_new(subscriber, binding))
+            {
                 updates.extend(self.health_update(binding));
                 if binding.origin != Origin::Health {
                     owed.insert(binding.origin.clone());
@@ -156,7 +170,8 @@ impl Feed {
     /// Marks as lost the points of every origin for which `is_lost` holds.
     pub fn lose(&mut self, io: &mut LineIo, is_lost: impl Fn(&Origin) -> bool) {
         let lost = |binding: &Binding| {
-            (binding.origin != Origin::Health && is_lost(&binding.origin)).then(|| Update::lost(binding.point))
+            (binding.origin != Origin::Health && is_lost(&binding.origin))
+                .then(|| Update::lost(binding.point))
         };
         self.send(io, self.each(lost), None);
     }
@@ -200,15 +215,27 @@ impl Feed {
     /// The device has lost events, which any of its subscribers might have wanted.
     pub fn pass_on_loss(&self, io: &mut LineIo) {
         let loss = |subscriber: &Subscriber| {
-            (subscriber.position, Delivery { has_lost_events: true, ..subscriber.delivery(Vec::new()) })
+            (
+                subscriber.position,
+                Delivery {
+                    has_lost_events: true,
+                    ..subscriber.delivery(Vec::new())
+                },
+            )
         };
-        io.push(LineOutput::Deliver(self.setup.subscribers.iter().map(loss).collect(), None));
+        io.push(LineOutput::Deliver(
+            self.setup.subscribers.iter().map(loss).collect(),
+            None,
+        ));
     }
 
     fn set_health(&mut self, io: &mut LineIo, health: Health) {
         self.health = health;
         self.send(io, self.each(|binding| self.health_update(binding)), None);
-        io.push(LineOutput::Health(self.setup.stats.clone(), health == Health::Up));
+        io.push(LineOutput::Health(
+            self.setup.stats.clone(),
+            health == Health::Up,
+        ));
     }
 
     /// What the source's health alone says of a point.
@@ -216,7 +243,10 @@ impl Feed {
         let point = binding.point;
         match (self.health, &binding.origin) {
             (Health::Unknown, _) => None,
-            (health, Origin::Health) => Some(Update::online(point, Value::state(point.kind, health == Health::Up))),
+            (health, Origin::Health) => Some(Update::online(
+                point,
+                Value::state(point.kind, health == Health::Up),
+            )),
             (Health::Down, _) => Some(Update::lost(point)),
             (Health::Up, _) => None,
         }
@@ -248,7 +278,11 @@ impl Feed {
 
 impl Subscriber {
     fn delivery(&self, updates: Vec<Update>) -> Delivery {
-        Delivery { mapping: self.mapping.clone(), updates, has_lost_events: false }
+        Delivery {
+            mapping: self.mapping.clone(),
+            updates,
+            has_lost_events: false,
+        }
     }
 }
 
@@ -256,7 +290,10 @@ fn takers(setup: &FeedSetup) -> HashMap<Origin, Vec<(usize, usize)>> {
     let mut takers: HashMap<Origin, Vec<_>> = HashMap::new();
     for (position, subscriber) in setup.subscribers.iter().enumerate() {
         for (at, binding) in subscriber.bindings.iter().enumerate() {
-            takers.entry(binding.origin.clone()).or_insert_with(|| Vec::with_capacity(1)).push((position, at));
+            takers
+                .entry(binding.origin.clone())
+                .or_insert_with(|| Vec::with_capacity(1))
+                .push((position, at));
         }
     }
     takers
@@ -264,11 +301,15 @@ fn takers(setup: &FeedSetup) -> HashMap<Origin, Vec<(usize, usize)>> {
 
 /// Whether the point's single floats miss the value by one of the device's counts or more.
 fn loses_digits(table: &PointTable, binding: &Binding, update: &Update) -> bool {
-    let Some(Value::Number(value)) = update.value else { return false };
+    let Some(Value::Number(value)) = update.value else {
+        return false;
+    };
     if value.abs() <= EXACT_IN_SINGLE * binding.multiplier.abs() / 2.0 {
         return false;
     }
-    let Some((_, point)) = table.find(update.id) else { return false };
+    let Some((_, point)) = table.find(update.id) else {
+        return false;
+    };
     let is_single = point.variation.encoding == Encoding::F32
         || point.spec.event.encoding == Encoding::F32 && !point.spec.classes.is_empty();
     let wire = value * point.scale;
@@ -276,7 +317,11 @@ fn loses_digits(table: &PointTable, binding: &Binding, update: &Update) -> bool 
     is_single && error > (binding.multiplier * point.scale).abs() / 2.0
 }
 
-fn log_rounding(logged: &mut HashSet<(Arc<str>, PointId)>, subscriber: &Subscriber, update: &Update) {
+fn log_rounding(
+    logged: &mut HashSet<(Arc<str>, PointId)>,
+    subscriber: &Subscriber,
+    update: &Update,
+) {
     static LINES: RateLimit = RateLimit::new(20);
     let key = (subscriber.name.clone(), update.id);
     if logged.contains(&key) || !LINES.allows() {

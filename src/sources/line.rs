@@ -48,7 +48,11 @@ pub struct LineIo {
 
 impl LineIo {
     pub fn new(now: Now) -> Self {
-        Self { now, is_store_failing: false, outputs: VecDeque::new() }
+        Self {
+            now,
+            is_store_failing: false,
+            outputs: VecDeque::new(),
+        }
     }
 
     pub fn push(&mut self, output: LineOutput) {
@@ -115,7 +119,10 @@ pub struct SourceLine {
 
 impl SourceLine {
     pub fn new(poller: Box<dyn Poller>) -> Self {
-        Self { poller, selects: Selects::default() }
+        Self {
+            poller,
+            selects: Selects::default(),
+        }
     }
 
     pub fn handle_dispatch(&mut self, io: &mut LineIo, dispatch: Dispatch) {
@@ -131,10 +138,21 @@ impl SourceLine {
     }
 
     fn arbitrate(&mut self, dispatch: &Dispatch) -> Result<(), Status> {
-        let Dispatch { source, order, bindings, received } = dispatch;
+        let Dispatch {
+            source,
+            order,
+            bindings,
+            received,
+        } = dispatch;
         let master = MasterId(order.owner);
-        let outputs: Vec<_> = bindings.iter().map(|binding| (source.address.clone(), binding.origin.place())).collect();
-        let holders: Vec<_> = outputs.iter().map(|output| self.selects.holder(output, *received)).collect();
+        let outputs: Vec<_> = bindings
+            .iter()
+            .map(|binding| (source.address.clone(), binding.origin.place()))
+            .collect();
+        let holders: Vec<_> = outputs
+            .iter()
+            .map(|output| self.selects.holder(output, *received))
+            .collect();
         let mut rivals = holders.iter().flatten().filter(|&&holder| holder != master);
         match order.function {
             Function::SELECT => {

@@ -31,7 +31,9 @@ pub struct Recording {
 impl Recording {
     /// A name matches whatever its case, and whether its words are parted by spaces or underscores.
     pub fn column(&self, name: &str) -> Option<usize> {
-        self.columns.iter().position(|column| Self::key(column) == Self::key(name))
+        self.columns
+            .iter()
+            .position(|column| Self::key(column) == Self::key(name))
     }
 
     pub fn key(name: &str) -> String {
@@ -53,8 +55,12 @@ impl Replay {
     fn period(&self) -> Duration {
         let rows = &self.recording.rows;
         let length = rows.last().map_or(Duration::ZERO, |row| row.offset);
-        let gap = length.checked_div(rows.len().saturating_sub(1) as u32).filter(|gap| !gap.is_zero());
-        (length + gap.unwrap_or(Duration::from_secs(1))).div_f64(self.speed).max(Duration::from_millis(1))
+        let gap = length
+            .checked_div(rows.len().saturating_sub(1) as u32)
+            .filter(|gap| !gap.is_zero());
+        (length + gap.unwrap_or(Duration::from_secs(1)))
+            .div_f64(self.speed)
+            .max(Duration::from_millis(1))
     }
 }
 
@@ -103,8 +109,18 @@ struct Sample {
 impl Playing {
     fn new(now: Instant, replay: Replay, feed: Feed) -> Self {
         let columns = &replay.recording.columns;
-        let origins = columns.iter().map(|name| Origin::Column(Recording::key(name).into())).collect();
-        Self { origins, latest: vec![None; columns.len()], replay, feed, start: now, next_row: 0 }
+        let origins = columns
+            .iter()
+            .map(|name| Origin::Column(Recording::key(name).into()))
+            .collect();
+        Self {
+            origins,
+            latest: vec![None; columns.len()],
+            replay,
+            feed,
+            start: now,
+            next_row: 0,
+        }
     }
 
     fn next_due(&self) -> Option<Instant> {
@@ -115,7 +131,10 @@ impl Playing {
     fn play_row(&mut self, io: &mut LineIo) {
         let rows = &self.replay.recording.rows;
         let row = &rows[self.next_row];
-        let stamp = row.time.filter(|_| self.replay.recorded_times).map(Stamp::supplied);
+        let stamp = row
+            .time
+            .filter(|_| self.replay.recorded_times)
+            .map(Stamp::supplied);
         let mut values = Vec::with_capacity(row.values.len());
         for &(column, value) in &row.values {
             let sample = Sample { value, stamp };
@@ -136,14 +155,20 @@ impl Poller for Player {
     fn configure(&mut self, io: &mut LineIo, mut feeds: Vec<FeedSetup>) {
         let earlier = self.0.take();
         let Some(setup) = feeds.pop() else { return };
-        let Device::Replay(replay) = setup.source.device.clone() else { return };
+        let Device::Replay(replay) = setup.source.device.clone() else {
+            return;
+        };
         let Some(mut playing) = earlier else {
             self.0 = Some(Playing::new(io.now.mono, replay, Feed::new(setup)));
             return;
         };
         let owed = playing.feed.rebind(io, setup);
         if playing.replay == replay {
-            let known = playing.origins.iter().zip(&playing.latest).filter(|(origin, _)| owed.contains(origin));
+            let known = playing
+                .origins
+                .iter()
+                .zip(&playing.latest)
+                .filter(|(origin, _)| owed.contains(origin));
             let values = known.filter_map(|(origin, sample)| Some((origin.clone(), (*sample)?)));
             playing.feed.deliver(io, values, update, None);
             self.0 = Some(playing);
@@ -153,8 +178,16 @@ impl Poller for Player {
         let mut playing = Playing::new(io.now.mono, replay, playing.feed);
         if is_another_recording {
             // The old recording's values stand only until this one's first row, whether or not that replaces them.
-            let first_row = playing.replay.recording.rows.iter().take(1).flat_map(|row| &row.values);
-            let given: Vec<_> = first_row.map(|(column, _)| &playing.origins[*column]).collect();
+            let first_row = playing
+                .replay
+                .recording
+                .rows
+                .iter()
+                .take(1)
+                .flat_map(|row| &row.values);
+            let given: Vec<_> = first_row
+                .map(|(column, _)| &playing.origins[*column])
+                .collect();
             playing.feed.lose(io, |origin| !given.contains(&origin));
         }
         self.0 = Some(playing);
@@ -178,6 +211,13 @@ impl Poller for Player {
 fn update(binding: &Binding, sample: &Sample) -> Update {
     let kind = binding.point.kind;
     // A recording has only on and off for a double-bit input.
-    let value = if kind == Kind::DoubleBitInput { Value::state(kind, sample.value != 0.0) } else { sample.value };
-    Update { stamp: sample.stamp, ..binding.update(value) }
+    let value = if kind == Kind::DoubleBitInput {
+        Value::state(kind, sample.value != 0.0)
+    } else {
+        sample.value
+    };
+    Update {
+        stamp: sample.stamp,
+        ..binding.update(value)
+    }
 }

@@ -20,11 +20,7 @@ pub enum Waveform {
         period: Timeout,
     },
     /// Moves by up to `step` at each interval.
-    RandomWalk {
-        min: f64,
-        max: f64,
-        step: f64,
-    },
+    RandomWalk { min: f64, max: f64, step: f64 },
     /// Rises by `rate` a second from `min`, and starts again at `max`.
     Ramp {
         rate: f64,
@@ -32,14 +28,9 @@ pub enum Waveform {
         max: Option<f64>,
     },
     /// Adds an analog input's value times `factor` each second, while that is positive.
-    Integrate {
-        analog_input: u16,
-        factor: f64,
-    },
+    Integrate { analog_input: u16, factor: f64 },
     /// Changes state once every `period`.
-    Toggle {
-        period: Timeout,
-    },
+    Toggle { period: Timeout },
 }
 
 /// The simulated points of an outstation.
@@ -66,8 +57,18 @@ impl Simulator {
     pub fn new(simulation: Simulation, now: Instant) -> Self {
         let mut random = fastrand::Rng::with_seed(simulation.seed);
         let phase = random.f64();
-        let (due, carry) = (now + simulation.interval.mul_f64(phase), vec![0.0; simulation.points.len()]);
-        Self { simulation, random, phase, ticks: 0, due, carry }
+        let (due, carry) = (
+            now + simulation.interval.mul_f64(phase),
+            vec![0.0; simulation.points.len()],
+        );
+        Self {
+            simulation,
+            random,
+            phase,
+            ticks: 0,
+            due,
+            carry,
+        }
     }
 
     pub fn simulation(&self) -> &Simulation {
@@ -80,13 +81,17 @@ impl Simulator {
 
     /// First values for the points that have none.
     pub fn initial(&self, database: &Database) -> Vec<(PointId, f64)> {
-        let unset = self
-            .simulation
-            .points
-            .iter()
-            .filter(|(id, ..)| database.reading(*id).is_some_and(|r| r.flags == Flags::RESTART));
+        let unset = self.simulation.points.iter().filter(|(id, ..)| {
+            database
+                .reading(*id)
+                .is_some_and(|r| r.flags == Flags::RESTART)
+        });
         let first = |(id, _, waveform): &(PointId, f64, Waveform)| match *waveform {
-            Waveform::Sine { mean, amplitude, period } => (*id, mean + amplitude * self.sine(*period)),
+            Waveform::Sine {
+                mean,
+                amplitude,
+                period,
+            } => (*id, mean + amplitude * self.sine(*period)),
             Waveform::RandomWalk { min, max, .. } => (*id, min.midpoint(max)),
             Waveform::Ramp { min, .. } => (*id, min.unwrap_or(0.0)),
             Waveform::Integrate { .. } => (*id, 0.0),
@@ -102,7 +107,10 @@ impl Simulator {
         }
         self.due = (self.due + self.simulation.interval).max(now);
         self.ticks += 1;
-        let (points, seconds) = (self.simulation.points.clone(), self.simulation.interval.as_secs_f64());
+        let (points, seconds) = (
+            self.simulation.points.clone(),
+            self.simulation.interval.as_secs_f64(),
+        );
         let mut next = |n: usize, id: PointId, scale: f64, waveform: &Waveform| {
             let value = database.actual(id)?;
             let mut counted = |amount: f64| {
@@ -110,23 +118,42 @@ impl Simulator {
                     return value + amount;
                 }
                 let counts = self.carry[n] + amount * scale;
-                self.carry[n] = if counts.is_finite() { counts.fract() } else { 0.0 };
+                self.carry[n] = if counts.is_finite() {
+                    counts.fract()
+                } else {
+                    0.0
+                };
                 ((value * scale).round() + counts.trunc()) / scale
             };
             Some(match *waveform {
-                Waveform::Ramp { rate, min, max } => match (counted(rate * seconds), min.unwrap_or(0.0), max) {
-                    (next, min, Some(max)) if !(min..=max).contains(&next) => min + (next - min).rem_euclid(max - min),
-                    (next, ..) => next,
-                },
-                Waveform::Integrate { analog_input, factor } => counted(
-                    (database.actual(PointId::new(Kind::AnalogInput, analog_input))? * factor).max(0.0) * seconds,
-                ),
-                Waveform::Sine { mean, amplitude, period } => mean + amplitude * self.sine(*period),
-                Waveform::RandomWalk { min, max, step } => {
-                    (value + step * (2.0 * self.random.f64() - 1.0)).max(min).min(max)
+                Waveform::Ramp { rate, min, max } => {
+                    match (counted(rate * seconds), min.unwrap_or(0.0), max) {
+                        (next, min, Some(max)) if !(min..=max).contains(&next) => {
+                            min + (next - min).rem_euclid(max - min)
+                        }
+                        (next, ..) => next,
+                    }
                 }
+                Waveform::Integrate {
+                    analog_input,
+                    factor,
+                } => counted(
+                    (database.actual(PointId::new(Kind::AnalogInput, analog_input))? * factor)
+                        .max(0.0)
+                        * seconds,
+                ),
+                Waveform::Sine {
+                    mean,
+                    amplitude,
+                    period,
+                } => mean + amplitude * self.sine(*period),
+                Waveform::RandomWalk { min, max, step } => (value
+                    + step * (2.0 * self.random.f64() - 1.0))
+                    .max(min)
+                    .min(max),
                 Waveform::Toggle { period }
-                    if self.cycles(self.ticks, *period) as u64 > self.cycles(self.ticks - 1, *period) as u64 =>
+                    if self.cycles(self.ticks, *period) as u64
+                        > self.cycles(self.ticks - 1, *period) as u64 =>
                 {
                     Value::state(id.kind, value != Value::state(id.kind, true))
                 }
@@ -136,7 +163,9 @@ impl Simulator {
         let updates = points
             .iter()
             .enumerate()
-            .filter_map(|(n, (id, scale, waveform))| Some(Update::online(*id, next(n, *id, *scale, waveform)?)));
+            .filter_map(|(n, (id, scale, waveform))| {
+                Some(Update::online(*id, next(n, *id, *scale, waveform)?))
+            });
         updates.collect()
     }
 

@@ -64,8 +64,18 @@ pub struct Source {
 
 impl Source {
     pub fn new(name: Arc<str>, device: Device) -> Self {
-        let address = format!("{} {} {}", device.name(), line(&name, &device), device.unit()).into();
-        Self { name, device, address }
+        let address = format!(
+            "{} {} {}",
+            device.name(),
+            line(&name, &device),
+            device.unit()
+        )
+        .into();
+        Self {
+            name,
+            device,
+            address,
+        }
     }
 
     /// Sources with the same line share one connection or port.

@@ -63,7 +63,11 @@ pub struct Store {
 impl Store {
     /// Starts the journal on this thread. After a failure has passed, it calls `rewrite` for each outstation that it
     /// needs whole.
-    pub fn start(backend: Box<dyn Backend>, sequence: u64, rewrite: impl Fn(Arc<str>) + 'static) -> Self {
+    pub fn start(
+        backend: Box<dyn Backend>,
+        sequence: u64,
+        rewrite: impl Fn(Arc<str>) + 'static,
+    ) -> Self {
         let (inputs, inbox) = mpsc::unbounded_channel();
         let stats = Arc::<StoreStats>::default();
         let writer = writer::Writer::new(backend, sequence, stats.clone(), Box::new(rewrite));
@@ -72,9 +76,15 @@ impl Store {
     }
 
     pub fn commit(&self, outstation: &Arc<str>, content: Content, ack: Option<Ack>) {
-        let commit = journal::Commit { outstation: outstation.clone(), content, waiter: ack };
+        let commit = journal::Commit {
+            outstation: outstation.clone(),
+            content,
+            waiter: ack,
+        };
         if let Err(closed) = self.inputs.send(StoreInput::Commit(commit))
-            && let StoreInput::Commit(journal::Commit { waiter: Some(ack), .. }) = closed.0
+            && let StoreInput::Commit(journal::Commit {
+                waiter: Some(ack), ..
+            }) = closed.0
         {
             let _ = ack.send(Durability::NotStored);
         }

@@ -34,7 +34,13 @@ impl Writer {
         stats: Arc<StoreStats>,
         rewrite: Box<dyn Fn(Arc<str>)>,
     ) -> Self {
-        Self { journal: Journal::new(sequence), backend, write: None, stats, rewrite }
+        Self {
+            journal: Journal::new(sequence),
+            backend,
+            write: None,
+            stats,
+            rewrite,
+        }
     }
 
     pub async fn run(mut self, mut inbox: mpsc::UnboundedReceiver<StoreInput>) {
@@ -58,7 +64,11 @@ impl Writer {
             }
             self.advance();
         }
-        let durability = if self.journal.is_failing() { Durability::NotStored } else { Durability::Stored };
+        let durability = if self.journal.is_failing() {
+            Durability::NotStored
+        } else {
+            Durability::Stored
+        };
         drop(inbox);
         self.backend.close().await;
         if let Some(ack) = closing {
@@ -75,13 +85,17 @@ impl Writer {
     }
 
     fn handle_result(&mut self, result: Result<(), WriteError>) {
-        let Some(write) = self.write.take() else { return };
+        let Some(write) = self.write.take() else {
+            return;
+        };
         let now = clock::mono();
         match &result {
             _ if write.is_probe => {}
             Ok(()) => {
                 self.stats.commits.increment();
-                self.stats.commit_micros.add((now - write.started).as_micros() as u64);
+                self.stats
+                    .commit_micros
+                    .add((now - write.started).as_micros() as u64);
             }
             Err(error) => {
                 self.stats.errors.increment();
@@ -90,16 +104,28 @@ impl Writer {
                 }
             }
         }
-        let durability = if result.is_ok() { Durability::Stored } else { Durability::NotStored };
+        let durability = if result.is_ok() {
+            Durability::Stored
+        } else {
+            Durability::NotStored
+        };
         self.journal.handle_written(now, durability);
     }
 
     fn advance(&mut self) {
         let now = clock::mono();
         if let Some(batch) = self.journal.poll_batch(now) {
-            tracing::trace!(sequence = batch.sequence, commits = batch.contents.len(), "writing a batch");
+            tracing::trace!(
+                sequence = batch.sequence,
+                commits = batch.contents.len(),
+                "writing a batch"
+            );
             let is_probe = batch.contents.is_empty();
-            self.write = Some(Write { started: now, is_probe, result: self.backend.write(batch) });
+            self.write = Some(Write {
+                started: now,
+                is_probe,
+                result: self.backend.write(batch),
+            });
         }
         if self.stats.failing.get() == 1 && !self.journal.is_failing() {
             tracing::info!("the store is up to date again");

@@ -7,7 +7,12 @@ use super::rig::{plan, single};
 use crate::config;
 
 fn errors(yaml: &str) -> Vec<String> {
-    config::parse(yaml, "a.yaml", Path::new("")).plan.unwrap_err().iter().map(ToString::to_string).collect()
+    config::parse(yaml, "a.yaml", Path::new(""))
+        .plan
+        .unwrap_err()
+        .iter()
+        .map(ToString::to_string)
+        .collect()
 }
 
 #[test]
@@ -49,8 +54,12 @@ outstations:
 fn each_contradiction_and_each_limit_is_refused_with_its_cause() {
     const TWO: &str = "channels: [{ name: 'c{n}', count: 3, listen: 'tcp://127.0.0.1:0' }]\n";
     const RTU: &str = "address: 10, channel: c1, masters: [{ address: 1 }]";
-    let nine: Vec<_> = (1..=9).map(|address| format!("{{ address: {address} }}")).collect();
-    let doubling: String = (1..30).map(|n| format!("a{n}: &a{n} [*a{m}, *a{m}]\n", m = n - 1)).collect();
+    let nine: Vec<_> = (1..=9)
+        .map(|address| format!("{{ address: {address} }}"))
+        .collect();
+    let doubling: String = (1..30)
+        .map(|n| format!("a{n}: &a{n} [*a{m}, *a{m}]\n", m = n - 1))
+        .collect();
     for (yaml, cause) in [
         (format!("outstations: [{{ name: a, {RTU} }}, {{ name: b, {RTU} }}]"), "also has address 10"),
         (format!("outstations: [{{ name: a, count: 2, {RTU} }}]"), "put {n} in it"),
@@ -87,11 +96,25 @@ outstations:
     );
     assert_eq!(
         (plan.channels[2].wire.url(None), plan.sources[2].line()),
-        ("tcp://127.0.0.1:30002".into(), "tcp://127.0.0.1:1504".into())
+        (
+            "tcp://127.0.0.1:30002".into(),
+            "tcp://127.0.0.1:1504".into()
+        )
     );
-    assert_eq!(plan.outstations.iter().map(|each| each.address.0).collect::<Vec<_>>(), [10, 10, 10, 100, 105, 110]);
-    let [first, _, third, ..] = &plan.outstations[..] else { panic!() };
-    assert_eq!((&*third.masters[0].channel, &*third.sources[0]), ("c3", "s3"));
+    assert_eq!(
+        plan.outstations
+            .iter()
+            .map(|each| each.address.0)
+            .collect::<Vec<_>>(),
+        [10, 10, 10, 100, 105, 110]
+    );
+    let [first, _, third, ..] = &plan.outstations[..] else {
+        panic!()
+    };
+    assert_eq!(
+        (&*third.masters[0].channel, &*third.sources[0]),
+        ("c3", "s3")
+    );
     assert!(std::sync::Arc::ptr_eq(first.table(), third.table()));
 }
 
@@ -101,21 +124,46 @@ fn keys_merge_over_a_profile_map_by_map_and_a_list_replaces_a_list() {
     let outstation = plan(&single(keys)).outstations.remove(0);
     let trigger = &outstation.settings.unsolicited.class_1;
     assert_eq!(
-        (trigger.count.0, *trigger.delay, *outstation.settings.unsolicited.retry_delay),
+        (
+            trigger.count.0,
+            *trigger.delay,
+            *outstation.settings.unsolicited.retry_delay
+        ),
         (2, Duration::from_secs(5), Duration::from_secs(5))
     );
-    let indices = |kind| outstation.table().column(kind).iter().map(|point| point.index).collect::<Vec<_>>();
-    assert_eq!([super::prelude::AnalogOutput, super::prelude::BinaryOutput].map(indices), [vec![4, 5], vec![0, 1, 2]]);
+    let indices = |kind| {
+        outstation
+            .table()
+            .column(kind)
+            .iter()
+            .map(|point| point.index)
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(
+        [super::prelude::AnalogOutput, super::prelude::BinaryOutput].map(indices),
+        [vec![4, 5], vec![0, 1, 2]]
+    );
 }
 
 #[test]
 fn any_one_list_of_a_built_in_profile_can_be_replaced() {
     for profile in ["izaz", "zmp8800", "cpm71x"] {
-        for list in ["binary_inputs", "analog_inputs", "counters", "binary_outputs", "analog_outputs"] {
+        for list in [
+            "binary_inputs",
+            "analog_inputs",
+            "counters",
+            "binary_outputs",
+            "analog_outputs",
+        ] {
             let keys = format!(
                 "profile: {profile}, address: 1, masters: [{{ address: 1 }}], points: {{ {list}: [{{ index: 99 }}] }}"
             );
-            assert!(plan(&single(&keys)).outstations[0].table().iter().any(|(id, ..)| id.index == 99));
+            assert!(
+                plan(&single(&keys)).outstations[0]
+                    .table()
+                    .iter()
+                    .any(|(id, ..)| id.index == 99)
+            );
         }
     }
 }
@@ -127,11 +175,23 @@ fn the_subset_level_follows_the_variations_and_a_lossy_one_is_warned_of() {
             "profile: izaz, address: 1, masters: [{{ address: 1 }}], points: {{ counters: [], analog_inputs: [{{ index: 0, {analog} }}] }}"
         );
         let plan = plan(&single(&keys));
-        (plan.outstations[0].level(), plan.warnings.iter().map(|warning| warning.message.clone()).collect::<Vec<_>>())
+        (
+            plan.outstations[0].level(),
+            plan.warnings
+                .iter()
+                .map(|warning| warning.message.clone())
+                .collect::<Vec<_>>(),
+        )
     };
     assert_eq!(check(""), (4, vec![]));
-    let warnings = ["g30v1 drops fractions; g30v5 keeps them", "g32v1 drops fractions and times; g32v7 keeps them"];
-    assert_eq!(check("static: g30v1, event: g32v1"), (1, warnings.map(String::from).to_vec()));
+    let warnings = [
+        "g30v1 drops fractions; g30v5 keeps them",
+        "g32v1 drops fractions and times; g32v7 keeps them",
+    ];
+    assert_eq!(
+        check("static: g30v1, event: g32v1"),
+        (1, warnings.map(String::from).to_vec())
+    );
 }
 
 #[test]
@@ -146,12 +206,22 @@ outstations:
   - {{ <<: *o, name: 'y{{n}}', channel: 'b{{n}}' }}"
         );
         let shards = config::shards::assign(&plan(&yaml)).unwrap();
-        let of = |name: &str| (1..=40).map(|n| shards[format!("{name}{n}").as_str()]).collect::<Vec<_>>();
+        let of = |name: &str| {
+            (1..=40)
+                .map(|n| shards[format!("{name}{n}").as_str()])
+                .collect::<Vec<_>>()
+        };
         assert_eq!(of("a"), of("b"));
         of("a")
     };
     let (three, four) = (assign(3), assign(4));
-    assert!(four.contains(&3) && three.iter().zip(&four).all(|(before, after)| before == after || *after == 3));
+    assert!(
+        four.contains(&3)
+            && three
+                .iter()
+                .zip(&four)
+                .all(|(before, after)| before == after || *after == 3)
+    );
     // Stored events depend on this assignment, so no release may change it.
     assert_eq!(three[..12], [0, 0, 2, 1, 0, 1, 2, 1, 0, 2, 2, 2]);
 }

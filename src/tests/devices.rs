@@ -4,7 +4,9 @@ use super::prelude::*;
 use crate::outstation::points::Update;
 
 fn device(profile: &str, keys: &str) -> (Rig, Master) {
-    Rig::with(&format!("profile: {profile}, address: 10, masters: [{{ address: 1 }}], {keys}"))
+    Rig::with(&format!(
+        "profile: {profile}, address: 10, masters: [{{ address: 1 }}], {keys}"
+    ))
 }
 
 /// The functions from 1 to 33 that are not refused as unsupported. Those without a response are left out.
@@ -14,22 +16,34 @@ fn functions(rig: &Rig, master: &mut Master) -> Vec<u8> {
         rig.settle();
         !response.has(Iin::NO_FUNCTION)
     };
-    (1..33).filter(|function| ![6, 8, 10, 12].contains(function)).filter(supported).collect()
+    (1..33)
+        .filter(|function| ![6, 8, 10, 12].contains(function))
+        .filter(supported)
+        .collect()
 }
 
 /// Every variation up to group 43 that a read is not refused for.
 fn readable(master: &mut Master) -> String {
     let all = (1..=43).flat_map(|group| (1..=10).map(move |number| (group, number)));
-    let known =
-        all.filter(|(group, number)| !master.take(&format!("01 {group:02X}{number:02X} 06")).has(Iin::OBJECT_UNKNOWN));
-    known.map(|(group, number)| format!("{group}.{number}")).collect::<Vec<_>>().join(" ")
+    let known = all.filter(|(group, number)| {
+        !master
+            .take(&format!("01 {group:02X}{number:02X} 06"))
+            .has(Iin::OBJECT_UNKNOWN)
+    });
+    known
+        .map(|(group, number)| format!("{group}.{number}"))
+        .collect::<Vec<_>>()
+        .join(" ")
 }
 
 mod relay {
     use super::*;
 
     fn quiet(keys: &str) -> (Rig, Master) {
-        device("izaz", &format!("unsolicited: {{ mode: disabled }}, {keys}"))
+        device(
+            "izaz",
+            &format!("unsolicited: {{ mode: disabled }}, {keys}"),
+        )
     }
 
     #[test]
@@ -37,7 +51,10 @@ mod relay {
         let (rig, mut master) = device("izaz", "");
         master.subscribe();
         assert_eq!(functions(&rig, &mut master), [1, 2, 5, 13, 14, 20, 21, 23]);
-        assert_eq!(readable(&mut master), "1.2 2.2 20.6 22.1 22.5 30.1 30.3 30.5 32.1 32.3 32.5 32.7");
+        assert_eq!(
+            readable(&mut master),
+            "1.2 2.2 20.6 22.1 22.5 30.1 30.3 30.5 32.1 32.3 32.5 32.7"
+        );
         master.send(&format!("06 {}", crob(0, 1, 1, 100, 0)));
         master.silent_for(100);
         assert!(rig.operated().is_empty());
@@ -47,12 +64,17 @@ mod relay {
 
     #[test]
     fn it_receives_one_segment_and_sends_fragments_of_2048() {
-        let (_, mut master) = quiet("points: { analog_inputs: [{ index: 0-499, scale: 1, value: 0 }] }");
+        let (_, mut master) =
+            quiet("points: { analog_inputs: [{ index: 0-499, scale: 1, value: 0 }] }");
         let read = |count: usize| format!("01 1E00 17 {count:02X} {}", "00".repeat(count));
         assert_eq!(master.take(&read(243)).values().len(), 243);
         master.send(&read(244));
         master.silent_for(100);
-        let sizes: Vec<_> = master.take_all(CLASS_0).iter().map(|fragment| fragment.bytes.len()).collect();
+        let sizes: Vec<_> = master
+            .take_all(CLASS_0)
+            .iter()
+            .map(|fragment| fragment.bytes.len())
+            .collect();
         assert!(matches!(sizes[..], [2040..=2048, _]), "{sizes:?}");
     }
 
@@ -74,36 +96,66 @@ mod relay {
     fn its_time_is_written_and_read() {
         let (_, mut master) = quiet("time_sync: 60000m");
         assert_eq!(master.take("17").headers(), ["g52v2/07"]);
-        assert!(master.take(&format!("02 3201 07 01 {}", time(5000))).is_null());
-        assert_eq!(master.take("01 3201 07 01").body(), bytes(&format!("3201 07 01 {}", time(5002))));
+        assert!(
+            master
+                .take(&format!("02 3201 07 01 {}", time(5000)))
+                .is_null()
+        );
+        assert_eq!(
+            master.take("01 3201 07 01").body(),
+            bytes(&format!("3201 07 01 {}", time(5002)))
+        );
     }
 
     #[test]
     fn each_type_has_its_class_and_measurements_go_out_scaled_past_their_deadband() {
         let (rig, mut master) = quiet("");
         rig.set(BinaryInput, 0, 1);
-        [49.98, 49.99, 50.02].into_iter().for_each(|hertz| rig.set(AnalogInput, 7, hertz));
-        [100, 105, 111].into_iter().for_each(|count| rig.set(Counter, 0, count));
-        for (class, header, values) in
-            [(2, "g2v2/28", &[1.0][..]), (3, "g32v3/28", &[4998.0, 5002.0]), (4, "g22v5/28", &[100.0, 111.0])]
-        {
+        [49.98, 49.99, 50.02]
+            .into_iter()
+            .for_each(|hertz| rig.set(AnalogInput, 7, hertz));
+        [100, 105, 111]
+            .into_iter()
+            .for_each(|count| rig.set(Counter, 0, count));
+        for (class, header, values) in [
+            (2, "g2v2/28", &[1.0][..]),
+            (3, "g32v3/28", &[4998.0, 5002.0]),
+            (4, "g22v5/28", &[100.0, 111.0]),
+        ] {
             let response = master.take(&format!("01 3C0{class}06"));
-            assert_eq!((response.headers(), &response.values()[..]), (vec![header.to_string()], values));
+            assert_eq!(
+                (response.headers(), &response.values()[..]),
+                (vec![header.to_string()], values)
+            );
         }
-        assert_eq!(master.take("01 1400 07 01").body(), bytes("1406 00 00 00 6F00"));
+        assert_eq!(
+            master.take("01 1400 07 01").body(),
+            bytes("1406 00 00 00 6F00")
+        );
 
-        let (_, mut master) =
-            quiet("points: { analog_inputs: [{ index: 0, value: 1.5 }, { index: 1, value: 7000, scale: 0.001 }] }");
-        assert_eq!(master.take("01 1E0006").body(), bytes("1E05 00 00 00 01 0000C03F 1E01 00 01 01 01 07000000"));
+        let (_, mut master) = quiet(
+            "points: { analog_inputs: [{ index: 0, value: 1.5 }, { index: 1, value: 7000, scale: 0.001 }] }",
+        );
+        assert_eq!(
+            master.take("01 1E0006").body(),
+            bytes("1E05 00 00 00 01 0000C03F 1E01 00 01 01 01 07000000")
+        );
     }
 
     #[test]
     fn it_takes_one_single_pulse_in_a_request() {
         let (rig, mut master) = quiet("");
         for (code, count) in [(1, 2), (1, 0), (3, 1), (4, 1), (0x41, 1), (0x81, 1)] {
-            assert_eq!(master.operate(&crob(0, code, count, 100, 0)), Status::NOT_SUPPORTED);
+            assert_eq!(
+                master.operate(&crob(0, code, count, 100, 0)),
+                Status::NOT_SUPPORTED
+            );
         }
-        let two = master.take(&format!("05 {} {}", crob(0, 1, 1, 100, 0), crob(1, 1, 1, 100, 0)));
+        let two = master.take(&format!(
+            "05 {} {}",
+            crob(0, 1, 1, 100, 0),
+            crob(1, 1, 1, 100, 0)
+        ));
         assert_eq!(two.statuses(), [Status::SUCCESS, Status::TOO_MANY_OPS]);
         rig.wait(1000);
         assert_eq!(rig.value(BinaryInput, 0), 1.0);
@@ -143,9 +195,14 @@ mod meter {
     /// Each analog input and counter has its index as its value.
     fn meter() -> (Rig, Master) {
         let (rig, master) = device("zmp8800", "");
-        let points =
-            [(AnalogInput, 40), (Counter, 25)].map(|(kind, count)| (0..count).map(move |at| PointId::new(kind, at)));
-        rig.update(points.into_iter().flatten().map(|id| Update::online(id, id.index.into())));
+        let points = [(AnalogInput, 40), (Counter, 25)]
+            .map(|(kind, count)| (0..count).map(move |at| PointId::new(kind, at)));
+        rig.update(
+            points
+                .into_iter()
+                .flatten()
+                .map(|id| Update::online(id, id.index.into())),
+        );
         (rig, master)
     }
 
@@ -154,8 +211,14 @@ mod meter {
     fn exchange(master: &mut Master, request: &str, length: u8, objects: &str) {
         master.send(request);
         let [frame] = master.frames().try_into().unwrap();
-        assert_eq!((frame.raw[2], frame.control, frame.payload[0] & 0xC0), (length, 0x44, 0xC0));
-        assert_eq!(frame.payload[1..], bytes(&format!("C{:X} 81 0000 {objects}", master.sequence)));
+        assert_eq!(
+            (frame.raw[2], frame.control, frame.payload[0] & 0xC0),
+            (length, 0x44, 0xC0)
+        );
+        assert_eq!(
+            frame.payload[1..],
+            bytes(&format!("C{:X} 81 0000 {objects}", master.sequence))
+        );
     }
 
     fn each(indices: std::ops::RangeInclusive<u8>, object: fn(u8) -> String) -> String {
@@ -165,8 +228,15 @@ mod meter {
     #[test]
     fn the_manuals_link_exchanges() {
         let (_, mut master) = meter();
-        assert_eq!([0xC0, 0xC1, 0xC9].map(|control| master.link(control)), [[0x00], [0x00], [0x0B]]);
-        assert_eq!(Rig::with("").1.link(0xC1), [0x0F], "other outstations do not take a reset of the user process");
+        assert_eq!(
+            [0xC0, 0xC1, 0xC9].map(|control| master.link(control)),
+            [[0x00], [0x00], [0x0B]]
+        );
+        assert_eq!(
+            Rig::with("").1.link(0xC1),
+            [0x0F],
+            "other outstations do not take a reset of the user process"
+        );
     }
 
     #[test]
@@ -174,16 +244,39 @@ mod meter {
         let (_, mut master) = meter();
         let short = |at| format!("{at:02X}00");
         let float = |at| format!("01{:08X}", f32::from(at).to_bits().swap_bytes());
-        exchange(&mut master, "01 1E04 00 00 07", 0x1F, &format!("1E04 00 00 07 {}", each(0..=7, short)));
-        exchange(&mut master, "01 1E05 00 03 07", 0x28, &format!("1E05 00 03 07 {}", each(3..=7, float)));
-        exchange(&mut master, "01 1E04 01 0000 0A00", 0x27, &format!("1E04 01 0000 0A00 {}", each(0..=10, short)));
+        exchange(
+            &mut master,
+            "01 1E04 00 00 07",
+            0x1F,
+            &format!("1E04 00 00 07 {}", each(0..=7, short)),
+        );
+        exchange(
+            &mut master,
+            "01 1E05 00 03 07",
+            0x28,
+            &format!("1E05 00 03 07 {}", each(3..=7, float)),
+        );
+        exchange(
+            &mut master,
+            "01 1E04 01 0000 0A00",
+            0x27,
+            &format!("1E04 01 0000 0A00 {}", each(0..=10, short)),
+        );
         exchange(
             &mut master,
             "01 1405 00 03 07",
             0x23,
-            &format!("1405 00 03 07 {}", each(3..=7, |at| format!("{:02X}000000", 10 * at))),
+            &format!(
+                "1405 00 03 07 {}",
+                each(3..=7, |at| format!("{:02X}000000", 10 * at))
+            ),
         );
-        exchange(&mut master, CLASS_0, 0xD7, &format!("1E05 00 00 27 {}", each(0..=39, float)));
+        exchange(
+            &mut master,
+            CLASS_0,
+            0xD7,
+            &format!("1E05 00 00 27 {}", each(0..=39, float)),
+        );
     }
 
     #[test]
@@ -205,17 +298,29 @@ mod meter {
     #[test]
     fn the_manuals_switch_to_modbus_and_the_way_back() {
         let (rig, mut master) = meter();
-        assert_eq!(master.operate(&format!("0C01 17 01 00 {COMMAND}")), Status::NOT_SUPPORTED);
+        assert_eq!(
+            master.operate(&format!("0C01 17 01 00 {COMMAND}")),
+            Status::NOT_SUPPORTED
+        );
         master.send(&format!("06 0C01 17 01 00 {COMMAND}"));
         master.silent_for(100);
         master.send(CLASS_0);
         master.silent_for(2000);
         let mut later = rig.master(1);
         for (request, reply) in [
-            ("0001 0000 0006 01 03 0004 0002", "0001 0000 0007 01 03 04 40000000"),
-            ("0002 0000 0006 01 04 03EA 0002", "0002 0000 0007 01 04 04 0000000A"),
+            (
+                "0001 0000 0006 01 03 0004 0002",
+                "0001 0000 0007 01 03 04 40000000",
+            ),
+            (
+                "0002 0000 0006 01 04 03EA 0002",
+                "0002 0000 0007 01 04 04 0000000A",
+            ),
             ("0003 0000 0006 01 03 0050 0001", "0003 0000 0003 01 83 02"),
-            ("0004 0000 0006 01 06 270F 0001", "0004 0000 0006 01 06 270F 0001"),
+            (
+                "0004 0000 0006 01 06 270F 0001",
+                "0004 0000 0006 01 06 270F 0001",
+            ),
         ] {
             later.write(&bytes(request));
             rig.settle();
@@ -241,7 +346,10 @@ mod meter {
         let (rig, mut master) = meter();
         rig.set(Counter, 0, 99_999_999.9);
         rig.set(Counter, 1, 100_000_000.2);
-        assert_eq!(master.ask("01 1400 00 00 01").values(), [999_999_999.0, 2.0]);
+        assert_eq!(
+            master.ask("01 1400 00 00 01").values(),
+            [999_999_999.0, 2.0]
+        );
     }
 }
 
@@ -263,13 +371,22 @@ mod controller {
         master.send_to(0xFFFC, EVENTS);
         master.silent_for(100);
         master.send(EVENTS);
-        assert!(master.frames().iter().map(|frame| frame.destination).eq([77, 77]));
+        assert!(
+            master
+                .frames()
+                .iter()
+                .map(|frame| frame.destination)
+                .eq([77, 77])
+        );
     }
 
     #[test]
     fn it_has_the_manuals_functions_and_objects() {
         let (rig, mut master) = subscribed("");
-        assert_eq!(functions(&rig, &mut master), [1, 2, 3, 4, 5, 7, 9, 13, 14, 20, 21, 23]);
+        assert_eq!(
+            functions(&rig, &mut master),
+            [1, 2, 3, 4, 5, 7, 9, 13, 14, 20, 21, 23]
+        );
         let expected = "1.1 1.2 2.1 2.2 2.3 10.1 10.2 11.1 11.2 13.1 13.2 20.1 20.2 20.5 20.6 21.1 21.2 21.5 21.6 21.9 21.10 \
             22.1 22.2 22.5 22.6 23.1 23.2 23.5 23.6 30.1 30.2 30.3 30.4 30.5 32.1 32.2 32.3 32.4 32.5 32.7 34.1 34.2 34.3 \
             40.1 40.2 40.3 42.1 42.2 42.3 42.4 42.5 42.7 43.1 43.2 43.3 43.4 43.5 43.7";
@@ -278,7 +395,9 @@ mod controller {
 
     #[test]
     fn eight_masters_each_have_their_own_indications_clock_and_counts() {
-        let masters: Vec<_> = (1..=8).map(|address| format!("{{ address: {address} }}")).collect();
+        let masters: Vec<_> = (1..=8)
+            .map(|address| format!("{{ address: {address} }}"))
+            .collect();
         let keys = format!(
             "profile: cpm71x, address: 10, unsolicited: {{ null_response: false }}, masters: [{}]",
             masters.join(", ")
@@ -289,7 +408,12 @@ mod controller {
         first.ask("16");
         let state = |position| {
             let stats = rig.stats(position);
-            (stats.iin(), stats.unsolicited_classes.get(), stats.requests.total(), stats.request_errors.get())
+            (
+                stats.iin(),
+                stats.unsolicited_classes.get(),
+                stats.requests.total(),
+                stats.request_errors.get(),
+            )
         };
         assert_eq!(state(0), (Iin::NONE, 1, 3, 1));
         assert!((1..8).all(|position| state(position) == (Iin::RESTART | Iin::NEED_TIME, 0, 0, 0)));
@@ -297,10 +421,17 @@ mod controller {
 
     #[test]
     fn its_smallest_frames_and_fragments_are_kept_to_with_three_link_retries() {
-        let keys = "unsolicited: { mode: disabled }, application: { max_response: 100, max_request: 100 }";
-        let (rig, mut master) = device("cpm71x", &format!("{keys}, link: {{ max_frame: 28, confirm: multi_frame }}"));
+        let keys =
+            "unsolicited: { mode: disabled }, application: { max_response: 100, max_request: 100 }";
+        let (rig, mut master) = device(
+            "cpm71x",
+            &format!("{keys}, link: {{ max_frame: 28, confirm: multi_frame }}"),
+        );
         master.send(CLASS_0);
-        assert_eq!((master.controls(), master.link(0x80)), (vec![0x40], vec![0x73]));
+        assert_eq!(
+            (master.controls(), master.link(0x80)),
+            (vec![0x40], vec![0x73])
+        );
         for _ in 0..3 {
             master.silent_for(1990);
             rig.wait(10);
@@ -320,7 +451,9 @@ mod controller {
                 );
             }
         }
-        let statuses = master.ask(&format!("05 {}", crob(0, 3, 1, 0, 0).repeat(11))).statuses();
+        let statuses = master
+            .ask(&format!("05 {}", crob(0, 3, 1, 0, 0).repeat(11)))
+            .statuses();
         assert_eq!(statuses[9..], [Status::SUCCESS, Status::TOO_MANY_OPS]);
     }
 
@@ -329,7 +462,10 @@ mod controller {
         for (function, delay, value) in [("0E", 2000, 3.0), ("0D", 9000, 0.0)] {
             let (rig, mut master) = subscribed("");
             master.operate("2902 17 01 00 0300 00");
-            assert_eq!(master.ask(function).body()[4..], (delay as u16).to_le_bytes());
+            assert_eq!(
+                master.ask(function).body()[4..],
+                (delay as u16).to_le_bytes()
+            );
             master.silent_for(delay - 10);
             rig.wait(10);
             assert!(master.unsolicited().has(Iin::NEED_TIME));
@@ -342,8 +478,13 @@ mod controller {
         let (rig, mut master) = subscribed("");
         let start = rig.now();
         rig.stir(AnalogInput, [0]);
-        let heard =
-            (0..1000).filter_map(|_| (rig.wait(99), master.try_receive().map(|_| (rig.now() - start) / 1000)).1);
+        let heard = (0..1000).filter_map(|_| {
+            (
+                rig.wait(99),
+                master.try_receive().map(|_| (rig.now() - start) / 1000),
+            )
+                .1
+        });
         assert_eq!(heard.collect::<Vec<_>>(), [5, 20, 35, 50, 90]);
     }
 }

@@ -33,7 +33,10 @@ impl Disk {
         let database = Connection::open_in_memory().unwrap();
         database.set_prepared_statement_cache_capacity(32);
         database.execute_batch(sqlite::TABLES).unwrap();
-        Self { database: Rc::new(RefCell::new(database)), condition: watch::Sender::new(Self::PROMPT) }
+        Self {
+            database: Rc::new(RefCell::new(database)),
+            condition: watch::Sender::new(Self::PROMPT),
+        }
     }
 
     pub fn set(&self, condition: Condition) {
@@ -46,12 +49,18 @@ impl Disk {
 
     async fn store(self, batch: Batch) -> Result<(), WriteError> {
         let mut conditions = self.condition.subscribe();
-        let condition = *conditions.wait_for(|condition| *condition != Condition::Hung).await.unwrap();
-        let Condition::Healthy(delay) = condition else { return Err(WriteError("the disk is failing".into())) };
+        let condition = *conditions
+            .wait_for(|condition| *condition != Condition::Hung)
+            .await
+            .unwrap();
+        let Condition::Healthy(delay) = condition else {
+            return Err(WriteError("the disk is failing".into()));
+        };
         if !delay.is_zero() {
             tokio::time::sleep(delay).await;
         }
-        sqlite::write_batch(&mut self.database.borrow_mut(), &batch).expect("a healthy disk takes every batch");
+        sqlite::write_batch(&mut self.database.borrow_mut(), &batch)
+            .expect("a healthy disk takes every batch");
         Ok(())
     }
 }

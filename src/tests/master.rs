@@ -24,16 +24,34 @@ pub fn time(millis: u64) -> String {
 
 /// One g12v1 under its own header.
 pub fn crob(index: u8, code: u8, count: u8, on_ms: u32, off_ms: u32) -> String {
-    format!("0C01 17 01 {index:02X} {code:02X} {count:02X} {:08X} {:08X} 00", on_ms.swap_bytes(), off_ms.swap_bytes())
+    format!(
+        "0C01 17 01 {index:02X} {code:02X} {count:02X} {:08X} {:08X} 00",
+        on_ms.swap_bytes(),
+        off_ms.swap_bytes()
+    )
 }
 
 pub fn crc(block: &[u8]) -> [u8; 2] {
-    let step = |crc: u16, _| if crc & 1 == 1 { crc >> 1 ^ 0xA6BC } else { crc >> 1 };
-    (!block.iter().fold(0, |crc, &byte| (0..8).fold(crc ^ u16::from(byte), step))).to_le_bytes()
+    let step = |crc: u16, _| {
+        if crc & 1 == 1 {
+            crc >> 1 ^ 0xA6BC
+        } else {
+            crc >> 1
+        }
+    };
+    (!block
+        .iter()
+        .fold(0, |crc, &byte| (0..8).fold(crc ^ u16::from(byte), step)))
+    .to_le_bytes()
 }
 
 pub fn frame(control: u8, destination: u16, source: u16, payload: &[u8]) -> Vec<u8> {
-    let header = [[5, 0x64], [payload.len() as u8 + 5, control], destination.to_le_bytes(), source.to_le_bytes()];
+    let header = [
+        [5, 0x64],
+        [payload.len() as u8 + 5, control],
+        destination.to_le_bytes(),
+        source.to_le_bytes(),
+    ];
     [header.as_flattened()]
         .into_iter()
         .chain(payload.chunks(16))
@@ -82,7 +100,14 @@ impl Response {
     /// Each header, as in `g2v2/28`.
     pub fn headers(&self) -> Vec<String> {
         let headers = self.fragment().headers().map(Result::unwrap);
-        headers.map(|header| format!("g{}v{}/{:02X}", header.group, header.number, header.qualifier as u8)).collect()
+        headers
+            .map(|header| {
+                format!(
+                    "g{}v{}/{:02X}",
+                    header.group, header.number, header.qualifier as u8
+                )
+            })
+            .collect()
     }
 
     pub fn measurements(&self) -> Vec<Measurement> {
@@ -90,19 +115,31 @@ impl Response {
     }
 
     pub fn indices(&self) -> Vec<u16> {
-        self.measurements().iter().map(|measurement| measurement.id.index).collect()
+        self.measurements()
+            .iter()
+            .map(|measurement| measurement.id.index)
+            .collect()
     }
 
     pub fn values(&self) -> Vec<f64> {
-        self.measurements().iter().map(|measurement| measurement.value.number()).collect()
+        self.measurements()
+            .iter()
+            .map(|measurement| measurement.value.number())
+            .collect()
     }
 
     pub fn times(&self) -> Vec<u64> {
-        self.measurements().iter().map(|measurement| measurement.time.unwrap().millis()).collect()
+        self.measurements()
+            .iter()
+            .map(|measurement| measurement.time.unwrap().millis())
+            .collect()
     }
 
     pub fn statuses(&self) -> Vec<Status> {
-        let objects = self.fragment().headers().flat_map(|header| header.unwrap().objects());
+        let objects = self
+            .fragment()
+            .headers()
+            .flat_map(|header| header.unwrap().objects());
         objects.map(|object| object.command().unwrap().1).collect()
     }
 }
@@ -142,13 +179,22 @@ impl Master {
 
     /// Writes without letting the host run.
     pub fn write(&mut self, octets: &[u8]) {
-        self.closed |= self.stream.write_all(octets).now_or_never().expect("the wire is full").is_err();
+        self.closed |= self
+            .stream
+            .write_all(octets)
+            .now_or_never()
+            .expect("the wire is full")
+            .is_err();
     }
 
     /// Whatever has arrived, without letting the host run.
     pub fn read(&mut self) -> Vec<u8> {
         let mut octets = Vec::new();
-        self.closed |= self.stream.read_to_end(&mut octets).now_or_never().is_some();
+        self.closed |= self
+            .stream
+            .read_to_end(&mut octets)
+            .now_or_never()
+            .is_some();
         octets
     }
 
@@ -162,10 +208,27 @@ impl Master {
                 break;
             }
             let raw: Vec<u8> = self.unparsed.drain(..length).collect();
-            let payload: Vec<u8> = raw[10..].chunks(18).flat_map(|block| &block[..block.len() - 2]).copied().collect();
-            let (destination, source) = (u16::from_le_bytes([raw[4], raw[5]]), u16::from_le_bytes([raw[6], raw[7]]));
-            assert_eq!(raw, frame(raw[3], destination, source, &payload), "a frame is damaged");
-            frames.push(Frame { control: raw[3], destination, source, payload, raw });
+            let payload: Vec<u8> = raw[10..]
+                .chunks(18)
+                .flat_map(|block| &block[..block.len() - 2])
+                .copied()
+                .collect();
+            let (destination, source) = (
+                u16::from_le_bytes([raw[4], raw[5]]),
+                u16::from_le_bytes([raw[6], raw[7]]),
+            );
+            assert_eq!(
+                raw,
+                frame(raw[3], destination, source, &payload),
+                "a frame is damaged"
+            );
+            frames.push(Frame {
+                control: raw[3],
+                destination,
+                source,
+                payload,
+                raw,
+            });
         }
         frames
     }
@@ -191,7 +254,12 @@ impl Master {
         let last = fragment.len().div_ceil(249) - 1;
         let segment = |(n, data): (usize, &[u8])| {
             let header = u8::from(n == last) << 7 | u8::from(n == 0) << 6 | n as u8;
-            frame(self.control, self.outstation, self.address, &[&[header], data].concat())
+            frame(
+                self.control,
+                self.outstation,
+                self.address,
+                &[&[header], data].concat(),
+            )
         };
         fragment.chunks(249).enumerate().flat_map(segment).collect()
     }
@@ -217,12 +285,24 @@ impl Master {
     pub fn reassemble(&mut self, frame: &Frame) -> Option<Response> {
         let (header, data) = frame.payload.split_first()?;
         let fragment = self.segments.entry(frame.source).or_default();
-        assert_eq!(header & 0x40 != 0, fragment.is_empty(), "segments are out of order");
+        assert_eq!(
+            header & 0x40 != 0,
+            fragment.is_empty(),
+            "segments are out of order"
+        );
         fragment.extend(data);
         let bytes = (header & 0x80 != 0).then(|| std::mem::take(fragment))?;
-        let (control, iin) = (AppControl::from_octet(bytes[0]), Iin(u16::from_le_bytes([bytes[2], bytes[3]])));
+        let (control, iin) = (
+            AppControl::from_octet(bytes[0]),
+            Iin(u16::from_le_bytes([bytes[2], bytes[3]])),
+        );
         assert_eq!(bytes[1], if control.unsolicited { 0x82 } else { 0x81 });
-        Some(Response { source: frame.source, control, iin, bytes })
+        Some(Response {
+            source: frame.source,
+            control,
+            iin,
+            bytes,
+        })
     }
 
     pub fn try_receive(&mut self) -> Option<Response> {
@@ -241,7 +321,10 @@ impl Master {
     #[track_caller]
     pub fn unsolicited(&mut self) -> Response {
         let response = self.receive();
-        assert!(response.control.unsolicited && response.control.confirm, "{response:?}");
+        assert!(
+            response.control.unsolicited && response.control.confirm,
+            "{response:?}"
+        );
         response
     }
 
@@ -249,7 +332,10 @@ impl Master {
     #[track_caller]
     pub fn silent_for(&mut self, millis: u64) {
         self.rig.wait(millis);
-        assert_eq!((self.read_frames(), self.responses.pop_front()), (Vec::new(), None));
+        assert_eq!(
+            (self.read_frames(), self.responses.pop_front()),
+            (Vec::new(), None)
+        );
     }
 
     /// Sends a request, and returns the first fragment of its response, unconfirmed.
@@ -257,7 +343,10 @@ impl Master {
     pub fn ask(&mut self, request: &str) -> Response {
         self.send(request);
         let response = self.receive();
-        assert!(response.control.first && !response.control.unsolicited, "{response:?}");
+        assert!(
+            response.control.first && !response.control.unsolicited,
+            "{response:?}"
+        );
         assert_eq!(response.control.sequence.value(), self.sequence);
         response
     }
@@ -297,14 +386,21 @@ impl Master {
     /// A response of one fragment, confirmed if it asks to be.
     #[track_caller]
     pub fn take(&mut self, request: &str) -> Response {
-        let [response] = self.take_all(request).try_into().expect("more than one fragment");
+        let [response] = self
+            .take_all(request)
+            .try_into()
+            .expect("more than one fragment");
         response
     }
 
     /// The status of one direct operate.
     #[track_caller]
     pub fn operate(&mut self, objects: &str) -> Status {
-        let [status] = self.take(&format!("05 {objects}")).statuses().try_into().unwrap();
+        let [status] = self
+            .take(&format!("05 {objects}"))
+            .statuses()
+            .try_into()
+            .unwrap();
         status
     }
 

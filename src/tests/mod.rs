@@ -29,7 +29,9 @@ mod unsolicited;
 
 /// What every test file uses.
 mod prelude {
-    pub use super::master::{CLASS_0, CLEAR_RESTART, EVENTS, Master, Response, bytes, crob, frame, time};
+    pub use super::master::{
+        CLASS_0, CLEAR_RESTART, EVENTS, Master, Response, bytes, crob, frame, time,
+    };
     pub use super::rig::Rig;
     pub use crate::protocol::app::{Iin, Status};
     pub use crate::protocol::drop_reason::DropReason;

@@ -38,7 +38,9 @@ impl Endpoint {
 pub fn open(dial: &Dial) -> Option<io::Result<(Stream, Peer)>> {
     let urls = match dial {
         Dial::Serial(serial) if serial.path.starts_with("/test") => vec![dial.to_string()],
-        Dial::Network { targets, .. } if targets.iter().all(|target| target.host.ends_with(".test")) => {
+        Dial::Network { targets, .. }
+            if targets.iter().all(|target| target.host.ends_with(".test")) =>
+        {
             targets.iter().map(ToString::to_string).collect()
         }
         _ => return None,

@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use super::prelude::*;
-use crate::master::{Duty, Failure, Line, Options, Order, Report, Safekeeping, Station, TimeProcedure, Timing, Values};
+use crate::master::{
+    Duty, Failure, Line, Options, Order, Report, Safekeeping, Station, TimeProcedure, Timing,
+    Values,
+};
 use crate::protocol::app::{Command, Control, Crob, Function};
 use crate::protocol::hex;
 use crate::protocol::link::{Address, parse_frame};
@@ -27,15 +30,26 @@ impl Bench {
         let options = |address| Options {
             master: Address(1),
             outstation: Address(address),
-            duty: Duty::Manage { unsolicited, time: TimeProcedure::Delay },
+            duty: Duty::Manage {
+                unsolicited,
+                time: TimeProcedure::Delay,
+            },
             timeout: 2 * second,
             poll: second,
             integrity: 60 * second,
         };
         let mut line = Line::default();
-        line.configure(now, Timing::default(), &Vec::from_iter((10..10 + devices).map(options)));
+        line.configure(
+            now,
+            Timing::default(),
+            &Vec::from_iter((10..10 + devices).map(options)),
+        );
         line.handle_opened(now);
-        Self { line, now, asked: (0, 0) }
+        Self {
+            line,
+            now,
+            asked: (0, 0),
+        }
     }
 
     /// One device that has answered its first poll.
@@ -63,14 +77,20 @@ impl Bench {
     }
 
     fn receive(&mut self, fragment: &str) {
-        self.line.handle_bytes(self.now, &frame(0x44, 1, self.asked.0, &bytes(&format!("C0 {fragment}"))));
+        self.line.handle_bytes(
+            self.now,
+            &frame(0x44, 1, self.asked.0, &bytes(&format!("C0 {fragment}"))),
+        );
     }
 
     /// Every report that tells of an outcome, taking whatever values there are.
     fn reports(&mut self) -> Vec<Report> {
         let mut reports = Vec::new();
         while let Some((_, report)) = self.line.poll_report() {
-            if let Report::Values(Values { hold: Some(hold), .. }) = report {
+            if let Report::Values(Values {
+                hold: Some(hold), ..
+            }) = report
+            {
                 self.line.handle_kept(self.now, hold, Safekeeping::Safe);
             }
             if report != Report::IntegrityBegun {
@@ -88,13 +108,34 @@ impl Bench {
     }
 
     fn order(&mut self, device: u16, function: Function) {
-        let controls =
-            vec![Control { index: 3, command: Command::Binary(Crob { code: 3, count: 1, on_ms: 0, off_ms: 0 }) }];
-        let (send_by, hold) = (self.now.mono + Duration::from_secs(1), Duration::from_secs(5));
-        let station = Station { outstation: Address(10 + device), master: Address(1) };
+        let controls = vec![Control {
+            index: 3,
+            command: Command::Binary(Crob {
+                code: 3,
+                count: 1,
+                on_ms: 0,
+                off_ms: 0,
+            }),
+        }];
+        let (send_by, hold) = (
+            self.now.mono + Duration::from_secs(1),
+            Duration::from_secs(5),
+        );
+        let station = Station {
+            outstation: Address(10 + device),
+            master: Address(1),
+        };
         self.line.handle_order(
             station,
-            Order { id: 7, function, controls, owner: 0, send_by, hold, clearances: vec![Default::default()] },
+            Order {
+                id: 7,
+                function,
+                controls,
+                owner: 0,
+                send_by,
+                hold,
+                clearances: vec![Default::default()],
+            },
         );
     }
 }
@@ -111,7 +152,10 @@ fn the_start_up_sequence_and_recovery_from_a_restart_and_an_overflow() {
     assert_eq!(bench.sent(), ["17"]);
     bench.wait(110);
     bench.receive("C2 81 1000 3402 07 01 0A00");
-    bench.exchange(&format!("0232010701{}", time(bench.now.wall.millis() + 50)), "0000");
+    bench.exchange(
+        &format!("0232010701{}", time(bench.now.wall.millis() + 50)),
+        "0000",
+    );
     bench.exchange(INTEGRITY, "0000");
     bench.exchange("143C02063C03063C0406", "0000");
     assert!(bench.sent().is_empty());
@@ -129,7 +173,13 @@ fn events_are_confirmed_only_once_they_are_held() {
     for (held, sent) in [(Safekeeping::Safe, &["00"][..]), (Safekeeping::Failed, &[])] {
         let mut bench = Bench::started();
         bench.receive(&format!("F4 82 0000 {EVENT}"));
-        let Some((_, Report::Values(Values { hold: Some(hold), .. }))) = bench.line.poll_report() else {
+        let Some((
+            _,
+            Report::Values(Values {
+                hold: Some(hold), ..
+            }),
+        )) = bench.line.poll_report()
+        else {
             panic!("no values")
         };
         assert!(bench.sent().is_empty());
@@ -143,22 +193,30 @@ fn a_repeated_unsolicited_response_is_confirmed_again_and_passed_on_once() {
     let mut bench = Bench::started();
     for reports in [1, 0] {
         bench.receive(&format!("F4 82 0000 {EVENT}"));
-        assert_eq!((bench.reports().len(), bench.sent()), (reports, vec!["00".into()]));
+        assert_eq!(
+            (bench.reports().len(), bench.sent()),
+            (reports, vec!["00".into()])
+        );
     }
 }
 
 #[test]
 fn a_short_overlong_or_mismatched_response_gives_no_value() {
-    for response in
-        ["C1 81 0000 1E01 00 00 01 0105000000", "C1 81 0000 1E01 00 00 00 0105000000 07", "C2 81 0000 0102 00 00 00 81"]
-    {
+    for response in [
+        "C1 81 0000 1E01 00 00 01 0105000000",
+        "C1 81 0000 1E01 00 00 00 0105000000 07",
+        "C2 81 0000 0102 00 00 00 81",
+    ] {
         let mut bench = Bench::started();
         bench.wait(1000);
         assert_eq!(bench.sent(), [POLL]);
         bench.receive(response);
         bench.wait(2000);
         bench.sent();
-        assert!(matches!(bench.reports()[..], [Report::Failed(_)]), "{response}");
+        assert!(
+            matches!(bench.reports()[..], [Report::Failed(_)]),
+            "{response}"
+        );
     }
 }
 
@@ -167,13 +225,20 @@ fn a_control_succeeds_only_if_the_device_echoes_it_with_success() {
     for (response, status) in [
         (format!("0000 {LATCH}0"), Status::SUCCESS),
         (format!("0000 {LATCH}7"), Status::LOCAL),
-        (format!("0000 {}0", LATCH.replace("000300", "000400")), Status::TIMEOUT),
+        (
+            format!("0000 {}0", LATCH.replace("000300", "000400")),
+            Status::TIMEOUT,
+        ),
         ("0000".into(), Status::TIMEOUT),
         ("0001".into(), Status::NOT_SUPPORTED),
     ] {
         let mut bench = Bench::started();
         bench.order(0, Function::DIRECT_OPERATE);
-        assert_eq!(bench.exchange(&format!("05{LATCH}0"), &response), [result(status)], "{response}");
+        assert_eq!(
+            bench.exchange(&format!("05{LATCH}0"), &response),
+            [result(status)],
+            "{response}"
+        );
     }
 }
 
@@ -184,7 +249,10 @@ fn a_control_is_never_sent_twice_or_late() {
     assert_eq!(bench.sent().len(), 1);
     bench.wait(2000);
     assert!(bench.sent().is_empty());
-    assert_eq!(bench.reports(), [result(Status::TIMEOUT), Report::Failed(Failure::Timeout)]);
+    assert_eq!(
+        bench.reports(),
+        [result(Status::TIMEOUT), Report::Failed(Failure::Timeout)]
+    );
 
     bench.wait(1000);
     bench.exchange(INTEGRITY, "0000");
@@ -194,7 +262,10 @@ fn a_control_is_never_sent_twice_or_late() {
     bench.wait(1001);
     bench.receive(&format!("C{:X} 81 0000", bench.asked.1));
     bench.reports();
-    assert_eq!((bench.sent(), bench.reports()), (vec![POLL.into()], vec![result(Status::DOWNSTREAM_FAIL)]));
+    assert_eq!(
+        (bench.sent(), bench.reports()),
+        (vec![POLL.into()], vec![result(Status::DOWNSTREAM_FAIL)])
+    );
 }
 
 #[test]
@@ -205,7 +276,10 @@ fn no_poll_comes_between_a_select_and_its_operate() {
     bench.wait(3000);
     assert!(bench.sent().is_empty());
     bench.order(0, Function::OPERATE);
-    assert_eq!(bench.exchange(&format!("04{LATCH}0"), &format!("0000 {LATCH}0")), [result(Status::SUCCESS)]);
+    assert_eq!(
+        bench.exchange(&format!("04{LATCH}0"), &format!("0000 {LATCH}0")),
+        [result(Status::SUCCESS)]
+    );
     assert_eq!(bench.sent(), [POLL]);
 }
 
@@ -220,5 +294,8 @@ fn a_dead_device_holds_up_its_line_for_no_more_than_its_timeout() {
         bench.reports();
         bench.wait(100);
     }
-    assert!(answered.len() >= 39 && answered.windows(2).all(|pair| pair[1] - pair[0] <= 30), "{answered:?}");
+    assert!(
+        answered.len() >= 39 && answered.windows(2).all(|pair| pair[1] - pair[0] <= 30),
+        "{answered:?}"
+    );
 }

@@ -14,7 +14,9 @@ use crate::outstation::job::{EventQuery, Outcome, Ticket};
 use crate::outstation::masters::MasterId;
 use crate::outstation::points::Reading;
 use crate::outstation::stats::SessionStats;
-use crate::protocol::app::{Encoding, Fragment, Qualifier, Role, TimeField, Variation, measurements, put_range_header};
+use crate::protocol::app::{
+    Encoding, Fragment, Qualifier, Role, TimeField, Variation, measurements, put_range_header,
+};
 use crate::protocol::link::{Address, Endpoint, LinkOptions, Parser, parse_frame};
 use crate::protocol::point::{Classes, Value};
 use crate::protocol::time::Stamp;
@@ -38,25 +40,50 @@ fn step() -> impl Strategy<Value = Step> {
 /// The real buffer beside a list of (number, index, classes) that is searched from end to end.
 fn compare_with_model(steps: Vec<Step>, capacity: usize, keep: &str) {
     let keys = format!("events: {{ counters: {{ capacity: {capacity}, keep: {keep} }} }}");
-    let (plan, stats) =
-        (super::rig::plan(&super::rig::single(&keys)).outstations.remove(0), Arc::<SessionStats>::default());
+    let (plan, stats) = (
+        super::rig::plan(&super::rig::single(&keys))
+            .outstations
+            .remove(0),
+        Arc::<SessionStats>::default(),
+    );
     let mut buffer = EventBuffer::new(
         plan.settings.clone(),
         plan.table().clone(),
-        vec![Recipient { id: MasterId(0), key: plan.masters[0].key(), stats: stats.clone() }],
+        vec![Recipient {
+            id: MasterId(0),
+            key: plan.masters[0].key(),
+            stats: stats.clone(),
+        }],
         false,
     );
     let (mut model, mut lost) = (Vec::<(f64, u16, u8)>::new(), 0);
     let (mut receipt, mut carried): (Option<Receipt>, Vec<f64>) = Default::default();
     let ask = |buffer: &mut EventBuffer, query| {
-        buffer.handle_query(Ticket { master: MasterId(0), serial: 0 }, query, Outcome::default()).unwrap()
+        buffer
+            .handle_query(
+                Ticket {
+                    master: MasterId(0),
+                    serial: 0,
+                },
+                query,
+                Outcome::default(),
+            )
+            .unwrap()
     };
 
     for (number, step) in (1..).map(f64::from).zip(steps) {
         match step {
             Step::Add { index, classes } => {
-                let reading = Reading { value: Value::Number(number), flags: Flags::ONLINE, stamp: Stamp::default() };
-                let event = Event { id: PointId::new(Counter, index), classes: Classes::from_bits(classes), reading };
+                let reading = Reading {
+                    value: Value::Number(number),
+                    flags: Flags::ONLINE,
+                    stamp: Stamp::default(),
+                };
+                let event = Event {
+                    id: PointId::new(Counter, index),
+                    classes: Classes::from_bits(classes),
+                    reading,
+                };
                 buffer.handle_events(vec![event], Iin::NONE);
                 model.retain(|event| keep == "all" || event.1 != index);
                 model.push((number, index, classes));
@@ -67,27 +94,62 @@ fn compare_with_model(steps: Vec<Step>, capacity: usize, keep: &str) {
                 }
             }
             Step::Read { classes, limit } => {
-                let selectors =
-                    vec![Selector { wanted: Wanted::Classes(Classes::from_bits(classes)), variation: None, limit }];
-                let fetch = Fetch { selectors, limit: 2048, cut: None, clock: Default::default(), synchronised: true };
-                let answer = ask(&mut buffer, EventQuery { fetch: Some(fetch), ..EventQuery::default() });
+                let selectors = vec![Selector {
+                    wanted: Wanted::Classes(Classes::from_bits(classes)),
+                    variation: None,
+                    limit,
+                }];
+                let fetch = Fetch {
+                    selectors,
+                    limit: 2048,
+                    cut: None,
+                    clock: Default::default(),
+                    synchronised: true,
+                };
+                let answer = ask(
+                    &mut buffer,
+                    EventQuery {
+                        fetch: Some(fetch),
+                        ..EventQuery::default()
+                    },
+                );
                 let mut batch = answer.events.unwrap();
                 batch.fragment[1] = 0x81;
                 let sent = measurements(&Fragment::parse(&batch.fragment).unwrap()).unwrap();
-                carried =
-                    model.iter().filter(|event| event.2 & classes != 0).take(limit).map(|event| event.0).collect();
-                assert_eq!(sent.iter().map(|event| event.value.number()).collect::<Vec<_>>(), carried);
-                let left =
-                    model.iter().filter(|event| !carried.contains(&event.0)).fold(0, |bits, event| bits | event.2);
+                carried = model
+                    .iter()
+                    .filter(|event| event.2 & classes != 0)
+                    .take(limit)
+                    .map(|event| event.0)
+                    .collect();
+                assert_eq!(
+                    sent.iter()
+                        .map(|event| event.value.number())
+                        .collect::<Vec<_>>(),
+                    carried
+                );
+                let left = model
+                    .iter()
+                    .filter(|event| !carried.contains(&event.0))
+                    .fold(0, |bits, event| bits | event.2);
                 assert_eq!(answer.iin.classes().bits(), left);
                 receipt = batch.receipt;
             }
             Step::Confirm => {
-                ask(&mut buffer, EventQuery { release: receipt.take(), ..EventQuery::default() });
+                ask(
+                    &mut buffer,
+                    EventQuery {
+                        release: receipt.take(),
+                        ..EventQuery::default()
+                    },
+                );
                 model.retain(|event| !carried.contains(&event.0));
             }
         }
-        assert_eq!((stats.events_queued.get(), stats.event_overflows.get()), (model.len() as u64, lost));
+        assert_eq!(
+            (stats.events_queued.get(), stats.event_overflows.get()),
+            (model.len() as u64, lost)
+        );
     }
 }
 

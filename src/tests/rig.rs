@@ -39,7 +39,8 @@ profiles:
       binary_outputs: [{ index: 0-9, value: false }]
       analog_outputs: [{ index: 0-9, value: 0 }]
 "#;
-const CHANNEL: &str = "channels: [{ name: c, listen: 'tcp://127.0.0.1:0', first_frame_timeout: 1d }]";
+const CHANNEL: &str =
+    "channels: [{ name: c, listen: 'tcp://127.0.0.1:0', first_frame_timeout: 1d }]";
 
 #[derive(Clone)]
 pub struct Rig {
@@ -58,12 +59,18 @@ impl Stopping {
 
 pub fn plan(yaml: &str) -> Plan {
     let loaded = config::parse(&format!("{yaml}\n{BASE}"), "test", Path::new(""));
-    loaded.plan.unwrap_or_else(|problems| panic!("{problems:#?}"))
+    loaded
+        .plan
+        .unwrap_or_else(|problems| panic!("{problems:#?}"))
 }
 
 /// A configuration of one outstation, `rtu`, on channel `c`.
 pub fn single(keys: &str) -> String {
-    let profile = if keys.contains("profile:") { "" } else { "profile: base," };
+    let profile = if keys.contains("profile:") {
+        ""
+    } else {
+        "profile: base,"
+    };
     format!("{CHANNEL}\noutstations: [{{ name: rtu, channel: c, {profile} {keys} }}]")
 }
 
@@ -83,14 +90,25 @@ impl Rig {
 
     /// With the system's clock at `wall`, in milliseconds since 1970.
     pub fn launch_at(wall: u64, yaml: &str, disk: Option<&Disk>) -> Self {
-        let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().start_paused(true).build().unwrap();
+        let runtime = || {
+            tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .start_paused(true)
+                .build()
+                .unwrap()
+        };
         let runner = Rc::new(System::with_tokio_rt(runtime));
-        let storage = || Ok(disk.map(|disk| (Box::new(disk.clone()) as Box<dyn Backend>, disk.contents())));
+        let storage =
+            || Ok(disk.map(|disk| (Box::new(disk.clone()) as Box<dyn Backend>, disk.contents())));
         let (host, shared) = runner.block_on(async {
             clock::system::reset(wall);
             Host::launch_on(plan(yaml), vec![Arbiter::current()], false, storage).unwrap()
         });
-        let rig = Self { runner, host, shared };
+        let rig = Self {
+            runner,
+            host,
+            shared,
+        };
         rig.settle();
         rig
     }
@@ -144,21 +162,33 @@ impl Rig {
     }
 
     pub fn reload(&self, yaml: &str) {
-        self.run(self.host.send(Reload(plan(yaml)))).unwrap().unwrap();
+        self.run(self.host.send(Reload(plan(yaml))))
+            .unwrap()
+            .unwrap();
         self.settle();
     }
 
     /// A connection from `peer` that holds up to `capacity` octets each way.
     pub fn open(&self, channel: &str, peer: &str, capacity: usize) -> DuplexStream {
         let (ours, theirs) = tokio::io::duplex(capacity);
-        let peer = Peer { address: peer.parse().ok(), certificate: None };
-        self.shared.fleet().channels[channel].address.do_send(ChannelInput::Opened(Ok((Box::new(theirs), peer))));
+        let peer = Peer {
+            address: peer.parse().ok(),
+            certificate: None,
+        };
+        self.shared.fleet().channels[channel]
+            .address
+            .do_send(ChannelInput::Opened(Ok((Box::new(theirs), peer))));
         self.settle();
         ours
     }
 
     pub fn connect(&self, channel: &str, master: u16, outstation: u16) -> Master {
-        Master::new(self.clone(), self.open(channel, "127.0.0.1:1", 1 << 20), master, outstation)
+        Master::new(
+            self.clone(),
+            self.open(channel, "127.0.0.1:1", 1 << 20),
+            master,
+            outstation,
+        )
     }
 
     pub fn master(&self, address: u16) -> Master {
@@ -180,7 +210,11 @@ impl Rig {
 
     pub fn change(&self, name: &str, work: impl FnOnce(&mut Database, Now) + Send + 'static) {
         assert_eq!(
-            self.run(points::change(&self.outstation(name).points, Wait::UntilApplied, Box::new(work))),
+            self.run(points::change(
+                &self.outstation(name).points,
+                Wait::UntilApplied,
+                Box::new(work)
+            )),
             Ok(Durability::Stored)
         );
         self.settle();
@@ -208,18 +242,32 @@ impl Rig {
         }
     }
 
-    pub fn inspect<T: Send + 'static>(&self, read: impl FnOnce(&Database) -> T + Send + 'static) -> T {
-        self.run(points::inspect(&self.outstation("rtu").points, read)).unwrap()
+    pub fn inspect<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Database) -> T + Send + 'static,
+    ) -> T {
+        self.run(points::inspect(&self.outstation("rtu").points, read))
+            .unwrap()
     }
 
     pub fn value(&self, kind: Kind, index: u16) -> f64 {
-        self.inspect(move |database| database.reading(PointId::new(kind, index)).unwrap().value.number())
+        self.inspect(move |database| {
+            database
+                .reading(PointId::new(kind, index))
+                .unwrap()
+                .value
+                .number()
+        })
     }
 
     /// The index of each output that has been operated, in order.
     pub fn operated(&self) -> Vec<u16> {
         self.inspect(|database| {
-            database.control_log().filter(|record| record.status.0 == 0).map(|record| record.control.index).collect()
+            database
+                .control_log()
+                .filter(|record| record.status.0 == 0)
+                .map(|record| record.control.index)
+                .collect()
         })
     }
 }

@@ -32,13 +32,20 @@ fn the_radio_manuals_exchange_passes_unchanged_in_both_directions() {
 
 #[test]
 fn an_outstation_answers_the_radio_manuals_request_as_printed() {
-    let rig = Rig::start(&super::rig::single("address: 4, masters: [{ address: 3 }], restart: { indicate: false }"));
+    let rig = Rig::start(&super::rig::single(
+        "address: 4, masters: [{ address: 3 }], restart: { indicate: false }",
+    ));
     let mut master = rig.connect("c", 3, 4);
     // The printed response has transport sequence number 32.
     (0..32).for_each(|_| drop(master.ask(EVENTS)));
-    master.write(&bytes("05 64 0B C4 04 00 03 00 E4 2B E5 C0 01 02 00 06 98 5C"));
+    master.write(&bytes(
+        "05 64 0B C4 04 00 03 00 E4 2B E5 C0 01 02 00 06 98 5C",
+    ));
     rig.settle();
-    assert_eq!(master.read(), bytes("05 64 0A 44 03 00 04 00 7C AE E0 C0 81 00 00 C1 F0"));
+    assert_eq!(
+        master.read(),
+        bytes("05 64 0A 44 03 00 04 00 7C AE E0 C0 81 00 00 C1 F0")
+    );
 }
 
 #[test]
@@ -56,8 +63,13 @@ fn an_echo_a_damaged_frame_and_a_reply_from_the_wrong_side_go_no_further() {
     device.write(&frame(0xC9, 4, 3, &[]));
     other.write(&frame(0x0B, 3, 4, &[]));
     master.write(&[&frame(0xC9, 4, 3, &[])[..9], &[0]].concat());
-    [master, device, other].iter_mut().for_each(|end| end.silent_for(100));
-    assert_eq!(["c1", "c2", "c3"].map(|name| rig.channel(name).drops.total()), [1, 1, 1]);
+    [master, device, other]
+        .iter_mut()
+        .for_each(|end| end.silent_for(100));
+    assert_eq!(
+        ["c1", "c2", "c3"].map(|name| rig.channel(name).drops.total()),
+        [1, 1, 1]
+    );
 }
 
 /// 18 octets, or 150 ms at 1200 baud.
@@ -66,7 +78,12 @@ fn poll() -> Vec<u8> {
 }
 
 fn trip() -> Vec<u8> {
-    frame(0xC4, 4, 3, &bytes(&format!("C0 C1 06 {}", crob(0, 0x81, 1, 100, 0))))
+    frame(
+        0xC4,
+        4,
+        3,
+        &bytes(&format!("C0 C1 06 {}", crob(0, 0x81, 1, 100, 0))),
+    )
 }
 
 fn reply() -> Vec<u8> {
@@ -97,7 +114,12 @@ fn serial_route(far: &str) -> (Rig, Master, Master) {
 
 /// An end of a connection that holds only `capacity` octets.
 fn narrow(rig: &Rig, channel: &str, capacity: usize) -> Master {
-    Master::new(rig.clone(), rig.open(channel, "127.0.0.1:1", capacity), 3, 10)
+    Master::new(
+        rig.clone(),
+        rig.open(channel, "127.0.0.1:1", capacity),
+        3,
+        10,
+    )
 }
 
 /// The frames that come in the next `millis`, each with how long it took.
@@ -126,8 +148,14 @@ fn a_trip_behind_120_polls_at_1200_baud_is_dropped_after_three_seconds() {
     master.write(&[poll().repeat(120), trip()].concat());
     let seen = watch(&rig, &mut device, 30_000);
     assert_eq!(seen.len(), 20);
-    assert!(seen.iter().all(|(time, raw)| *time <= 3000 && *raw == poll()));
-    assert!(seen.windows(2).all(|pair| pair[1].0 - pair[0].0 >= 140), "frames waited in the port's buffer");
+    assert!(
+        seen.iter()
+            .all(|(time, raw)| *time <= 3000 && *raw == poll())
+    );
+    assert!(
+        seen.windows(2).all(|pair| pair[1].0 - pair[0].0 >= 140),
+        "frames waited in the port's buffer"
+    );
     assert_eq!(drops(&rig, "far"), [(DropReason::Late, 101)]);
 
     master.write(&trip());
@@ -142,7 +170,10 @@ fn frames_that_wait_when_their_master_hangs_up_are_dropped() {
         drop(master);
         let seen = watch(&rig, &mut device, 30_000);
         assert_eq!(seen.len(), sent);
-        assert_eq!(drops(&rig, "far"), [(DropReason::SenderGone, (polls + 1 - sent) as u64)]);
+        assert_eq!(
+            drops(&rig, "far"),
+            [(DropReason::SenderGone, (polls + 1 - sent) as u64)]
+        );
     }
 }
 
@@ -163,7 +194,12 @@ fn a_long_fragment_has_its_time_on_the_wire_but_a_control_behind_it_does_not() {
     let fragment = master.framed(&[0; 2048]);
     master.write(&[fragment.clone(), trip()].concat());
     let seen = watch(&rig, &mut device, 30_000);
-    assert_eq!(seen.into_iter().flat_map(|(_, raw)| raw).collect::<Vec<_>>(), fragment);
+    assert_eq!(
+        seen.into_iter()
+            .flat_map(|(_, raw)| raw)
+            .collect::<Vec<_>>(),
+        fragment
+    );
     assert_eq!(drops(&rig, "far"), [(DropReason::Late, 1)]);
 }
 
@@ -199,7 +235,10 @@ fn a_stalled_route_holds_up_a_virtual_outstation_for_one_second() {
     rig.wait(1000);
     assert!(master.receive().is_null());
     rig.wait(5000);
-    assert_eq!(drops(&rig, "far"), [(DropReason::Backlog, 4737), (DropReason::Late, 243)]);
+    assert_eq!(
+        drops(&rig, "far"),
+        [(DropReason::Backlog, 4737), (DropReason::Late, 243)]
+    );
 }
 
 #[test]
@@ -270,7 +309,10 @@ fn nothing_is_kept_for_a_wire_that_breaks_or_is_being_dialled() {
 
 #[test]
 fn a_reload_drops_the_waiting_frames_only_of_a_route_that_it_removes() {
-    for (routes, sent, dropped) in [("", 1, 5), ("{ from: near, to: far, outstations: 4-9 }", 6, 0)] {
+    for (routes, sent, dropped) in [
+        ("", 1, 5),
+        ("{ from: near, to: far, outstations: 4-9 }", 6, 0),
+    ] {
         let (rig, mut master, mut device) = serial_route(SLOW);
         master.write(&[poll().repeat(5), trip()].concat());
         rig.settle();

@@ -10,7 +10,12 @@ const HELLO: &str = "02 7005 17 01 00 68656C6C6F";
 
 /// The endpoint's end of the host's next connection.
 fn accept(rig: &Rig, endpoint: &mut Endpoint) -> Master {
-    Master::new(rig.clone(), endpoint.accept().expect("the host has not connected"), 0, 0)
+    Master::new(
+        rig.clone(),
+        endpoint.accept().expect("the host has not connected"),
+        0,
+        0,
+    )
 }
 
 fn dropped(rig: &Rig, reason: DropReason) -> u64 {
@@ -54,7 +59,10 @@ fn a_request_for_two_terminals_types_nothing_if_one_is_down() {
         "terminals: [{{ index: 0, connect: '{URL}' }}, {{ index: 1, connect: 'tcp://no.test:1' }}]"
     ));
     let mut tool = accept(&rig, &mut endpoint);
-    assert_eq!(master.ask("02 7001 17 02 00 41 01 42").errors(), Iin::PARAMETER_ERROR);
+    assert_eq!(
+        master.ask("02 7001 17 02 00 41 01 42").errors(),
+        Iin::PARAMETER_ERROR
+    );
     assert_eq!(tool.read(), b"");
 }
 
@@ -67,7 +75,13 @@ fn text_for_an_endpoint_that_does_not_read_is_refused_and_then_dropped() {
     assert_eq!(fill(&mut master), 640);
     assert_eq!(dropped(&rig, DropReason::Backlog), 1);
     rig.wait(3500);
-    assert_eq!([dropped(&rig, DropReason::Late), dropped(&rig, DropReason::NoConnection)], [1, 127]);
+    assert_eq!(
+        [
+            dropped(&rig, DropReason::Late),
+            dropped(&rig, DropReason::NoConnection)
+        ],
+        [1, 127]
+    );
     assert_eq!(tool.read().len(), 512 * 128);
     assert!(tool.closed);
 
@@ -93,7 +107,9 @@ fn a_reload_keeps_the_connection_unless_it_changes_the_target() {
     let mut endpoint = Endpoint::new(URL);
     let (rig, mut master) = Rig::with(TERMINAL);
     let mut tool = accept(&rig, &mut endpoint);
-    rig.reload(&single(&format!("{TERMINAL}, application: {{ max_response: 249 }}")));
+    rig.reload(&single(&format!(
+        "{TERMINAL}, application: {{ max_response: 249 }}"
+    )));
     assert!(master.ask(HELLO).is_null());
     assert_eq!(tool.read(), b"hello");
     assert!(!tool.closed && endpoint.accept().is_none());
@@ -103,7 +119,9 @@ fn a_reload_keeps_the_connection_unless_it_changes_the_target() {
 
     fill(&mut master);
     let mut other = Endpoint::new("tcp://other.test:23");
-    rig.reload(&single("terminals: [{ index: 0, connect: 'tcp://other.test:23' }]"));
+    rig.reload(&single(
+        "terminals: [{ index: 0, connect: 'tcp://other.test:23' }]",
+    ));
     assert_eq!(accept(&rig, &mut other).read(), b"");
     assert_eq!(dropped(&rig, DropReason::NoConnection), 128);
 }

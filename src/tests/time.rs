@@ -10,15 +10,22 @@ fn write(master: &mut Master, millis: u64) -> Response {
 
 #[test]
 fn the_hosts_stamps_are_shifted_for_each_master_and_a_sources_are_not() {
-    let (rig, mut first) = Rig::with("time_sync: at_start, masters: [{ address: 1 }, { address: 2 }]");
+    let (rig, mut first) =
+        Rig::with("time_sync: at_start, masters: [{ address: 1 }, { address: 2 }]");
     let start = rig.now();
     rig.stir(BinaryInput, [0]);
     write(&mut first, 5001);
     let supplied = Some(Stamp::supplied(Timestamp::from_millis(777)));
-    rig.update([Update { stamp: supplied, ..Update::online(PointId::new(BinaryInput, 1), 1.0) }]);
+    rig.update([Update {
+        stamp: supplied,
+        ..Update::online(PointId::new(BinaryInput, 1), 1.0)
+    }]);
     assert_eq!(first.take(EVENTS).times(), [5000, 777]);
     let other = rig.master(2).take(EVENTS);
-    assert_eq!((other.times(), other.has(Iin::NEED_TIME)), (vec![start, 777], true));
+    assert_eq!(
+        (other.times(), other.has(Iin::NEED_TIME)),
+        (vec![start, 777], true)
+    );
     assert!(rig.now() - start < 100, "the host's clock has not moved");
 }
 
@@ -40,7 +47,10 @@ fn without_time_sync_a_write_is_accepted_and_changes_nothing() {
     let response = write(&mut master, 5000);
     assert!(response.is_null() && !response.has(Iin::NEED_TIME));
     let now = time(rig.now());
-    assert_eq!(master.ask("01 3201 07 01").body(), bytes(&format!("3201 07 01 {now}")));
+    assert_eq!(
+        master.ask("01 3201 07 01").body(),
+        bytes(&format!("3201 07 01 {now}"))
+    );
 }
 
 #[test]
@@ -61,14 +71,18 @@ fn the_lan_procedure_counts_from_when_the_time_was_recorded() {
     master.ask("18");
     rig.wait(698);
     assert!(!master.ask(&recorded).has(Iin::NEED_TIME));
-    assert_eq!(master.ask("01 3201 07 01").body(), bytes(&format!("3201 07 01 {}", time(8700))));
+    assert_eq!(
+        master.ask("01 3201 07 01").body(),
+        bytes(&format!("3201 07 01 {}", time(8700)))
+    );
 }
 
 const HOUR: i64 = 3_600_000;
 
 #[test]
 fn a_step_of_the_systems_clock_does_not_move_a_masters() {
-    let (rig, mut first) = Rig::with("time_sync: at_start, masters: [{ address: 1 }, { address: 2 }]");
+    let (rig, mut first) =
+        Rig::with("time_sync: at_start, masters: [{ address: 1 }, { address: 2 }]");
     let start = rig.now();
     write(&mut first, 5000);
     rig.stir(BinaryInput, [0]);
@@ -78,7 +92,10 @@ fn a_step_of_the_systems_clock_does_not_move_a_masters() {
     assert_eq!(first.take(EVENTS).times(), [5001, 6001]);
     assert_eq!(first.ask("01 3201 07 01").body()[4..], bytes(&time(6004)));
     // A master that has not set its clock is told the system's time, as it was at each event.
-    assert_eq!(rig.master(2).take(EVENTS).times(), [start + 1, start + 1001 + HOUR as u64]);
+    assert_eq!(
+        rig.master(2).take(EVENTS).times(),
+        [start + 1, start + 1001 + HOUR as u64]
+    );
 }
 
 #[test]
@@ -92,11 +109,16 @@ fn a_time_write_after_a_step_also_corrects_the_events_from_before_it() {
 
 #[test]
 fn a_timed_freeze_keeps_to_the_masters_clock_when_the_systems_is_stepped() {
-    let keys = "time_sync: at_start, points: { counters: [{ index: 0, value: 7, frozen: { class: 3 } }] }";
+    let keys =
+        "time_sync: at_start, points: { counters: [{ index: 0, value: 7, frozen: { class: 3 } }] }";
     let (rig, mut master) = Rig::with(keys);
     write(&mut master, 5000);
     rig.step_wall(HOUR);
-    assert!(master.ask(&format!("0B 3202 07 01 {} 00000000 140006", time(8000))).is_null());
+    assert!(
+        master
+            .ask(&format!("0B 3202 07 01 {} 00000000 140006", time(8000)))
+            .is_null()
+    );
     rig.step_wall(HOUR);
     rig.wait(2900);
     assert!(master.ask(EVENTS).is_null());
@@ -106,7 +128,8 @@ fn a_timed_freeze_keeps_to_the_masters_clock_when_the_systems_is_stepped() {
 
 #[test]
 fn a_timed_freeze_follows_its_masters_time_write() {
-    let keys = "time_sync: at_start, points: { counters: [{ index: 0, value: 7, frozen: { class: 3 } }] }";
+    let keys =
+        "time_sync: at_start, points: { counters: [{ index: 0, value: 7, frozen: { class: 3 } }] }";
     let (rig, mut master) = Rig::with(keys);
     write(&mut master, 5000);
     master.ask(&format!("0B 3202 07 01 {} 00000000 140006", time(60_000)));

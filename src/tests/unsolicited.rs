@@ -29,7 +29,8 @@ fn events_are_sent_at_their_count_or_after_their_delay() {
 
 #[test]
 fn identical_retries_are_followed_by_a_pause_and_a_new_response() {
-    let (rig, mut master) = subscribed("retries: 2, confirm_timeout: 1s, retry_delay: 500ms, backoff: 30s");
+    let (rig, mut master) =
+        subscribed("retries: 2, confirm_timeout: 1s, retry_delay: 500ms, backoff: 30s");
     rig.stir(BinaryInput, [0]);
     let first = master.unsolicited();
     rig.stir(BinaryInput, [1]);
@@ -37,8 +38,17 @@ fn identical_retries_are_followed_by_a_pause_and_a_new_response() {
         assert_eq!(after(&rig, &mut master, 1500), first);
     }
     let second = after(&rig, &mut master, 31_000);
-    assert_eq!((second.indices(), second.control.sequence), (vec![0, 1], first.control.sequence.next()));
-    assert_eq!((rig.stats(0).unsolicited_retries.get(), rig.stats(0).confirm_timeouts.get()), (2, 3));
+    assert_eq!(
+        (second.indices(), second.control.sequence),
+        (vec![0, 1], first.control.sequence.next())
+    );
+    assert_eq!(
+        (
+            rig.stats(0).unsolicited_retries.get(),
+            rig.stats(0).confirm_timeouts.get()
+        ),
+        (2, 3)
+    );
 }
 
 #[test]
@@ -47,7 +57,11 @@ fn disabling_ends_a_series_of_retries_and_keeps_its_events() {
     rig.stir(BinaryInput, [0]);
     master.unsolicited();
     assert!(master.ask("15 3C0206").is_null());
-    assert_eq!(master.ask(EVENTS).indices(), [0], "and the read is not deferred");
+    assert_eq!(
+        master.ask(EVENTS).indices(),
+        [0],
+        "and the read is not deferred"
+    );
     master.silent_for(100_000);
 }
 
@@ -68,12 +82,20 @@ fn in_forced_mode_classes_start_enabled_and_a_mask_keeps_one_out() {
 
 #[test]
 fn a_backlog_goes_out_in_single_fragments_one_after_another() {
-    let (rig, mut master) = Rig::with("unsolicited: { mode: enabled }, application: { max_response: 100 }");
+    let (rig, mut master) =
+        Rig::with("unsolicited: { mode: enabled }, application: { max_response: 100 }");
     rig.stir(BinaryInput, (0..10).cycle().take(25));
     master.subscribe();
     for count in [10, 10, 5] {
         let response = master.unsolicited();
-        assert_eq!((response.control.first, response.control.last, response.indices().len()), (true, true, count));
+        assert_eq!(
+            (
+                response.control.first,
+                response.control.last,
+                response.indices().len()
+            ),
+            (true, true, count)
+        );
         master.confirm(&response);
     }
     master.silent_for(60_000);
@@ -92,7 +114,8 @@ fn nothing_is_sent_unasked_while_a_read_awaits_its_confirm() {
 
 #[test]
 fn each_master_has_its_own_enables() {
-    let (rig, mut first) = Rig::with("unsolicited: { mode: enabled }, masters: [{ address: 1 }, { address: 2 }]");
+    let (rig, mut first) =
+        Rig::with("unsolicited: { mode: enabled }, masters: [{ address: 1 }, { address: 2 }]");
     let mut second = rig.master(2);
     for master in [&mut first, &mut second] {
         master.silent_for(1000);

@@ -35,8 +35,14 @@ pub struct Bus<T> {
 impl<T> Bus<T> {
     pub fn new(line: Serial, now: Instant, seed: u64) -> Self {
         let random = fastrand::Rng::with_seed(seed);
-        let mut bus =
-            Self { line, queue: VecDeque::new(), heard: now, sending_until: now, backoff: Duration::ZERO, random };
+        let mut bus = Self {
+            line,
+            queue: VecDeque::new(),
+            heard: now,
+            sending_until: now,
+            backoff: Duration::ZERO,
+            random,
+        };
         bus.draw_backoff();
         bus
     }
@@ -56,7 +62,11 @@ impl<T> Bus<T> {
     /// The master has spoken to this outstation, so what it was holding back has the turn.
     /// Otherwise a line that is polled without pause would never be quiet enough.
     pub fn handle_addressed(&mut self, outstation: Address) {
-        for turn in self.queue.iter_mut().filter(|turn| turn.source == outstation) {
+        for turn in self
+            .queue
+            .iter_mut()
+            .filter(|turn| turn.source == outstation)
+        {
             turn.asked = true;
         }
     }
@@ -70,7 +80,10 @@ impl<T> Bus<T> {
         let (position, _) = self.next().filter(|(_, due)| *due <= now)?;
         let turn = self.queue.remove(position)?;
         self.handle_sent(now, turn.length);
-        Some((turn.item, self.sending_until + self.line.wire_time(CONFIRM_OCTETS)))
+        Some((
+            turn.item,
+            self.sending_until + self.line.wire_time(CONFIRM_OCTETS),
+        ))
     }
 
     /// When something that need not wait for a quiet line may start. Nothing starts before the last has left,
@@ -93,7 +106,12 @@ impl<T> Bus<T> {
     fn next(&self) -> Option<(usize, Instant)> {
         match self.queue.iter().position(|turn| turn.asked) {
             Some(position) => Some((position, self.free_at())),
-            None => self.queue.front().map(|_| (0, self.sending_until.max(self.heard) + self.quiet() + self.backoff)),
+            None => self.queue.front().map(|_| {
+                (
+                    0,
+                    self.sending_until.max(self.heard) + self.quiet() + self.backoff,
+                )
+            }),
         }
     }
 

@@ -20,7 +20,10 @@ pub struct Backoff {
 impl Backoff {
     /// The pause after this many failures in a row.
     pub fn pause(self, failures: u32) -> Duration {
-        let pause = self.least.saturating_mul(1 << failures.min(20)).min(self.most.max(self.least));
+        let pause = self
+            .least
+            .saturating_mul(1 << failures.min(20))
+            .min(self.most.max(self.least));
         pause.mul_f64(1.0 + fastrand::f64() / 5.0)
     }
 }
@@ -37,7 +40,10 @@ impl Dialer<'_> {
     }
 
     /// With `max_stall`, a TCP connection whose peer takes nothing for that long ends, and what it holds is not sent.
-    pub async fn open_with_max_stall(&self, max_stall: Option<Duration>) -> io::Result<(Stream, Peer)> {
+    pub async fn open_with_max_stall(
+        &self,
+        max_stall: Option<Duration>,
+    ) -> io::Result<(Stream, Peer)> {
         #[cfg(test)]
         if let Some(opened) = crate::tests::network::open(self.dial) {
             return opened;
@@ -55,7 +61,12 @@ impl Dialer<'_> {
         };
         let mut failure = io::Error::other("no address to connect to");
         for target in targets {
-            match timeout(self.timeout, connect(target, tls.as_ref(), *bind, max_stall)).await {
+            match timeout(
+                self.timeout,
+                connect(target, tls.as_ref(), *bind, max_stall),
+            )
+            .await
+            {
                 Ok(Ok(opened)) => return Ok(opened),
                 Ok(Err(error)) => failure = error,
                 Err(_) => failure = io::ErrorKind::TimedOut.into(),
@@ -73,8 +84,17 @@ async fn connect(
 ) -> io::Result<(Stream, Peer)> {
     let place = (target.host.as_str(), target.port);
     if target.scheme == Scheme::Udp {
-        let address = tokio::net::lookup_host(place).await?.next().ok_or(io::ErrorKind::NotFound)?;
-        return Ok((Box::new(udp::connect(address, bind)?), Peer { address: Some(address), certificate: None }));
+        let address = tokio::net::lookup_host(place)
+            .await?
+            .next()
+            .ok_or(io::ErrorKind::NotFound)?;
+        return Ok((
+            Box::new(udp::connect(address, bind)?),
+            Peer {
+                address: Some(address),
+                certificate: None,
+            },
+        ));
     }
     let socket = TcpStream::connect(place).await?;
     tcp::tune(&socket);
@@ -83,9 +103,24 @@ async fn connect(
     }
     let address = socket.peer_addr().ok();
     match tls.filter(|_| target.scheme == Scheme::Tls) {
-        Some(tls) => {
-            tls.connect(socket, &target.host).await.map(|(stream, certificate)| (stream, Peer { address, certificate }))
-        }
-        None => Ok((Box::new(socket), Peer { address, certificate: None })),
+        Some(tls) => tls
+            .connect(socket, &target.host)
+            .await
+            .map(|(stream, certificate)| {
+                (
+                    stream,
+                    Peer {
+                        address,
+                        certificate,
+                    },
+                )
+            }),
+        None => Ok((
+            Box::new(socket),
+            Peer {
+                address,
+                certificate: None,
+            },
+        )),
     }
 }

@@ -38,11 +38,18 @@ impl Script {
             return Err("a quotation mark is not closed; add the closing one".into());
         }
         let words = |(n, piece): (usize, &&'_ str)| -> Vec<String> {
-            if n % 2 == 1 { vec![piece.to_string()] } else { piece.split_whitespace().map(String::from).collect() }
+            if n % 2 == 1 {
+                vec![piece.to_string()]
+            } else {
+                piece.split_whitespace().map(String::from).collect()
+            }
         };
         let words: Vec<String> = pieces.iter().enumerate().flat_map(words).collect();
         let seconds = |word: &str| {
-            let seconds = word.parse::<f64>().ok().filter(|seconds| (0.0..=86_400.0).contains(seconds));
+            let seconds = word
+                .parse::<f64>()
+                .ok()
+                .filter(|seconds| (0.0..=86_400.0).contains(seconds));
             seconds
                 .map(Duration::from_secs_f64)
                 .ok_or_else(|| format!("{word:?} is not a time; use 0 to 86400 seconds"))
@@ -51,10 +58,20 @@ impl Script {
             [word, value] if word == "TIMEOUT" => seconds(value).map(Step::Timeout),
             [word, value] if word == "PAUSE" => seconds(value).map(Step::Pause),
             [word, text] if word == "ABORT" && !text.is_empty() => Ok(Step::Abort(text.clone())),
-            [command, reply] => Ok(Step::Exchange { command: command.clone(), reply: reply.clone() }),
-            _ => Err("the last step is incomplete; give each command its reply, or \"\" for none".to_string()),
+            [command, reply] => Ok(Step::Exchange {
+                command: command.clone(),
+                reply: reply.clone(),
+            }),
+            _ => Err(
+                "the last step is incomplete; give each command its reply, or \"\" for none"
+                    .to_string(),
+            ),
         };
-        words.chunks(2).map(step).collect::<Result<_, _>>().map(Self)
+        words
+            .chunks(2)
+            .map(step)
+            .collect::<Result<_, _>>()
+            .map(Self)
     }
 
     /// Errors name a step by its reply, since a command may hold a PIN.
@@ -62,15 +79,33 @@ impl Script {
         let (mut patience, mut aborts) = (DEFAULT_TIMEOUT, Vec::new());
         for step in &self.0 {
             match step {
-                Step::Timeout(limit) => patience = if limit.is_zero() { Duration::MAX } else { *limit },
+                Step::Timeout(limit) => {
+                    patience = if limit.is_zero() {
+                        Duration::MAX
+                    } else {
+                        *limit
+                    }
+                }
                 Step::Abort(text) => aborts.push(text.as_str()),
                 Step::Pause(pause) => sleep(*pause).await,
                 Step::Exchange { command, reply } => {
                     // The escape sequence must be followed by silence.
-                    let ending = if command.is_empty() || command == "+++" { "" } else { "\r" };
-                    port.write_all(format!("{command}{ending}").as_bytes()).await?;
-                    let late = |_| io::Error::new(io::ErrorKind::TimedOut, format!("the modem did not say {reply:?}"));
-                    timeout(patience, expect(port, reply, &aborts)).await.map_err(late)??;
+                    let ending = if command.is_empty() || command == "+++" {
+                        ""
+                    } else {
+                        "\r"
+                    };
+                    port.write_all(format!("{command}{ending}").as_bytes())
+                        .await?;
+                    let late = |_| {
+                        io::Error::new(
+                            io::ErrorKind::TimedOut,
+                            format!("the modem did not say {reply:?}"),
+                        )
+                    };
+                    timeout(patience, expect(port, reply, &aborts))
+                        .await
+                        .map_err(late)??;
                 }
             }
         }
@@ -86,8 +121,14 @@ async fn expect(port: &mut impl Duplex, reply: &str, aborts: &[&str]) -> io::Res
             heard.drain(..MAX_HEARD);
         }
         heard.push(port.read_u8().await?);
-        if let Some(abort) = aborts.iter().find(|abort| heard.ends_with(abort.as_bytes())) {
-            return Err(io::Error::new(io::ErrorKind::ConnectionRefused, format!("the modem said {abort:?}")));
+        if let Some(abort) = aborts
+            .iter()
+            .find(|abort| heard.ends_with(abort.as_bytes()))
+        {
+            return Err(io::Error::new(
+                io::ErrorKind::ConnectionRefused,
+                format!("the modem said {abort:?}"),
+            ));
         }
     }
     Ok(())
@@ -113,28 +154,49 @@ pub struct Call<P> {
     watch: Option<Interval>,
 }
 
-pub async fn establish<P: Duplex + CarrierDetect>(mut port: P, modem: &Modem) -> io::Result<Call<P>> {
+pub async fn establish<P: Duplex + CarrierDetect>(
+    mut port: P,
+    modem: &Modem,
+) -> io::Result<Call<P>> {
     modem.init.run(&mut port).await?;
     modem.connect.run(&mut port).await?;
     let mut watch = port.has_carrier().then(|| interval(Duration::from_secs(1)));
-    watch.iter_mut().for_each(|watch| watch.set_missed_tick_behavior(MissedTickBehavior::Delay));
-    Ok(Call { port, matched: 0, watch })
+    watch
+        .iter_mut()
+        .for_each(|watch| watch.set_missed_tick_behavior(MissedTickBehavior::Delay));
+    Ok(Call {
+        port,
+        matched: 0,
+        watch,
+    })
 }
 
 impl<P: Duplex + CarrierDetect> AsyncRead for Call<P> {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        while self.watch.as_mut().is_some_and(|watch| watch.poll_tick(cx).is_ready()) {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        while self
+            .watch
+            .as_mut()
+            .is_some_and(|watch| watch.poll_tick(cx).is_ready())
+        {
             if !self.port.has_carrier() {
                 self.matched = HANG_UP.len();
             }
         }
         if self.matched == HANG_UP.len() {
-            return Poll::Ready(Err(io::Error::new(io::ErrorKind::ConnectionAborted, "the carrier was lost")));
+            return Poll::Ready(Err(io::Error::new(
+                io::ErrorKind::ConnectionAborted,
+                "the carrier was lost",
+            )));
         }
         let start = buffer.filled().len();
         ready!(Pin::new(&mut self.port).poll_read(cx, buffer))?;
-        self.matched =
-            buffer.filled()[start..].iter().fold(self.matched, |matched, &byte| match HANG_UP.get(matched) {
+        self.matched = buffer.filled()[start..]
+            .iter()
+            .fold(self.matched, |matched, &byte| match HANG_UP.get(matched) {
                 None => matched,
                 Some(&next) if next == byte => matched + 1,
                 Some(_) => usize::from(byte == HANG_UP[0]),
@@ -144,7 +206,11 @@ impl<P: Duplex + CarrierDetect> AsyncRead for Call<P> {
 }
 
 impl<P: Duplex> AsyncWrite for Call<P> {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.port).poll_write(cx, bytes)
     }
 

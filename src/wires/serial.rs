@@ -19,15 +19,25 @@ pub fn open(spec: &Serial) -> io::Result<Port> {
         Parity::Even => tokio_serial::Parity::Even,
         Parity::Odd => tokio_serial::Parity::Odd,
     };
-    let stop_bits = if spec.stop_bits == 2 { StopBits::Two } else { StopBits::One };
+    let stop_bits = if spec.stop_bits == 2 {
+        StopBits::Two
+    } else {
+        StopBits::One
+    };
     let port = SerialStream::open(
-        &tokio_serial::new(spec.path.to_string_lossy(), spec.baud).parity(parity).stop_bits(stop_bits),
+        &tokio_serial::new(spec.path.to_string_lossy(), spec.baud)
+            .parity(parity)
+            .stop_bits(stop_bits),
     )?;
     // Whatever arrived before the port was opened is stale, and might be a control.
     port.clear(tokio_serial::ClearBuffer::Input)?;
     if spec.rs485 {
-        enable_rs485(&port)
-            .map_err(|error| io::Error::new(error.kind(), format!("the port has no RS-485 mode: {error}")))?;
+        enable_rs485(&port).map_err(|error| {
+            io::Error::new(
+                error.kind(),
+                format!("the port has no RS-485 mode: {error}"),
+            )
+        })?;
     }
     Ok(Port(port))
 }
@@ -43,7 +53,11 @@ fn enable_rs485(port: &SerialStream) -> io::Result<()> {
     // SAFETY: no library wraps this ioctl. It reads and writes one `struct serial_rs485`, which is eight 32-bit words
     // with the flags first, and the descriptor stays open for the call.
     let result = unsafe { libc::ioctl(port.as_raw_fd(), libc::TIOCSRS485, settings.as_mut_ptr()) };
-    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    if result == 0 {
+        Ok(())
+    } else {
+        Err(io::Error::last_os_error())
+    }
 }
 
 #[cfg(not(target_os = "linux"))]
@@ -58,13 +72,21 @@ impl CarrierDetect for Port {
 }
 
 impl AsyncRead for Port {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         Pin::new(&mut self.0).poll_read(cx, buffer)
     }
 }
 
 impl AsyncWrite for Port {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.0).poll_write(cx, bytes)
     }
 

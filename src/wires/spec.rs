@@ -36,35 +36,70 @@ pub struct Target {
 impl Target {
     /// Reads `scheme://host:port`. Without a port, TLS takes 19999 and the others `default_port`.
     pub fn parse(url: &str, default_port: u16) -> Result<Self, String> {
-        let wrong = || format!("{url:?} is not an address; write one such as tcp://127.0.0.1:{default_port}");
+        let wrong = || {
+            format!("{url:?} is not an address; write one such as tcp://127.0.0.1:{default_port}")
+        };
         let (scheme, rest) = url.split_once("://").ok_or_else(wrong)?;
         let scheme = crate::units::choose(scheme, Scheme::ALL.map(|known| (known, known.name())))?;
         let rest = rest.trim_end_matches('/');
         let (host, port) = match rest.rsplit_once(':').filter(|_| !rest.ends_with(']')) {
-            Some((host, port)) => (host, port.parse().map_err(|_| format!("{port:?} is not a port; use 0 to 65535"))?),
-            None => (rest, if scheme == Scheme::Tls { 19_999 } else { default_port }),
+            Some((host, port)) => (
+                host,
+                port.parse()
+                    .map_err(|_| format!("{port:?} is not a port; use 0 to 65535"))?,
+            ),
+            None => (
+                rest,
+                if scheme == Scheme::Tls {
+                    19_999
+                } else {
+                    default_port
+                },
+            ),
         };
-        let bracketed = host.strip_prefix('[').and_then(|host| host.strip_suffix(']'));
+        let bracketed = host
+            .strip_prefix('[')
+            .and_then(|host| host.strip_suffix(']'));
         let plain = |c: char| c.is_ascii_alphanumeric() || "-._{}".contains(c);
         match bracketed {
-            Some(host) if host.parse::<IpAddr>().is_ok() => Ok(Self { scheme, host: host.into(), port }),
-            None if !host.is_empty() && host.chars().all(plain) => Ok(Self { scheme, host: host.into(), port }),
+            Some(host) if host.parse::<IpAddr>().is_ok() => Ok(Self {
+                scheme,
+                host: host.into(),
+                port,
+            }),
+            None if !host.is_empty() && host.chars().all(plain) => Ok(Self {
+                scheme,
+                host: host.into(),
+                port,
+            }),
             _ => Err(wrong()),
         }
     }
 
     /// The address to bind, which needs no name lookup.
     pub fn local(&self) -> Result<SocketAddr, String> {
-        let ip = if self.host == "localhost" { Ok(Ipv4Addr::LOCALHOST.into()) } else { self.host.parse::<IpAddr>() };
-        ip.map(|ip| SocketAddr::new(ip, self.port))
-            .map_err(|_| format!("{:?} is not an IP address; use one such as 127.0.0.1, or 0.0.0.0 for all", self.host))
+        let ip = if self.host == "localhost" {
+            Ok(Ipv4Addr::LOCALHOST.into())
+        } else {
+            self.host.parse::<IpAddr>()
+        };
+        ip.map(|ip| SocketAddr::new(ip, self.port)).map_err(|_| {
+            format!(
+                "{:?} is not an IP address; use one such as 127.0.0.1, or 0.0.0.0 for all",
+                self.host
+            )
+        })
     }
 }
 
 impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { scheme, host, port } = self;
-        if host.contains(':') { write!(f, "{scheme}://[{host}]:{port}") } else { write!(f, "{scheme}://{host}:{port}") }
+        if host.contains(':') {
+            write!(f, "{scheme}://[{host}]:{port}")
+        } else {
+            write!(f, "{scheme}://{host}:{port}")
+        }
     }
 }
 
@@ -85,7 +120,16 @@ impl Serial {
     /// Eight data bits, no parity and one stop bit.
     pub fn plain(path: PathBuf, baud: u32) -> Self {
         let (frame_timeout, reply_delay) = (Duration::from_secs(1), Duration::ZERO);
-        Self { path, baud, parity: Parity::None, stop_bits: 1, rs485: false, frame_timeout, reply_delay, modem: None }
+        Self {
+            path,
+            baud,
+            parity: Parity::None,
+            stop_bits: 1,
+            rs485: false,
+            frame_timeout,
+            reply_delay,
+            modem: None,
+        }
     }
 
     /// How long this many octets take on the wire.
@@ -109,7 +153,11 @@ pub enum Dial {
 
 impl Dial {
     pub fn serial(&self) -> Option<&Serial> {
-        if let Self::Serial(serial) = self { Some(serial) } else { None }
+        if let Self::Serial(serial) = self {
+            Some(serial)
+        } else {
+            None
+        }
     }
 
     pub fn is_datagram(&self) -> bool {
@@ -121,9 +169,13 @@ impl fmt::Display for Dial {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Serial(serial) => write!(f, "serial://{}", serial.path.display()),
-            Self::Network { targets, .. } => {
-                f.write_str(&targets.iter().map(Target::to_string).collect::<Vec<_>>().join(", "))
-            }
+            Self::Network { targets, .. } => f.write_str(
+                &targets
+                    .iter()
+                    .map(Target::to_string)
+                    .collect::<Vec<_>>()
+                    .join(", "),
+            ),
         }
     }
 }
@@ -145,7 +197,11 @@ pub enum Wire {
 
 impl Wire {
     pub fn serial(&self) -> Option<&Serial> {
-        if let Self::Dial(dial) = self { dial.serial() } else { None }
+        if let Self::Dial(dial) = self {
+            dial.serial()
+        } else {
+            None
+        }
     }
 
     pub fn is_datagram(&self) -> bool {
@@ -162,11 +218,25 @@ impl Wire {
     /// The same socket or port, whatever the certificates.
     pub fn same_place(&self, other: &Self) -> bool {
         match (self, other) {
-            (Self::Listen { address, .. }, Self::Listen { address: theirs, .. })
-            | (Self::Udp { address, .. }, Self::Udp { address: theirs, .. }) => address == theirs,
+            (
+                Self::Listen { address, .. },
+                Self::Listen {
+                    address: theirs, ..
+                },
+            )
+            | (
+                Self::Udp { address, .. },
+                Self::Udp {
+                    address: theirs, ..
+                },
+            ) => address == theirs,
             (
                 Self::Dial(Dial::Network { targets, bind, .. }),
-                Self::Dial(Dial::Network { targets: t, bind: b, .. }),
+                Self::Dial(Dial::Network {
+                    targets: t,
+                    bind: b,
+                    ..
+                }),
             ) => targets == t && bind == b,
             _ => self == other,
         }

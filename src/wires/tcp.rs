@@ -28,12 +28,18 @@ pub fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
 }
 
 /// The next connection. Failures go to `failed`, and do not end the listener.
-pub async fn accept(listener: &TcpListener, mut failed: impl FnMut(io::Error)) -> (TcpStream, SocketAddr) {
+pub async fn accept(
+    listener: &TcpListener,
+    mut failed: impl FnMut(io::Error),
+) -> (TcpStream, SocketAddr) {
     loop {
         match listener.accept().await {
             Ok((socket, address)) => {
                 tune(&socket);
-                return (socket, SocketAddr::new(address.ip().to_canonical(), address.port()));
+                return (
+                    socket,
+                    SocketAddr::new(address.ip().to_canonical(), address.port()),
+                );
             }
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(error) => {
@@ -47,7 +53,8 @@ pub async fn accept(listener: &TcpListener, mut failed: impl FnMut(io::Error)) -
 /// No Nagle delay, and the system's keep-alive beneath DNP3's own. A socket that refuses either still works.
 pub fn tune(socket: &TcpStream) {
     let _ = socket.set_nodelay(true);
-    let _ = SockRef::from(socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)));
+    let _ = SockRef::from(socket)
+        .set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)));
 }
 
 /// Has the system end the connection once the peer has taken nothing for this long.
@@ -61,13 +68,20 @@ pub fn share_writer(socket: TcpStream) -> (super::Stream, Weak<OwnedWriteHalf>) 
     let (reader, writer) = socket.into_split();
     let writer = Arc::new(writer);
     let second = Arc::downgrade(&writer);
-    (Box::new(tokio::io::join(reader, SharedWriter(writer))), second)
+    (
+        Box::new(tokio::io::join(reader, SharedWriter(writer))),
+        second,
+    )
 }
 
 struct SharedWriter(Arc<OwnedWriteHalf>);
 
 impl AsyncWrite for SharedWriter {
-    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
         let socket: &TcpStream = (*self.0).as_ref();
         loop {
             ready!(socket.poll_write_ready(cx))?;

@@ -17,9 +17,18 @@ use super::trust::{Verifier, public_key};
 
 /// Every certificate in a PEM file, or the one in a DER file.
 pub fn certificates(file: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
-    let pem: Vec<_> = CertificateDer::pem_slice_iter(file).map_while(Result::ok).collect();
-    let found = if pem.is_empty() { vec![CertificateDer::from(file.to_vec())] } else { pem };
-    if found.iter().all(|certificate| public_key(certificate).is_ok()) {
+    let pem: Vec<_> = CertificateDer::pem_slice_iter(file)
+        .map_while(Result::ok)
+        .collect();
+    let found = if pem.is_empty() {
+        vec![CertificateDer::from(file.to_vec())]
+    } else {
+        pem
+    };
+    if found
+        .iter()
+        .all(|certificate| public_key(certificate).is_ok())
+    {
         Ok(found)
     } else {
         Err("it holds no certificate that can be read; give one in PEM or DER form".into())
@@ -37,11 +46,24 @@ pub struct Tls {
 
 impl Tls {
     /// Without `trust` it can only serve, and asks for no client certificate.
-    pub fn new(chain: Vec<CertificateDer<'static>>, key: &[u8], trust: Option<Trust>) -> Result<Self, String> {
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, and so do DNP3 devices")]
+    pub fn new(
+        chain: Vec<CertificateDer<'static>>,
+        key: &[u8],
+        trust: Option<Trust>,
+    ) -> Result<Self, String> {
+        #[allow(
+            deprecated,
+            reason = "ring lacks post-quantum key exchange, and so do DNP3 devices"
+        )]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let identity = Arc::new(SingleCertAndKey::from(certified_key(&provider, chain.clone(), key)?));
-        let verifier = trust.clone().map(|trust| Arc::new(Verifier::new(trust, &provider)));
+        let identity = Arc::new(SingleCertAndKey::from(certified_key(
+            &provider,
+            chain.clone(),
+            key,
+        )?));
+        let verifier = trust
+            .clone()
+            .map(|trust| Arc::new(Verifier::new(trust, &provider)));
         let describe = |error: rustls::Error| error.to_string();
         let server = ServerConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()
@@ -54,28 +76,44 @@ impl Tls {
         // A resumed session skips the certificate check, which would keep an expired certificate working.
         server.session_storage = Arc::new(rustls::server::NoServerSessionStorage {});
         server.send_tls13_tickets = 0;
-        let client =
-            ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions().map_err(describe)?;
+        let client = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .map_err(describe)?;
         let client = verifier.map(|verifier| {
-            let mut client =
-                client.dangerous().with_custom_certificate_verifier(verifier).with_client_cert_resolver(identity);
+            let mut client = client
+                .dangerous()
+                .with_custom_certificate_verifier(verifier)
+                .with_client_cert_resolver(identity);
             client.resumption = rustls::client::Resumption::disabled();
             Arc::new(client)
         });
-        Ok(Self { chain, trust, server: Arc::new(server), client })
+        Ok(Self {
+            chain,
+            trust,
+            server: Arc::new(server),
+            client,
+        })
     }
 
     /// The stream, and the client's certificate.
     pub async fn accept(&self, socket: TcpStream) -> io::Result<(Stream, Option<Vec<u8>>)> {
-        let stream = TlsAcceptor::from(self.server.clone()).accept(socket).await?;
+        let stream = TlsAcceptor::from(self.server.clone())
+            .accept(socket)
+            .await?;
         let certificate = leaf(stream.get_ref().1.peer_certificates());
         Ok((Box::new(stream), certificate))
     }
 
     /// The stream, and the server's certificate.
-    pub async fn connect(&self, socket: TcpStream, host: &str) -> io::Result<(Stream, Option<Vec<u8>>)> {
-        let client =
-            self.client.clone().ok_or_else(|| io::Error::other("no authority or pinned certificate is given"))?;
+    pub async fn connect(
+        &self,
+        socket: TcpStream,
+        host: &str,
+    ) -> io::Result<(Stream, Option<Vec<u8>>)> {
+        let client = self
+            .client
+            .clone()
+            .ok_or_else(|| io::Error::other("no authority or pinned certificate is given"))?;
         let name = ServerName::try_from(host.to_string()).map_err(io::Error::other)?;
         let stream = TlsConnector::from(client).connect(name, socket).await?;
         let certificate = leaf(stream.get_ref().1.peer_certificates());
@@ -93,13 +131,20 @@ fn certified_key(
     chain: Vec<CertificateDer<'static>>,
     key: &[u8],
 ) -> Result<CertifiedKey, String> {
-    let unreadable =
-        || "the key cannot be read; give an unencrypted RSA (2048 bits or more), ECDSA or Ed25519 key in PEM form";
+    let unreadable = || "the key cannot be read; give an unencrypted RSA (2048 bits or more), ECDSA or Ed25519 key in PEM form";
     let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| unreadable())?;
-    let key = provider.key_provider.load_private_key(key).map_err(|_| unreadable())?;
-    let certified = chain.first().and_then(|certificate| public_key(certificate).ok());
+    let key = provider
+        .key_provider
+        .load_private_key(key)
+        .map_err(|_| unreadable())?;
+    let certified = chain
+        .first()
+        .and_then(|certificate| public_key(certificate).ok());
     if key.public_key().map(|public| public.to_vec()) != certified.map(|public| public.to_vec()) {
-        return Err("the key does not belong to the certificate; give the pair that was made together".into());
+        return Err(
+            "the key does not belong to the certificate; give the pair that was made together"
+                .into(),
+        );
     }
     Ok(CertifiedKey::new(chain, key))
 }

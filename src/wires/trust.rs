@@ -4,7 +4,9 @@
 //! both. So chains go to webpki where it can read them, and the rest is checked here.
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
+use rustls::crypto::{
+    CryptoProvider, WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key,
+};
 use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
@@ -28,16 +30,23 @@ pub(super) struct Verifier {
 }
 
 fn parse<'a>(certificate: &'a CertificateDer<'_>) -> Result<X509Certificate<'a>, Error> {
-    X509Certificate::from_der(certificate).map(|(_, parsed)| parsed).map_err(|_| CertificateError::BadEncoding.into())
+    X509Certificate::from_der(certificate)
+        .map(|(_, parsed)| parsed)
+        .map_err(|_| CertificateError::BadEncoding.into())
 }
 
-pub(super) fn public_key(certificate: &CertificateDer<'_>) -> Result<SubjectPublicKeyInfoDer<'static>, Error> {
+pub(super) fn public_key(
+    certificate: &CertificateDer<'_>,
+) -> Result<SubjectPublicKeyInfoDer<'static>, Error> {
     Ok(parse(certificate)?.public_key().raw.to_vec().into())
 }
 
 impl Verifier {
     pub fn new(trust: Trust, provider: &CryptoProvider) -> Self {
-        Self { trust, algorithms: provider.signature_verification_algorithms }
+        Self {
+            trust,
+            algorithms: provider.signature_verification_algorithms,
+        }
     }
 
     fn verify(
@@ -48,7 +57,8 @@ impl Verifier {
         now: UnixTime,
     ) -> Result<(), Error> {
         let parsed = parse(leaf)?;
-        let time = ASN1Time::from_timestamp(now.as_secs() as i64).map_err(|_| Error::FailedToGetCurrentTime)?;
+        let time = ASN1Time::from_timestamp(now.as_secs() as i64)
+            .map_err(|_| Error::FailedToGetCurrentTime)?;
         if !parsed.validity().is_valid_at(time) {
             return Err(if time < parsed.validity().not_before {
                 CertificateError::NotValidYet
@@ -61,37 +71,68 @@ impl Verifier {
             true
         } else if parsed.version() == X509Version::V1 {
             // Version 1 has no constraints to check, so it must come straight from an authority.
-            let weak = [OID_PKCS1_SHA1WITHRSA, OID_SHA1_WITH_RSA].contains(&parsed.signature_algorithm.algorithm);
+            let weak = [OID_PKCS1_SHA1WITHRSA, OID_SHA1_WITH_RSA]
+                .contains(&parsed.signature_algorithm.algorithm);
             let signed = |ca: X509Certificate<'_>| {
-                ca.subject() == parsed.issuer() && parsed.verify_signature(Some(ca.public_key())).is_ok()
+                ca.subject() == parsed.issuer()
+                    && parsed.verify_signature(Some(ca.public_key())).is_ok()
             };
-            !weak && self.trust.authorities.iter().filter_map(|authority| parse(authority).ok()).any(signed)
+            !weak
+                && self
+                    .trust
+                    .authorities
+                    .iter()
+                    .filter_map(|authority| parse(authority).ok())
+                    .any(signed)
         } else {
-            let anchors: Vec<_> =
-                self.trust.authorities.iter().filter_map(|ca| webpki::anchor_from_trusted_cert(ca).ok()).collect();
+            let anchors: Vec<_> = self
+                .trust
+                .authorities
+                .iter()
+                .filter_map(|ca| webpki::anchor_from_trusted_cert(ca).ok())
+                .collect();
             EndEntityCert::try_from(leaf).is_ok_and(|leaf| {
-                leaf.verify_for_usage(self.algorithms.all, &anchors, chain, now, usage, None, None).is_ok()
+                leaf.verify_for_usage(self.algorithms.all, &anchors, chain, now, usage, None, None)
+                    .is_ok()
             })
         };
-        if trusted { Ok(()) } else { Err(CertificateError::UnknownIssuer.into()) }
+        if trusted {
+            Ok(())
+        } else {
+            Err(CertificateError::UnknownIssuer.into())
+        }
     }
 
     /// A certificate with alternative names must have the right one. One without is held to its common name, and only
     /// if a name is configured.
-    fn verify_name(&self, leaf: &CertificateDer<'_>, dialled: &ServerName<'_>) -> Result<(), Error> {
+    fn verify_name(
+        &self,
+        leaf: &CertificateDer<'_>,
+        dialled: &ServerName<'_>,
+    ) -> Result<(), Error> {
         let parsed = parse(leaf)?;
         let configured = self.trust.server_name.as_deref();
         let named = if self.trust.pinned.contains(leaf) {
             true
         } else if matches!(parsed.subject_alternative_name(), Ok(None)) {
-            let mut common_names = parsed.subject().iter_common_name().filter_map(|name| name.as_str().ok());
-            configured.is_none_or(|wanted| common_names.any(|name| name.eq_ignore_ascii_case(wanted)))
+            let mut common_names = parsed
+                .subject()
+                .iter_common_name()
+                .filter_map(|name| name.as_str().ok());
+            configured
+                .is_none_or(|wanted| common_names.any(|name| name.eq_ignore_ascii_case(wanted)))
         } else {
             let wanted = configured.map_or(Ok(dialled.clone()), ServerName::try_from);
             let (leaf, wanted) = (EndEntityCert::try_from(leaf).ok(), wanted.ok());
-            leaf.zip(wanted).is_some_and(|(leaf, wanted)| leaf.verify_is_valid_for_subject_name(&wanted).is_ok())
+            leaf.zip(wanted).is_some_and(|(leaf, wanted)| {
+                leaf.verify_is_valid_for_subject_name(&wanted).is_ok()
+            })
         };
-        if named { Ok(()) } else { Err(CertificateError::NotValidForName.into()) }
+        if named {
+            Ok(())
+        } else {
+            Err(CertificateError::NotValidForName.into())
+        }
     }
 
     fn verify_tls12(
@@ -102,9 +143,16 @@ impl Verifier {
     ) -> Result<HandshakeSignatureValid, Error> {
         let key = public_key(leaf)?;
         let key = RawPublicKeyEntity::try_from(&key).map_err(|_| CertificateError::BadEncoding)?;
-        let candidates = self.algorithms.mapping.iter().filter(|(scheme, _)| *scheme == signed.scheme);
+        let candidates = self
+            .algorithms
+            .mapping
+            .iter()
+            .filter(|(scheme, _)| *scheme == signed.scheme);
         let mut algorithms = candidates.flat_map(|(_, algorithms)| *algorithms);
-        if algorithms.any(|algorithm| key.verify_signature(*algorithm, message, signed.signature()).is_ok()) {
+        if algorithms.any(|algorithm| {
+            key.verify_signature(*algorithm, message, signed.signature())
+                .is_ok()
+        }) {
             Ok(HandshakeSignatureValid::assertion())
         } else {
             Err(CertificateError::BadSignature.into())
@@ -130,7 +178,12 @@ macro_rules! signature_checks {
             leaf: &CertificateDer<'_>,
             signed: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            verify_tls13_signature_with_raw_key(message, &public_key(leaf)?, signed, &self.algorithms)
+            verify_tls13_signature_with_raw_key(
+                message,
+                &public_key(leaf)?,
+                signed,
+                &self.algorithms,
+            )
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -149,7 +202,8 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         self.verify(leaf, chain, KeyUsage::server_auth(), now)?;
-        self.verify_name(leaf, name).map(|()| ServerCertVerified::assertion())
+        self.verify_name(leaf, name)
+            .map(|()| ServerCertVerified::assertion())
     }
 
     signature_checks!();
@@ -166,7 +220,8 @@ impl ClientCertVerifier for Verifier {
         chain: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.verify(leaf, chain, KeyUsage::client_auth(), now).map(|()| ClientCertVerified::assertion())
+        self.verify(leaf, chain, KeyUsage::client_auth(), now)
+            .map(|()| ClientCertVerified::assertion())
     }
 
     signature_checks!();

@@ -33,23 +33,45 @@ pub struct Datagrams {
 }
 
 pub fn connect(peer: SocketAddr, local: Option<SocketAddr>) -> io::Result<Datagrams> {
-    let any = if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let any = if peer.is_ipv4() {
+        Ipv4Addr::UNSPECIFIED.into()
+    } else {
+        Ipv6Addr::UNSPECIFIED.into()
+    };
     let socket = UdpSocket::from_std(bind(local.unwrap_or(SocketAddr::new(any, 0)))?)?;
-    Ok(Datagrams { socket: Arc::new(socket), peer, inbox: None })
+    Ok(Datagrams {
+        socket: Arc::new(socket),
+        peer,
+        inbox: None,
+    })
 }
 
 /// Gives each peer that sends to `socket` a stream of its own. With `fixed`, that is the only peer.
-pub async fn serve(socket: Arc<UdpSocket>, fixed: Option<SocketAddr>, mut opened: impl FnMut(Datagrams, SocketAddr)) {
+pub async fn serve(
+    socket: Arc<UdpSocket>,
+    fixed: Option<SocketAddr>,
+    mut opened: impl FnMut(Datagrams, SocketAddr),
+) {
     let mut open = |peer| {
         let (sender, inbox) = mpsc::channel(PEER_BACKLOG);
-        opened(Datagrams { socket: socket.clone(), peer, inbox: Some(inbox) }, peer);
+        opened(
+            Datagrams {
+                socket: socket.clone(),
+                peer,
+                inbox: Some(inbox),
+            },
+            peer,
+        );
         sender
     };
     let mut peers: HashMap<_, _> = fixed.map(|peer| (peer, open(peer))).into_iter().collect();
     let (mut buffer, mut sweep_at) = (vec![0; MAX_DATAGRAM], 64);
     loop {
-        let Ok((length, from)) = socket.recv_from(&mut buffer).await else { continue };
-        if fixed.is_some_and(|peer| peer.ip() != from.ip().to_canonical()) || !buffer[..length].starts_with(&[5, 0x64])
+        let Ok((length, from)) = socket.recv_from(&mut buffer).await else {
+            continue;
+        };
+        if fixed.is_some_and(|peer| peer.ip() != from.ip().to_canonical())
+            || !buffer[..length].starts_with(&[5, 0x64])
         {
             continue;
         }
@@ -66,7 +88,11 @@ pub async fn serve(socket: Arc<UdpSocket>, fixed: Option<SocketAddr>, mut opened
 }
 
 impl AsyncRead for Datagrams {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         if let Some(inbox) = &mut self.inbox {
             let datagram = ready!(inbox.poll_recv(cx)).unwrap_or_default();
             buffer.put_slice(&datagram[..datagram.len().min(buffer.remaining())]);
@@ -74,7 +100,9 @@ impl AsyncRead for Datagrams {
         }
         let start = buffer.filled().len();
         // An empty datagram would read as the end of the stream.
-        while ready!(self.socket.poll_recv_from(cx, buffer))?.ip() != self.peer.ip() || buffer.filled().len() == start {
+        while ready!(self.socket.poll_recv_from(cx, buffer))?.ip() != self.peer.ip()
+            || buffer.filled().len() == start
+        {
             buffer.set_filled(start);
         }
         Poll::Ready(Ok(()))
@@ -82,8 +110,14 @@ impl AsyncRead for Datagrams {
 }
 
 impl AsyncWrite for Datagrams {
-    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        let length = bytes.get(2).map_or(bytes.len(), |&length| frame_length(length).min(bytes.len()));
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let length = bytes
+            .get(2)
+            .map_or(bytes.len(), |&length| frame_length(length).min(bytes.len()));
         // A datagram that cannot be sent is lost like any other.
         let _ = ready!(self.socket.poll_send_to(cx, &bytes[..length], self.peer));
         Poll::Ready(Ok(length))

@@ -17,7 +17,8 @@ pub fn run() {
     let (outstations, events) = (option("outstations"), option("events"));
     let (start, before) = (Instant::now(), server_micros());
     std::thread::scope(|scope| {
-        (1..=outstations).for_each(|outstation| drop(scope.spawn(move || serve(outstation, events))))
+        (1..=outstations)
+            .for_each(|outstation| drop(scope.spawn(move || serve(outstation, events))))
     });
     let total = (outstations * events) as f64;
     println!(
@@ -39,22 +40,36 @@ fn serve(outstation: u64, events: u64) {
     std::thread::scope(|scope| {
         for (address, received) in (1000..).zip(&received) {
             scope.spawn(move || {
-                let stream = TcpStream::connect(loopback(option("port"))).expect("the host is listening");
-                stream.set_nodelay(true).and_then(|()| stream.set_read_timeout(Some(PATIENCE))).expect("a TCP socket");
+                let stream =
+                    TcpStream::connect(loopback(option("port"))).expect("the host is listening");
+                stream
+                    .set_nodelay(true)
+                    .and_then(|()| stream.set_read_timeout(Some(PATIENCE)))
+                    .expect("a TCP socket");
                 let mut master = Master::new(stream, address, outstation as u16);
                 while received.load(Relaxed) < events {
                     wait_until(&|| posted.load(Relaxed) > received.load(Relaxed));
                     master.ask(false);
-                    let response = (0..).take_while(|_| start.elapsed() < PATIENCE).find_map(|_| master.receive());
+                    let response = (0..)
+                        .take_while(|_| start.elapsed() < PATIENCE)
+                        .find_map(|_| master.receive());
                     for value in response.expect("a response").events {
-                        assert_eq!(u64::from(value), received.fetch_add(1, Relaxed) + 1, "an event is out of order");
+                        assert_eq!(
+                            u64::from(value),
+                            received.fetch_add(1, Relaxed) + 1,
+                            "an event is out of order"
+                        );
                     }
                 }
             });
         }
         let mut client = http::Client::connect();
         for sent in (0..events).step_by(BATCH as usize) {
-            wait_until(&|| received.iter().all(|count| count.load(Relaxed) + WINDOW > sent));
+            wait_until(&|| {
+                received
+                    .iter()
+                    .all(|count| count.load(Relaxed) + WINDOW > sent)
+            });
             client.count(outstation, sent + 1..events.min(sent + BATCH) + 1);
             posted.store(sent + BATCH, Relaxed);
         }

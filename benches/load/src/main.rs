@@ -11,7 +11,15 @@ use std::net::SocketAddr;
 
 /// The number given for `key`, or 0.
 fn option(key: &str) -> u64 {
-    let value = |argument: String| Some(argument.strip_prefix(key)?.strip_prefix('=')?.parse().expect("a number"));
+    let value = |argument: String| {
+        Some(
+            argument
+                .strip_prefix(key)?
+                .strip_prefix('=')?
+                .parse()
+                .expect("a number"),
+        )
+    };
     std::env::args().find_map(value).unwrap_or(0)
 }
 
@@ -21,9 +29,14 @@ fn loopback(port: u64) -> SocketAddr {
 
 /// The processor time that every thread of the server, `pid`, has used, in microseconds.
 fn server_micros() -> f64 {
-    let threads = std::fs::read_dir(format!("/proc/{}/task", option("pid"))).expect("the server is running");
-    let stats = threads.filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
-    stats.filter_map(|stat| stat.split(' ').next()?.parse::<f64>().ok()).sum::<f64>() / 1e3
+    let threads =
+        std::fs::read_dir(format!("/proc/{}/task", option("pid"))).expect("the server is running");
+    let stats = threads
+        .filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
+    stats
+        .filter_map(|stat| stat.split(' ').next()?.parse::<f64>().ok())
+        .sum::<f64>()
+        / 1e3
 }
 
 /// The value that this share of `samples` does not exceed.

@@ -24,19 +24,36 @@ impl Masters {
     fn connect() -> Self {
         let (poll, port, ports) = (Poll::new().expect("epoll"), option("port"), option("ports"));
         let connect = |n: u64| {
-            let stream = std::net::TcpStream::connect(loopback(port + n % ports)).expect("the server is listening");
-            stream.set_nodelay(true).and_then(|()| stream.set_nonblocking(true)).expect("a TCP socket");
+            let stream = std::net::TcpStream::connect(loopback(port + n % ports))
+                .expect("the server is listening");
+            stream
+                .set_nodelay(true)
+                .and_then(|()| stream.set_nonblocking(true))
+                .expect("a TCP socket");
             let mut stream = TcpStream::from_std(stream);
-            poll.registry().register(&mut stream, Token(n as usize), Interest::READABLE).expect("epoll");
+            poll.registry()
+                .register(&mut stream, Token(n as usize), Interest::READABLE)
+                .expect("epoll");
             Master::new(stream, 1000, 1 + (n / ports) as u16)
         };
         let each = (0..option("connections")).map(connect).collect();
-        Self { poll, events: Events::with_capacity(1024), each, points: option("points") }
+        Self {
+            poll,
+            events: Events::with_capacity(1024),
+            each,
+            points: option("points"),
+        }
     }
 
     /// Passes on each response that arrives within `patience`, and says whether anything came.
-    fn receive(&mut self, patience: Duration, mut take: impl FnMut(usize, &mut Master<TcpStream>, Response)) -> bool {
-        self.poll.poll(&mut self.events, Some(patience)).expect("epoll");
+    fn receive(
+        &mut self,
+        patience: Duration,
+        mut take: impl FnMut(usize, &mut Master<TcpStream>, Response),
+    ) -> bool {
+        self.poll
+            .poll(&mut self.events, Some(patience))
+            .expect("epoll");
         for Token(n) in self.events.iter().map(|event| event.token()) {
             if let Some(response) = self.each[n].receive() {
                 assert_eq!(response.statics, self.points, "online points");
@@ -49,7 +66,9 @@ impl Masters {
     /// Each connection asks again as soon as it is answered, until there have been `polls`.
     fn run(&mut self, polls: u64) {
         let (integrity, mut asked, mut answered) = (self.points > 0, self.each.len() as u64, 0);
-        self.each.iter_mut().for_each(|master| master.ask(integrity));
+        self.each
+            .iter_mut()
+            .for_each(|master| master.ask(integrity));
         while answered < asked {
             let heard = self.receive(Duration::from_secs(10), |_, master, _| {
                 answered += 1;
@@ -65,21 +84,32 @@ impl Masters {
 
 /// The server's processor time for each of `polls`: integrity polls, or with no `points` event polls.
 pub fn flat_out() {
-    let (mut masters, polls) = (Masters::connect(), option("polls").max(option("connections")));
+    let (mut masters, polls) = (
+        Masters::connect(),
+        option("polls").max(option("connections")),
+    );
     masters.run(polls / 10);
     let before = server_micros();
     masters.run(polls);
-    println!(r#"{{"micros": {}}}"#, (server_micros() - before) / polls as f64);
+    println!(
+        r#"{{"micros": {}}}"#,
+        (server_micros() - before) / polls as f64
+    );
 }
 
 /// For `seconds`, each outstation gets an integrity poll and `changes` updates a second, with a scrape every five.
 pub fn paced() {
     let mut masters = Masters::connect();
     masters.run(0);
-    let (count, seconds, changes) = (masters.each.len() as u64, option("seconds"), option("changes"));
+    let (count, seconds, changes) = (
+        masters.each.len() as u64,
+        option("seconds"),
+        option("changes"),
+    );
     let (start, before) = (Instant::now(), server_micros());
     let due = move |step: u64| start + Duration::from_secs(step) / count as u32;
-    let wait_for = move |step| std::thread::sleep(due(step).saturating_duration_since(Instant::now()));
+    let wait_for =
+        move |step| std::thread::sleep(due(step).saturating_duration_since(Instant::now()));
 
     let updaters: [_; UPDATERS] = std::array::from_fn(|first| {
         std::thread::spawn(move || {
@@ -93,26 +123,42 @@ pub fn paced() {
         })
     });
     let scraper = std::thread::spawn(move || {
-        let scrape = |second| (wait_for(second * count), http::Client::connect().request("GET /metrics", "")).1;
+        let scrape = |second| {
+            (
+                wait_for(second * count),
+                http::Client::connect().request("GET /metrics", ""),
+            )
+                .1
+        };
         (2..seconds).step_by(5).map(scrape).max().unwrap_or(0)
     });
 
-    let (mut asked, mut millis, mut step, mut events) = (vec![None; count as usize], Vec::new(), 0, 0);
+    let (mut asked, mut millis, mut step, mut events) =
+        (vec![None; count as usize], Vec::new(), 0, 0);
     while (millis.len() as u64) < count * seconds {
         while step < count * seconds && due(step) <= Instant::now() {
             let n = (step % count) as usize;
-            assert!(asked[n].replace(Instant::now()).is_none(), "a poll took a whole second");
+            assert!(
+                asked[n].replace(Instant::now()).is_none(),
+                "a poll took a whole second"
+            );
             masters.each[n].ask(true);
             step += 1;
         }
-        assert!(start.elapsed().as_secs() < seconds + 10, "the server has stopped answering");
+        assert!(
+            start.elapsed().as_secs() < seconds + 10,
+            "the server has stopped answering"
+        );
         masters.receive(Duration::from_millis(1), |n, _, response| {
             millis.push(asked[n].take().expect("a poll").elapsed().as_secs_f64() * 1e3);
             events += response.events.len();
         });
     }
     let busy = (server_micros() - before) / start.elapsed().as_micros() as f64;
-    let rate: f64 = updaters.into_iter().map(|updater| updater.join().expect("updates")).sum();
+    let rate: f64 = updaters
+        .into_iter()
+        .map(|updater| updater.join().expect("updates"))
+        .sum();
     let scrape = scraper.join().expect("scrapes");
     let [median, p99, most] = [0.5, 0.99, 1.0].map(|share| percentile(&mut millis, share));
     println!(

@@ -28,13 +28,20 @@ impl Arrivals {
     /// The stream is not being read.
     pub fn handle_pause(&mut self, now: Instant) {
         self.end_empty_spell(now);
-        self.0.get_or_insert(Behind { since: now, octets: 0, empty_since: None, empty_for: Duration::ZERO });
+        self.0.get_or_insert(Behind {
+            since: now,
+            octets: 0,
+            empty_since: None,
+            empty_for: Duration::ZERO,
+        });
     }
 
     /// A read found nothing.
     pub fn handle_empty(&mut self, now: Instant) {
         match &mut self.0 {
-            Some(behind) if behind.octets >= WINDOW => behind.empty_since = behind.empty_since.or(Some(now)),
+            Some(behind) if behind.octets >= WINDOW => {
+                behind.empty_since = behind.empty_since.or(Some(now))
+            }
             _ => self.0 = None,
         }
     }
@@ -42,14 +49,18 @@ impl Arrivals {
     /// Returns the earliest that these octets can have arrived.
     pub fn handle_read(&mut self, now: Instant, length: usize) -> Instant {
         self.end_empty_spell(now);
-        let Some(behind) = &mut self.0 else { return now };
+        let Some(behind) = &mut self.0 else {
+            return now;
+        };
         behind.octets = behind.octets.saturating_add(length);
         behind.since
     }
 
     fn end_empty_spell(&mut self, now: Instant) {
         let Some(behind) = &mut self.0 else { return };
-        let Some(empty_since) = behind.empty_since.take() else { return };
+        let Some(empty_since) = behind.empty_since.take() else {
+            return;
+        };
         behind.empty_for += now.saturating_duration_since(empty_since);
         if behind.empty_for >= REFILL {
             self.0 = None;

@@ -59,8 +59,12 @@ impl Socket {
     /// Hands the socket to this thread's runtime.
     pub(super) fn register(self) -> Listening {
         let registered = match self {
-            Self::Tcp(socket) => TcpListener::from_std(socket).map(|socket| Listening::Tcp(socket.into())),
-            Self::Udp(socket) => UdpSocket::from_std(socket).map(|socket| Listening::Udp(socket.into())),
+            Self::Tcp(socket) => {
+                TcpListener::from_std(socket).map(|socket| Listening::Tcp(socket.into()))
+            }
+            Self::Udp(socket) => {
+                UdpSocket::from_std(socket).map(|socket| Listening::Udp(socket.into()))
+            }
             Self::None => Ok(Listening::None),
         };
         registered
@@ -73,30 +77,49 @@ impl Channel {
     /// Takes a plan and its sessions. Those that stay keep their connections.
     pub(super) fn configure(&mut self, plan: Arc<ChannelPlan>, seats: Vec<Seat>, hops: Vec<Hop>) {
         let old_plan = std::mem::replace(&mut self.plan, plan);
-        let peer_changed = matches!(self.plan.wire, Wire::Udp { .. }) && old_plan.wire != self.plan.wire;
+        let peer_changed =
+            matches!(self.plan.wire, Wire::Udp { .. }) && old_plan.wire != self.plan.wire;
         if peer_changed || old_plan.wire.tls().is_some() != self.plan.wire.tls().is_some() {
             self.close_all("the channel was changed");
             self.opener = None;
         }
         let old = std::mem::replace(&mut self.board, Switchboard::new(seats));
-        #[allow(clippy::mutable_key_type, reason = "an address hashes by its mailbox's identity")]
-        let mut held: HashMap<_, _> =
-            old.seats.into_iter().filter_map(|seat| Some((seat.session.clone(), (seat.connection?, seat)))).collect();
-        self.connections.values_mut().for_each(|connection| connection.seats.clear());
+        #[allow(
+            clippy::mutable_key_type,
+            reason = "an address hashes by its mailbox's identity"
+        )]
+        let mut held: HashMap<_, _> = old
+            .seats
+            .into_iter()
+            .filter_map(|seat| Some((seat.session.clone(), (seat.connection?, seat))))
+            .collect();
+        self.connections
+            .values_mut()
+            .for_each(|connection| connection.seats.clear());
         for (position, seat) in self.board.seats.iter_mut().enumerate() {
-            let Some((id, old)) = held.get(&seat.session) else { continue };
-            if let Some(connection) =
-                self.connections.get_mut(id).filter(|connection| seat.master().admission.admits(&connection.peer))
+            let Some((id, old)) = held.get(&seat.session) else {
+                continue;
+            };
+            if let Some(connection) = self
+                .connections
+                .get_mut(id)
+                .filter(|connection| seat.master().admission.admits(&connection.peer))
             {
                 // A changed outstation is heard afresh, which renews its keep-alive.
-                (seat.connection, seat.heard) = (Some(*id), old.heard && Arc::ptr_eq(&old.plan, &seat.plan));
+                (seat.connection, seat.heard) =
+                    (Some(*id), old.heard && Arc::ptr_eq(&old.plan, &seat.plan));
                 connection.seats.insert(position);
                 held.remove(&seat.session);
             }
         }
-        held.into_iter().for_each(|(session, (id, _))| session.do_send(SessionInput::Detach(id)));
+        held.into_iter()
+            .for_each(|(session, (id, _))| session.do_send(SessionInput::Detach(id)));
         self.set_hops(hops);
-        if self.modbus.as_ref().is_some_and(|name| self.board.seats.iter().all(|seat| seat.plan.name() != name)) {
+        if self
+            .modbus
+            .as_ref()
+            .is_some_and(|name| self.board.seats.iter().all(|seat| seat.plan.name() != name))
+        {
             self.set_modbus(None);
         }
         self.adopt_orphans();
@@ -106,26 +129,36 @@ impl Channel {
     }
 
     fn start_opener(&mut self, pause: Duration) {
-        let (channel, stats, name) = (self.address.clone(), self.stats.clone(), self.plan.name.clone());
+        let (channel, stats, name) = (
+            self.address.clone(),
+            self.stats.clone(),
+            self.plan.name.clone(),
+        );
         self.opener = match (&self.socket, &self.plan.wire) {
             (Listening::Tcp(listener), _) => {
                 let listener = listener.clone();
                 Some(Task::spawn(async move {
                     loop {
-                        let failed = |error| warn(&name, &stats.cut_off(Refusal::AcceptFailed), &error);
+                        let failed =
+                            |error| warn(&name, &stats.cut_off(Refusal::AcceptFailed), &error);
                         let (socket, address) = tcp::accept(&listener, failed).await;
                         channel.do_send(ChannelInput::Accepted(socket, address));
                     }
                 }))
             }
-            (Listening::Udp(socket), Wire::Udp { peer, .. }) => {
-                Some(Task::spawn(udp::serve(socket.clone(), *peer, move |stream, address| {
+            (Listening::Udp(socket), Wire::Udp { peer, .. }) => Some(Task::spawn(udp::serve(
+                socket.clone(),
+                *peer,
+                move |stream, address| {
                     channel.do_send(ChannelInput::Opened(Ok((
                         Box::new(stream),
-                        Peer { address: Some(address), certificate: None },
+                        Peer {
+                            address: Some(address),
+                            certificate: None,
+                        },
                     ))));
-                })))
-            }
+                },
+            ))),
             (Listening::None, Wire::Dial(dial)) => {
                 let mut dial = dial.clone();
                 // An address that connects and never speaks must not keep the next from being tried.
@@ -136,7 +169,10 @@ impl Channel {
                 let max_stall = self.max_stall();
                 Some(Task::spawn(async move {
                     tokio::time::sleep(pause).await;
-                    let dialer = Dialer { dial: &dial, timeout: HANDSHAKE_TIMEOUT };
+                    let dialer = Dialer {
+                        dial: &dial,
+                        timeout: HANDSHAKE_TIMEOUT,
+                    };
                     let opened = dialer.open_with_max_stall(max_stall).await;
                     channel.do_send(ChannelInput::Opened(opened));
                 }))
@@ -154,7 +190,8 @@ impl Channel {
 
     pub(super) fn stop_accepting(&mut self) {
         // The UDP task also carries what its peers send.
-        self.opener.take_if(|_| !matches!(self.socket, Listening::Udp(_)));
+        self.opener
+            .take_if(|_| !matches!(self.socket, Listening::Udp(_)));
         self.socket = Listening::Stopped;
     }
 
@@ -162,10 +199,16 @@ impl Channel {
         if let Some(patience) = self.max_stall() {
             tcp::drop_if_stalled(&socket, patience);
         }
-        let peer = Peer { address: Some(address), certificate: None };
+        let peer = Peer {
+            address: Some(address),
+            certificate: None,
+        };
         let Some(tls) = self.plan.wire.tls().cloned() else {
             let (stream, writer) = tcp::share_writer(socket);
-            if let Some(connection) = self.add_ready(stream, peer).and_then(|id| self.connections.get(&id)) {
+            if let Some(connection) = self
+                .add_ready(stream, peer)
+                .and_then(|id| self.connections.get(&id))
+            {
                 connection.outlet.write_directly_to(writer);
             }
             return;
@@ -177,13 +220,22 @@ impl Channel {
                 .unwrap_or_else(|late| Err(late.into()))
             {
                 Ok((stream, certificate)) => {
-                    let peer = Peer { certificate, ..secured };
-                    link.outlet.channel.do_send(ChannelInput::Secured(link.outlet.id, peer.clone()));
+                    let peer = Peer {
+                        certificate,
+                        ..secured
+                    };
+                    link.outlet
+                        .channel
+                        .do_send(ChannelInput::Secured(link.outlet.id, peer.clone()));
                     connection::run(link, stream, peer).await
                 }
                 Err(error) => {
                     link.outlet.stats.cut_off(Refusal::Tls);
-                    warn(&link.plan.name, &format_args!("TLS with {secured} failed"), &error);
+                    warn(
+                        &link.plan.name,
+                        &format_args!("TLS with {secured} failed"),
+                        &error,
+                    );
                     error
                 }
             }
@@ -197,11 +249,20 @@ impl Channel {
                 self.add_ready(stream, peer);
             }
             Err(error) => {
-                let is_tls = error.get_ref().is_some_and(|inner| inner.is::<rustls::Error>());
-                self.stats.cut_off(if is_tls { Refusal::Tls } else { Refusal::OpenFailed });
+                let is_tls = error
+                    .get_ref()
+                    .is_some_and(|inner| inner.is::<rustls::Error>());
+                self.stats.cut_off(if is_tls {
+                    Refusal::Tls
+                } else {
+                    Refusal::OpenFailed
+                });
                 warn(
                     &self.plan.name,
-                    &format_args!("cannot open {}, and will try again", self.plan.wire.url(None)),
+                    &format_args!(
+                        "cannot open {}, and will try again",
+                        self.plan.wire.url(None)
+                    ),
                     &error,
                 );
                 self.redial();
@@ -212,40 +273,70 @@ impl Channel {
     /// Adds a connection that needs no handshake.
     fn add_ready(&mut self, stream: Stream, peer: Peer) -> Option<ConnectionId> {
         let theirs = peer.clone();
-        let id = self.add(peer.clone(), async move |link| connection::run(link, stream, theirs).await)?;
+        let id = self.add(peer.clone(), async move |link| {
+            connection::run(link, stream, theirs).await
+        })?;
         self.make_ready(id, peer);
         Some(id)
     }
 
     /// Starts a connection's task, unless a limit forbids it.
-    fn add(&mut self, peer: Peer, serve: impl AsyncFnOnce(Link) -> io::Error + 'static) -> Option<ConnectionId> {
+    fn add(
+        &mut self,
+        peer: Peer,
+        serve: impl AsyncFnOnce(Link) -> io::Error + 'static,
+    ) -> Option<ConnectionId> {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         let ip = peer.address.map(|address| address.ip());
         let crowded = ip
             .and_then(|ip| self.per_address.get(&ip))
             .is_some_and(|count| *count >= self.plan.max_connections_per_address);
         if crowded || self.connections.len() >= self.plan.max_connections {
-            let refusal = self.stats.cut_off(if crowded { Refusal::AddressLimit } else { Refusal::ChannelLimit });
+            let refusal = self.stats.cut_off(if crowded {
+                Refusal::AddressLimit
+            } else {
+                Refusal::ChannelLimit
+            });
             warn(&self.plan.name, &format_args!("refused {peer}"), &refusal);
             return None;
         }
-        ip.into_iter().for_each(|ip| *self.per_address.entry(ip).or_default() += 1);
-        let (id, (commands, inbox)) = (ConnectionId(NEXT.fetch_add(1, Relaxed)), mpsc::unbounded_channel());
-        let (channel, stats, max_unread) = (self.address.clone(), self.stats.clone(), self.plan.max_unread as u64);
+        ip.into_iter()
+            .for_each(|ip| *self.per_address.entry(ip).or_default() += 1);
+        let (id, (commands, inbox)) = (
+            ConnectionId(NEXT.fetch_add(1, Relaxed)),
+            mpsc::unbounded_channel(),
+        );
+        let (channel, stats, max_unread) = (
+            self.address.clone(),
+            self.stats.clone(),
+            self.plan.max_unread as u64,
+        );
         let (socket, unread) = Default::default();
-        let outlet = Arc::new(Outlet { id, channel, stats, commands, socket, unread, max_unread });
+        let outlet = Arc::new(Outlet {
+            id,
+            channel,
+            stats,
+            commands,
+            socket,
+            unread,
+            max_unread,
+        });
         let link = Link {
             outlet: outlet.clone(),
             plan: self.plan.clone(),
             commands: inbox,
-            first_frame_by: (!self.has_sole_peer()).then(|| clock::mono() + self.plan.first_frame_timeout),
+            first_frame_by: (!self.has_sole_peer())
+                .then(|| clock::mono() + self.plan.first_frame_timeout),
         };
         let ended = outlet.clone();
         let task = Task::spawn(async move {
-            let cause = std::panic::AssertUnwindSafe(serve(link)).catch_unwind().await;
-            ended
-                .channel
-                .do_send(ChannelInput::Closed(id, cause.unwrap_or_else(|_| io::Error::other("its task panicked"))));
+            let cause = std::panic::AssertUnwindSafe(serve(link))
+                .catch_unwind()
+                .await;
+            ended.channel.do_send(ChannelInput::Closed(
+                id,
+                cause.unwrap_or_else(|_| io::Error::other("its task panicked")),
+            ));
         });
         let connection = Connection {
             peer,
@@ -263,7 +354,9 @@ impl Channel {
     }
 
     pub(super) fn make_ready(&mut self, id: ConnectionId, peer: Peer) {
-        let Some(connection) = self.connections.get_mut(&id) else { return };
+        let Some(connection) = self.connections.get_mut(&id) else {
+            return;
+        };
         if COMINGS_AND_GOINGS.allows() {
             tracing::info!(channel = &*self.plan.name, %peer, "connected");
         }
@@ -273,8 +366,10 @@ impl Channel {
             return connection.outlet.command(Command::Modbus(true));
         }
         let connection = &self.connections[&id];
-        if let Some((seat, master)) =
-            self.board.presumed(&connection.peer).and_then(|seat| Some((seat, seat.master().address?)))
+        if let Some((seat, master)) = self
+            .board
+            .presumed(&connection.peer)
+            .and_then(|seat| Some((seat, seat.master().address?)))
         {
             self.keep_alive(connection, seat, master);
         }
@@ -282,14 +377,19 @@ impl Channel {
     }
 
     pub(super) fn close(&mut self, id: ConnectionId, cause: &io::Error) {
-        let Some(connection) = self.connections.remove(&id) else { return };
+        let Some(connection) = self.connections.remove(&id) else {
+            return;
+        };
         if connection.ready && COMINGS_AND_GOINGS.allows() {
             tracing::info!(channel = &*self.plan.name, peer = %connection.peer, %cause, "disconnected");
         }
         self.silent.remove(&id);
         self.stats.connections.set(self.connections.len() as u64);
         if let Some(ip) = connection.peer.address.map(|address| address.ip())
-            && self.per_address.get_mut(&ip).is_some_and(|count| std::mem::replace(count, *count - 1) == 1)
+            && self
+                .per_address
+                .get_mut(&ip)
+                .is_some_and(|count| std::mem::replace(count, *count - 1) == 1)
         {
             self.per_address.remove(&ip);
         }
@@ -298,7 +398,11 @@ impl Channel {
             seat.connection = None;
             seat.session.do_send(SessionInput::Detach(id));
             // A master that a passing visitor displaced gets its session back.
-            if let Some(previous) = seat.previous.take().filter(|previous| self.connections.contains_key(previous)) {
+            if let Some(previous) = seat
+                .previous
+                .take()
+                .filter(|previous| self.connections.contains_key(previous))
+            {
                 self.attach(position, previous);
             }
         }
@@ -310,7 +414,10 @@ impl Channel {
 
     pub(super) fn close_all(&mut self, cause: &str) {
         self.silent.clear();
-        self.board.seats.iter_mut().for_each(|seat| seat.previous = None);
+        self.board
+            .seats
+            .iter_mut()
+            .for_each(|seat| seat.previous = None);
         for id in self.connections.keys().copied().collect::<Vec<_>>() {
             self.close(id, &io::Error::other(cause));
         }
@@ -319,7 +426,10 @@ impl Channel {
     /// A UDP peer never hangs up, so it is forgotten once nothing depends on it.
     pub(super) fn close_if_spare(&mut self, id: ConnectionId) {
         let spare = matches!(self.plan.wire, Wire::Udp { peer: None, .. })
-            && self.connections.get(&id).is_some_and(|connection| connection.seats.is_empty())
+            && self
+                .connections
+                .get(&id)
+                .is_some_and(|connection| connection.seats.is_empty())
             && !self.routed.values().any(|routed| *routed == id);
         if spare {
             self.close(id, &io::Error::other("it has no session"));
@@ -328,28 +438,44 @@ impl Channel {
 
     /// Only one peer can be on this wire, so it is every master's.
     fn has_sole_peer(&self) -> bool {
-        matches!(self.plan.wire, Wire::Dial(_) | Wire::Udp { peer: Some(_), .. })
+        matches!(
+            self.plan.wire,
+            Wire::Dial(_) | Wire::Udp { peer: Some(_), .. }
+        )
     }
 
     /// A serial line and a fixed UDP peer have no connection that a keep-alive could usefully close.
     pub(super) fn keep_alive(&self, connection: &Connection, seat: &Seat, master: Address) {
-        let pointless = self.plan.wire.serial().is_some() || self.plan.wire.is_datagram() && self.has_sole_peer();
+        let pointless = self.plan.wire.serial().is_some()
+            || self.plan.wire.is_datagram() && self.has_sole_peer();
         if let Some(probe) = seat.probe(master).filter(|_| !pointless) {
             connection.outlet.command(Command::KeepAlive(probe.into()));
         }
     }
 
     pub(super) fn adopt_orphans(&mut self) {
-        let sole = self.connections.keys().next().filter(|_| self.has_sole_peer());
-        if let Some(&id) = sole.or(self.silent.last()).filter(|_| self.modbus.is_none()) {
+        let sole = self
+            .connections
+            .keys()
+            .next()
+            .filter(|_| self.has_sole_peer());
+        if let Some(&id) = sole
+            .or(self.silent.last())
+            .filter(|_| self.modbus.is_none())
+        {
             self.adopt(id);
         }
     }
 
     fn adopt(&mut self, id: ConnectionId) {
-        let orphans =
-            self.connections.get(&id).map(|connection| self.board.adoptable(&connection.peer, self.has_sole_peer()));
-        orphans.into_iter().flatten().for_each(|position| self.attach(position, id));
+        let orphans = self
+            .connections
+            .get(&id)
+            .map(|connection| self.board.adoptable(&connection.peer, self.has_sole_peer()));
+        orphans
+            .into_iter()
+            .flatten()
+            .for_each(|position| self.attach(position, id));
     }
 
     pub(super) fn attach(&mut self, position: usize, id: ConnectionId) {
@@ -361,11 +487,16 @@ impl Channel {
         (seat.previous, seat.heard) = (from.filter(|_| seat.heard), false);
         let turnaround = self.plan.wire.serial().map(|serial| serial.reply_delay);
         if let Some(connection) = self.connections.get_mut(&id) {
-            seat.session.do_send(SessionInput::Attach(Attachment { outlet: connection.outlet.clone(), turnaround }));
+            seat.session.do_send(SessionInput::Attach(Attachment {
+                outlet: connection.outlet.clone(),
+                turnaround,
+            }));
             connection.seats.insert(position);
         }
         if let Some(from) = from {
-            self.connections.entry(from).and_modify(|connection| _ = connection.seats.remove(&position));
+            self.connections
+                .entry(from)
+                .and_modify(|connection| _ = connection.seats.remove(&position));
             self.close_if_spare(from);
         }
     }

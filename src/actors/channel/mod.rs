@@ -147,8 +147,12 @@ impl Channel {
 
     fn take(&mut self, input: ChannelInput, ctx: &mut Context<Self>) {
         match input {
-            ChannelInput::Frame(id, frame, arrived, permit) => self.receive(id, frame, arrived, permit),
-            ChannelInput::Wrote(outstation, peer, bytes) => self.trace(outstation, false, peer, &bytes),
+            ChannelInput::Frame(id, frame, arrived, permit) => {
+                self.receive(id, frame, arrived, permit)
+            }
+            ChannelInput::Wrote(outstation, peer, bytes) => {
+                self.trace(outstation, false, peer, &bytes)
+            }
             ChannelInput::Configure { plan, seats, hops } => self.configure(plan, seats, hops),
             ChannelInput::Accepted(socket, address) => self.accept(socket, address),
             ChannelInput::Opened(result) => self.opened(result),
@@ -172,7 +176,13 @@ impl Channel {
     }
 
     fn receive(&mut self, id: ConnectionId, frame: Frame, arrived: Instant, mut permit: Permit) {
-        let Some(connection) = self.connections.get_mut(&id).filter(|_| self.modbus.is_none()) else { return };
+        let Some(connection) = self
+            .connections
+            .get_mut(&id)
+            .filter(|_| self.modbus.is_none())
+        else {
+            return;
+        };
         if !std::mem::replace(&mut connection.spoke, true) {
             self.silent.remove(&id);
             self.attempts = (0, 0);
@@ -184,7 +194,11 @@ impl Channel {
         }
         let result = match self.board.find(&frame) {
             Some(seat) => match self.admit(id, seat, &frame) {
-                Ok(()) => return self.board.seats[seat].session.do_send(SessionInput::Frame(frame, permit)),
+                Ok(()) => {
+                    return self.board.seats[seat]
+                        .session
+                        .do_send(SessionInput::Frame(frame, permit));
+                }
                 refused => refused,
             },
             None if frame.destination.is_broadcast() => {
@@ -194,13 +208,19 @@ impl Channel {
             None => self.forward(id, &frame, arrived, &mut permit),
         };
         if let (Err(reason), Some(connection)) = (result, self.connections.get(&id)) {
-            self.stats.discard(&self.plan.name, &connection.peer, reason, Some(&frame));
+            self.stats
+                .discard(&self.plan.name, &connection.peer, reason, Some(&frame));
             self.close_if_spare(id);
         }
     }
 
     /// Moves the session to this connection, if the frame is valid and the peer may speak for its master.
-    fn admit(&mut self, id: ConnectionId, position: usize, frame: &Frame) -> Result<(), DropReason> {
+    fn admit(
+        &mut self,
+        id: ConnectionId,
+        position: usize,
+        frame: &Frame,
+    ) -> Result<(), DropReason> {
         let seat = &self.board.seats[position];
         if seat.connection == Some(id) && seat.heard {
             return Ok(());
@@ -217,34 +237,63 @@ impl Channel {
     }
 
     /// A broadcast moves no session: it says nothing of where each outstation's master is.
-    fn broadcast(&self, id: ConnectionId, frame: &Frame, mut permit: Permit) -> Result<(), DropReason> {
+    fn broadcast(
+        &self,
+        id: ConnectionId,
+        frame: &Frame,
+        mut permit: Permit,
+    ) -> Result<(), DropReason> {
         check_from_master(frame)?;
         let connection = self.connections.get(&id).ok_or(DropReason::NoConnection)?;
         if frame.payload.is_empty() {
             return Err(DropReason::BadBroadcast);
         }
-        let mut audience = self.board.audience(frame.source, &connection.peer).peekable();
+        let mut audience = self
+            .board
+            .audience(frame.source, &connection.peer)
+            .peekable();
         audience.peek().ok_or(DropReason::UnknownAddress)?;
         while let Some(seat) = audience.next() {
-            seat.session.do_send(SessionInput::Frame(frame.clone(), permit.take_if(|_| audience.peek().is_none())));
+            seat.session.do_send(SessionInput::Frame(
+                frame.clone(),
+                permit.take_if(|_| audience.peek().is_none()),
+            ));
         }
         Ok(())
     }
 
     /// A tracer that falls behind misses frames, and holds nothing up.
-    fn trace(&mut self, outstation: Address, received: bool, peer: Option<SocketAddr>, bytes: &[u8]) {
+    fn trace(
+        &mut self,
+        outstation: Address,
+        received: bool,
+        peer: Option<SocketAddr>,
+        bytes: &[u8],
+    ) {
         self.tracers.retain(|(_, tracer)| !tracer.is_closed());
         self.stats.tracers.set(self.tracers.len() as u64);
-        for (_, tracer) in self.tracers.iter().filter(|(wanted, _)| *wanted == outstation || outstation > Address::MAX)
+        for (_, tracer) in self
+            .tracers
+            .iter()
+            .filter(|(wanted, _)| *wanted == outstation || outstation > Address::MAX)
         {
-            let _ = tracer.try_send(Traced { time: clock::now().wall, received, peer, bytes: bytes.to_vec() });
+            let _ = tracer.try_send(Traced {
+                time: clock::now().wall,
+                received,
+                peer,
+                bytes: bytes.to_vec(),
+            });
         }
     }
 }
 
 fn check_from_master(frame: &Frame) -> Result<(), DropReason> {
     frame.function().ok_or(DropReason::BadControl)?;
-    if frame.control.sent_by_master() { Ok(()) } else { Err(DropReason::WrongDirection) }
+    if frame.control.sent_by_master() {
+        Ok(())
+    } else {
+        Err(DropReason::WrongDirection)
+    }
 }
 
 impl Actor for Channel {

@@ -49,7 +49,10 @@ impl Outlet {
     pub fn write(&self, mut outgoing: Outgoing) {
         let socket = self.socket.lock().unwrap_or_else(PoisonError::into_inner);
         // With nothing ahead of it, a response need not wait for the connection's task to be woken.
-        if let Some(socket) = socket.upgrade().filter(|_| self.unread.get() == 0 && self.stats.tracers.get() == 0) {
+        if let Some(socket) = socket
+            .upgrade()
+            .filter(|_| self.unread.get() == 0 && self.stats.tracers.get() == 0)
+        {
             let written = socket.try_write(&outgoing.bytes).unwrap_or(0);
             self.stats.octets_sent.add(written as u64);
             if written == outgoing.bytes.len() {
@@ -59,12 +62,17 @@ impl Outlet {
         }
         let length = outgoing.bytes.len() as u64;
         let before = self.unread.fetch_add(length);
-        if before + length <= self.max_unread && self.commands.send(Command::Write(outgoing.into())).is_ok() {
+        if before + length <= self.max_unread
+            && self.commands.send(Command::Write(outgoing.into())).is_ok()
+        {
             return;
         }
         self.stats.drops.0[DropReason::NoConnection as usize].increment();
         if (before..before + length).contains(&self.max_unread) {
-            self.channel.do_send(ChannelInput::Closed(self.id, self.stats.cut_off(Refusal::UnreadOutput)));
+            self.channel.do_send(ChannelInput::Closed(
+                self.id,
+                self.stats.cut_off(Refusal::UnreadOutput),
+            ));
         }
     }
 
@@ -72,7 +80,9 @@ impl Outlet {
     pub(super) fn forward(&self, forwarded: Forwarded) -> bool {
         // The task decides when this frame leaves, so from now on only the task may write.
         self.write_directly_to(Weak::new());
-        self.commands.send(Command::Forward(Box::new(forwarded))).is_ok()
+        self.commands
+            .send(Command::Forward(Box::new(forwarded)))
+            .is_ok()
     }
 
     pub(super) fn write_directly_to(&self, socket: Weak<OwnedWriteHalf>) {

@@ -31,7 +31,9 @@ impl Hop {
     /// Whether the frame came by the other direction of this route.
     pub(super) fn brings(&self, forwarded: &Forwarded) -> bool {
         let frame = &forwarded.frame;
-        self.next == forwarded.from && self.outward != frame.control.sent_by_master() && self.covers(frame)
+        self.next == forwarded.from
+            && self.outward != frame.control.sent_by_master()
+            && self.covers(frame)
     }
 
     fn covers(&self, frame: &Frame) -> bool {
@@ -53,13 +55,18 @@ impl Channel {
             return;
         }
         for connection in self.connections.values() {
-            connection.outlet.command(Command::Routes(Box::new(self.hops.clone())));
+            connection
+                .outlet
+                .command(Command::Routes(Box::new(self.hops.clone())));
         }
     }
 
     /// How long a new TCP connection may stall, if a route leads to devices on this channel.
     pub(super) fn max_stall(&self) -> Option<Duration> {
-        self.hops.iter().any(|hop| !hop.outward).then_some(MAX_STALL)
+        self.hops
+            .iter()
+            .any(|hop| !hop.outward)
+            .then_some(MAX_STALL)
     }
 
     /// Passes a frame to every channel that a route leads to, once each.
@@ -102,18 +109,33 @@ impl Channel {
     pub(super) fn send_forwarded(&mut self, forwarded: &Forwarded) {
         let frame = &forwarded.frame;
         if !self.hops.iter().any(|hop| hop.brings(forwarded)) {
-            return self.stats.discard_forwarded(&self.plan.name, DropReason::UnknownAddress, frame);
+            return self.stats.discard_forwarded(
+                &self.plan.name,
+                DropReason::UnknownAddress,
+                frame,
+            );
         }
-        let known = self.routed.get(&frame.destination).and_then(|id| self.connections.get(id));
-        let everyone = || self.connections.values().filter(|connection| connection.ready).collect();
+        let known = self
+            .routed
+            .get(&frame.destination)
+            .and_then(|id| self.connections.get(id));
+        let everyone = || {
+            self.connections
+                .values()
+                .filter(|connection| connection.ready)
+                .collect()
+        };
         let targets: Vec<_> = known.map_or_else(everyone, |connection| vec![connection]);
         // Nothing waits for a wire that is down or still being dialled.
         if targets.is_empty() || self.modbus.is_some() {
-            return self.stats.discard_forwarded(&self.plan.name, DropReason::NoConnection, frame);
+            return self
+                .stats
+                .discard_forwarded(&self.plan.name, DropReason::NoConnection, frame);
         }
         for connection in targets {
             if !connection.outlet.forward(forwarded.clone()) {
-                self.stats.discard_forwarded(&self.plan.name, DropReason::NoConnection, frame);
+                self.stats
+                    .discard_forwarded(&self.plan.name, DropReason::NoConnection, frame);
             }
         }
     }

@@ -42,7 +42,9 @@ impl ChannelStats {
     pub fn discard(&self, channel: &str, peer: &Peer, reason: DropReason, frame: Option<&Frame>) {
         self.drops.0[reason as usize].increment();
         if logging::allows_drop(reason) {
-            let (source, destination) = frame.map(|frame| (frame.source.0, frame.destination.0)).unzip();
+            let (source, destination) = frame
+                .map(|frame| (frame.source.0, frame.destination.0))
+                .unzip();
             tracing::warn!(channel, %peer, source, destination, %reason, "dropped");
         }
     }

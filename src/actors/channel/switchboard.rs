@@ -23,7 +23,14 @@ pub struct Seat<S> {
 
 impl<S> Seat<S> {
     pub fn new(session: S, plan: Arc<OutstationPlan>, position: usize) -> Self {
-        Self { session, plan, position, connection: None, heard: false, previous: None }
+        Self {
+            session,
+            plan,
+            position,
+            connection: None,
+            heard: false,
+            previous: None,
+        }
     }
 
     pub fn master(&self) -> &MasterPlan {
@@ -60,18 +67,36 @@ pub struct Switchboard<S> {
 
 impl<S> Switchboard<S> {
     pub fn new(seats: Vec<Seat<S>>) -> Self {
-        let (mut pairs, mut masters) = (HashMap::new(), HashMap::<(Option<Address>, *const Admission), usize>::new());
+        let (mut pairs, mut masters) = (
+            HashMap::new(),
+            HashMap::<(Option<Address>, *const Admission), usize>::new(),
+        );
         for (position, seat) in seats.iter().enumerate() {
             let master = seat.master();
             let heard = master.address.filter(|_| !master.any);
             pairs.insert((seat.plan.address, heard), position);
-            pairs.extend(seat.plan.settings.link.self_address.then_some(((Address::SELF, heard), position)));
-            masters.entry((master.address, Arc::as_ptr(&master.admission))).or_insert(position);
+            pairs.extend(
+                seat.plan
+                    .settings
+                    .link
+                    .self_address
+                    .then_some(((Address::SELF, heard), position)),
+            );
+            masters
+                .entry((master.address, Arc::as_ptr(&master.admission)))
+                .or_insert(position);
         }
-        let talkers = (0..seats.len()).filter(|&position| seats[position].plan.settings.unsolicited.is_on()).collect();
+        let talkers = (0..seats.len())
+            .filter(|&position| seats[position].plan.settings.unsolicited.is_on())
+            .collect();
         let mut masters: Vec<_> = masters.into_values().collect();
         masters.sort_unstable();
-        Self { seats, pairs, masters, talkers }
+        Self {
+            seats,
+            pairs,
+            masters,
+            talkers,
+        }
     }
 
     pub fn find(&self, frame: &Frame) -> Option<usize> {
@@ -83,9 +108,12 @@ impl<S> Switchboard<S> {
 
     /// The seats of a broadcast's sender: for each outstation, the one that its own frames would reach.
     pub fn audience(&self, source: Address, peer: &Peer) -> impl Iterator<Item = &Seat<S>> {
-        let named = move |seat: &Seat<S>| self.pairs.contains_key(&(seat.plan.address, Some(source)));
+        let named =
+            move |seat: &Seat<S>| self.pairs.contains_key(&(seat.plan.address, Some(source)));
         self.seats.iter().filter(move |seat| {
-            seat.hears(source) && !(seat.master().any && named(seat)) && seat.master().admission.admits(peer)
+            seat.hears(source)
+                && !(seat.master().any && named(seat))
+                && seat.master().admission.admits(peer)
         })
     }
 
@@ -97,14 +125,18 @@ impl<S> Switchboard<S> {
             .map(|&position| &self.seats[position])
             .filter(|seat| seat.master().admission.admits(peer));
         let first = admitted.next()?;
-        admitted.all(|seat| seat.master().address == first.master().address).then_some(first)
+        admitted
+            .all(|seat| seat.master().address == first.master().address)
+            .then_some(first)
     }
 
     /// The seats without a connection that a silent peer may be given. `sole` if the channel has no other peer.
     pub fn adoptable(&self, peer: &Peer, sole: bool) -> Vec<usize> {
         let free = |&position: &usize| {
             let seat = &self.seats[position];
-            seat.connection.is_none() && seat.master().address.is_some() && seat.master().admission.admits(peer)
+            seat.connection.is_none()
+                && seat.master().address.is_some()
+                && seat.master().admission.admits(peer)
         };
         if sole || self.presumed(peer).is_some() {
             self.talkers.iter().copied().filter(free).collect()

@@ -66,18 +66,32 @@ pub(super) struct Transit {
 
 impl Transit {
     pub fn new(line: Option<Serial>, now: Instant) -> Self {
-        Self { line, queue: VecDeque::new(), begun: None, retry_at: now, review_at: None, dropped: VecDeque::new() }
+        Self {
+            line,
+            queue: VecDeque::new(),
+            begun: None,
+            retry_at: now,
+            review_at: None,
+            dropped: VecDeque::new(),
+        }
     }
 
     /// `busy` says that the wire is taken by something that is not in this queue.
     pub fn push(&mut self, now: Instant, forwarded: Forwarded, busy: bool) {
         let holds = now < forwarded.arrived + MAX_HOLD;
         if !holds && self.queue.len() >= MAX_WAITING {
-            self.dropped.push_back((forwarded.frame, DropReason::Backlog));
+            self.dropped
+                .push_back((forwarded.frame, DropReason::Backlog));
             return;
         }
         let found_idle = !busy && self.queue.is_empty();
-        self.keep_or_drop(now, Waiting { forwarded, found_idle });
+        self.keep_or_drop(
+            now,
+            Waiting {
+                forwarded,
+                found_idle,
+            },
+        );
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -96,7 +110,8 @@ impl Transit {
             if is_routed(&waiting.forwarded) {
                 self.queue.push_back(waiting);
             } else {
-                self.dropped.push_back((waiting.forwarded.frame, DropReason::UnknownAddress));
+                self.dropped
+                    .push_back((waiting.forwarded.frame, DropReason::UnknownAddress));
             }
         }
     }
@@ -104,7 +119,8 @@ impl Transit {
     /// The connection that the frames wait for has ended.
     pub fn handle_closed(&mut self) {
         for waiting in self.queue.drain(..) {
-            self.dropped.push_back((waiting.forwarded.frame, DropReason::NoConnection));
+            self.dropped
+                .push_back((waiting.forwarded.frame, DropReason::NoConnection));
         }
     }
 
@@ -130,13 +146,21 @@ impl Transit {
 
     /// The frame, of `length` octets, has started to leave.
     pub fn handle_started(&mut self, length: usize) {
-        let Some(started) = self.queue.pop_front() else { return };
+        let Some(started) = self.queue.pop_front() else {
+            return;
+        };
         let frame = &started.forwarded.frame;
-        let Some(header) = segment_header(frame) else { return };
+        let Some(header) = segment_header(frame) else {
+            return;
+        };
         let earlier = self.sent_of_fragment(frame);
         if !header.last() {
             let octets = MAX_FRAGMENT.min(earlier + length);
-            self.begun = Some(Begun { source: frame.source, destination: frame.destination, octets });
+            self.begun = Some(Begun {
+                source: frame.source,
+                destination: frame.destination,
+                octets,
+            });
         } else if self.begun_for(frame).is_some() {
             self.begun = None;
         }
@@ -157,7 +181,11 @@ impl Transit {
         let expiry = self.expiry(&waiting.forwarded);
         let is_orphan = waiting.forwarded.origin.strong_count() == 0 && !waiting.found_idle;
         if expiry <= now || is_orphan {
-            let reason = if is_orphan { DropReason::SenderGone } else { DropReason::Late };
+            let reason = if is_orphan {
+                DropReason::SenderGone
+            } else {
+                DropReason::Late
+            };
             self.dropped.push_back((waiting.forwarded.frame, reason));
             return;
         }
@@ -176,7 +204,9 @@ impl Transit {
     fn expiry(&self, forwarded: &Forwarded) -> Instant {
         let limit = forwarded.arrived + MAX_WAIT;
         match &self.line {
-            Some(line) => limit + line.reply_delay + line.wire_time(self.sent_of_fragment(&forwarded.frame)),
+            Some(line) => {
+                limit + line.reply_delay + line.wire_time(self.sent_of_fragment(&forwarded.frame))
+            }
             None => limit,
         }
     }
@@ -184,11 +214,15 @@ impl Transit {
     /// The octets that have left of the fragment that this frame continues.
     fn sent_of_fragment(&self, frame: &Frame) -> usize {
         let continues = segment_header(frame).is_some_and(|header| !header.first());
-        self.begun_for(frame).filter(|_| continues).map_or(0, |begun| begun.octets)
+        self.begun_for(frame)
+            .filter(|_| continues)
+            .map_or(0, |begun| begun.octets)
     }
 
     fn begun_for(&self, frame: &Frame) -> Option<&Begun> {
-        self.begun.as_ref().filter(|begun| begun.source == frame.source && begun.destination == frame.destination)
+        self.begun
+            .as_ref()
+            .filter(|begun| begun.source == frame.source && begun.destination == frame.destination)
     }
 }
 

@@ -19,7 +19,10 @@ pub struct Absent {
 impl Absent {
     /// At the start, every stored outstation is here until it is taken.
     pub fn new(shared: Arc<Shared>, stored: HashMap<Arc<str>, Saved>) -> Self {
-        Self { shared, saved: stored.into_iter().collect() }
+        Self {
+            shared,
+            saved: stored.into_iter().collect(),
+        }
     }
 
     pub fn contains(&self, name: &str) -> bool {
@@ -37,7 +40,10 @@ impl Absent {
     /// What an outstation is to start from: its own state, or else that of its former name.
     pub fn take_for(&mut self, plan: &OutstationPlan) -> Option<Legacy> {
         match self.saved.remove(plan.name()) {
-            Some(saved) => Some(Legacy { saved, former_name: None }),
+            Some(saved) => Some(Legacy {
+                saved,
+                former_name: None,
+            }),
             None => self.take_former(plan),
         }
     }
@@ -47,14 +53,19 @@ impl Absent {
     pub fn settle(&mut self, fleet: &Fleet) {
         for plan in &fleet.plan.outstations {
             if let Some(legacy) = self.take_former(plan) {
-                fleet.outstations[plan.name()].points.do_send(PointsInput::Inherit(Box::new(legacy)));
+                fleet.outstations[plan.name()]
+                    .points
+                    .do_send(PointsInput::Inherit(Box::new(legacy)));
             }
         }
         // Another shard serves these. The user has given up any events that they had here.
         for (name, _) in &fleet.plan.elsewhere {
             self.discard(name);
         }
-        let newly_absent = self.saved.iter().filter(|(_, saved)| saved.absent_since.is_none());
+        let newly_absent = self
+            .saved
+            .iter()
+            .filter(|(_, saved)| saved.absent_since.is_none());
         for name in Vec::from_iter(newly_absent.map(|(name, _)| name.clone())) {
             self.keep(&name);
         }
@@ -62,7 +73,11 @@ impl Absent {
 
     pub fn expire(&mut self) {
         let now = clock::now().wall;
-        let is_over = |saved: &Saved| saved.absent_since.is_some_and(|since| has_expired(since, now));
+        let is_over = |saved: &Saved| {
+            saved
+                .absent_since
+                .is_some_and(|since| has_expired(since, now))
+        };
         let expired = self.saved.iter().filter(|(_, saved)| is_over(saved));
         for name in Vec::from_iter(expired.map(|(name, _)| name.clone())) {
             self.discard(&name);
@@ -72,7 +87,14 @@ impl Absent {
     /// Makes the store hold what is here under this name, which may be nothing.
     pub fn commit(&self, name: &Arc<str>) {
         if let Some(store) = self.shared.store.get() {
-            store.commit(name, self.saved.get(name).cloned().map_or(Content::Removed, Content::Whole), None);
+            store.commit(
+                name,
+                self.saved
+                    .get(name)
+                    .cloned()
+                    .map_or(Content::Removed, Content::Whole),
+                None,
+            );
         }
     }
 
@@ -84,11 +106,16 @@ impl Absent {
             events = saved.event_count(),
             "took over the state of a former name"
         );
-        Some(Legacy { saved, former_name: Some(former_name) })
+        Some(Legacy {
+            saved,
+            former_name: Some(former_name),
+        })
     }
 
     fn keep(&mut self, name: &Arc<str>) {
-        let Some(saved) = self.saved.get_mut(name) else { return };
+        let Some(saved) = self.saved.get_mut(name) else {
+            return;
+        };
         saved.absent_since = Some(clock::now().wall);
         if saved.is_empty() {
             self.saved.remove(name);
@@ -103,7 +130,9 @@ impl Absent {
     }
 
     fn discard(&mut self, name: &Arc<str>) {
-        let Some(saved) = self.saved.remove(name) else { return };
+        let Some(saved) = self.saved.remove(name) else {
+            return;
+        };
         tracing::warn!(
             outstation = &**name,
             events = saved.event_count(),

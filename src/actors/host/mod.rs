@@ -10,8 +10,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix::{
-    Actor, ActorFutureExt, Addr, ArbiterHandle, AsyncContext, AtomicResponse, Context, Handler, Message, MessageResult,
-    ResponseFuture, WrapFuture,
+    Actor, ActorFutureExt, Addr, ArbiterHandle, AsyncContext, AtomicResponse, Context, Handler,
+    Message, MessageResult, ResponseFuture, WrapFuture,
 };
 use futures_util::future::join_all;
 use tokio::sync::oneshot;
@@ -30,15 +30,25 @@ const EXPIRY_INTERVAL: Duration = Duration::from_secs(600);
 
 #[derive(Debug, thiserror::Error)]
 pub enum HostError {
-    #[error("channel {channel:?} cannot listen on {url}: {cause}; free the port, or choose another")]
-    Bind { channel: Arc<str>, url: String, cause: std::io::Error },
+    #[error(
+        "channel {channel:?} cannot listen on {url}: {cause}; free the port, or choose another"
+    )]
+    Bind {
+        channel: Arc<str>,
+        url: String,
+        cause: std::io::Error,
+    },
     #[error(transparent)]
     Store(#[from] OpenError),
     #[error(
         "outstation {outstation:?} has {events} unreported events here, and now belongs to shard {shard}; keep it here \
          with `shard` on its channel, or give the events up with --abandon-moved"
     )]
-    Moved { outstation: Arc<str>, events: usize, shard: usize },
+    Moved {
+        outstation: Arc<str>,
+        events: usize,
+        shard: usize,
+    },
     #[error("`{0}` cannot change while the host runs; restart it instead")]
     NeedsRestart(&'static str),
 }
@@ -82,13 +92,21 @@ pub type Launched = (Addr<Host>, Arc<Shared>);
 
 impl Host {
     /// Loads the state and binds every port, or fails with nothing started and nothing written.
-    pub fn launch(plan: Plan, threads: Vec<ArbiterHandle>, abandon_moved: bool) -> Result<Launched, HostError> {
+    pub fn launch(
+        plan: Plan,
+        threads: Vec<ArbiterHandle>,
+        abandon_moved: bool,
+    ) -> Result<Launched, HostError> {
         let opened = plan.state_dir.as_deref().map(sqlite::open).transpose()?;
         if let Some(opened) = opened.as_ref().filter(|_| !abandon_moved) {
             let stored = &opened.contents.outstations;
-            check_moves(&plan, |name| stored.get(name).map_or(0, |saved| saved.event_count()))?;
+            check_moves(&plan, |name| {
+                stored.get(name).map_or(0, |saved| saved.event_count())
+            })?;
         }
-        Self::launch_on(plan, threads, abandon_moved, || opened.map(|opened| opened.start()).transpose())
+        Self::launch_on(plan, threads, abandon_moved, || {
+            opened.map(|opened| opened.start()).transpose()
+        })
     }
 
     /// `storage` gives the backend and what it holds, if there is one. It is called once the ports are bound.
@@ -106,12 +124,19 @@ impl Host {
             let mut stored = Contents::default();
             if let Some((backend, contents)) = storage {
                 let host = ctx.address();
-                let store = Store::start(backend, contents.sequence, move |name| host.do_send(Rewrite(name)));
+                let store = Store::start(backend, contents.sequence, move |name| {
+                    host.do_send(Rewrite(name))
+                });
                 shared.store.get_or_init(|| store);
                 stored = contents;
             }
             let absent = Absent::new(shared.clone(), stored.outstations);
-            let mut host = Self { shared: shared.clone(), lines: sources::Lines::default(), absent, abandon_moved };
+            let mut host = Self {
+                shared: shared.clone(),
+                lines: sources::Lines::default(),
+                absent,
+                abandon_moved,
+            };
             host.apply(plan, bound);
             host.absent.settle(&shared.fleet());
             host
@@ -131,7 +156,9 @@ impl Host {
             tracing::warn!("the new number of threads takes effect at the next start");
         }
         if !self.abandon_moved {
-            check_moves(&plan, |name| queued_events(&old, name) + self.absent.event_count(name))?;
+            check_moves(&plan, |name| {
+                queued_events(&old, name) + self.absent.event_count(name)
+            })?;
         }
         let bound = channels::bind(&plan, &old)?;
         Ok(self.apply(Arc::new(plan), bound))
@@ -143,9 +170,19 @@ impl Host {
         let old = self.shared.fleet();
         let channels = channels::start(&self.shared, &plan, bound);
         let sources = self.lines.open(&self.shared, &plan, &old);
-        let site = Site { shared: &self.shared, old: &old, channels: &channels, sources: &sources };
+        let site = Site {
+            shared: &self.shared,
+            old: &old,
+            channels: &channels,
+            sources: &sources,
+        };
         let (outstations, leaving) = site.update(&plan, &mut self.absent);
-        self.shared.publish(Fleet { plan, outstations, channels, sources });
+        self.shared.publish(Fleet {
+            plan,
+            outstations,
+            channels,
+            sources,
+        });
         // The outstations have been told first, so nothing that is sent under the new plan finds one under the old.
         let fleet = self.shared.fleet();
         self.lines.configure(&fleet);
@@ -159,15 +196,25 @@ fn check_moves(plan: &Plan, events_here: impl Fn(&str) -> usize) -> Result<(), H
     for (name, shard) in &plan.elsewhere {
         let events = events_here(name);
         if events > 0 {
-            return Err(HostError::Moved { outstation: name.clone(), events, shard: *shard });
+            return Err(HostError::Moved {
+                outstation: name.clone(),
+                events,
+                shard: *shard,
+            });
         }
     }
     Ok(())
 }
 
 fn queued_events(fleet: &Fleet, outstation: &str) -> usize {
-    let sessions = fleet.outstations.get(outstation).into_iter().flat_map(|outstation| &outstation.sessions);
-    sessions.map(|session| session.stats.events_queued.get() as usize).sum()
+    let sessions = fleet
+        .outstations
+        .get(outstation)
+        .into_iter()
+        .flat_map(|outstation| &outstation.sessions);
+    sessions
+        .map(|session| session.stats.events_queued.get() as usize)
+        .sum()
 }
 
 impl Actor for Host {
@@ -192,13 +239,15 @@ impl Handler<Reload> for Host {
             }
             Ok(left)
         };
-        let finished = left.into_actor(self).map(|left: Result<_, HostError>, host, _| {
-            for (name, saved) in left? {
-                host.absent.insert(name, saved);
-            }
-            host.absent.settle(&host.shared.fleet());
-            Ok(())
-        });
+        let finished = left
+            .into_actor(self)
+            .map(|left: Result<_, HostError>, host, _| {
+                for (name, saved) in left? {
+                    host.absent.insert(name, saved);
+                }
+                host.absent.settle(&host.shared.fleet());
+                Ok(())
+            });
         AtomicResponse::new(Box::pin(finished))
     }
 }
@@ -240,5 +289,7 @@ pub async fn threads_respond(shared: &Shared, patience: Duration) -> bool {
         thread.spawn_fn(move || _ = pong.send(()));
         pongs.push(heard);
     }
-    timeout(patience, join_all(pongs)).await.is_ok_and(|pongs| pongs.iter().all(Result::is_ok))
+    timeout(patience, join_all(pongs))
+        .await
+        .is_ok_and(|pongs| pongs.iter().all(Result::is_ok))
 }

@@ -7,7 +7,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use tokio::sync::oneshot;
 
 use super::absent::Absent;
-use crate::actors::directory::{ChannelHandle, Fleet, OutstationHandle, SessionHandle, Shared, SourceHandle};
+use crate::actors::directory::{
+    ChannelHandle, Fleet, OutstationHandle, SessionHandle, Shared, SourceHandle,
+};
 use crate::actors::driver::Mailbox;
 use crate::actors::events::{Events, EventsInput};
 use crate::actors::points::{Points, PointsInput};
@@ -47,8 +49,14 @@ impl Site<'_> {
         let mut outstations = Outstations::new();
         let mut continued = HashSet::new();
         for plan in &plan.outstations {
-            let renamed = plan.renamed_from.as_ref().filter(|_| !absent.contains(plan.name()));
-            let running = old.outstations.get(plan.name()).or_else(|| old.outstations.get(renamed?));
+            let renamed = plan
+                .renamed_from
+                .as_ref()
+                .filter(|_| !absent.contains(plan.name()));
+            let running = old
+                .outstations
+                .get(plan.name())
+                .or_else(|| old.outstations.get(renamed?));
             let handle = match running {
                 Some(running) => {
                     continued.insert(running.plan.name());
@@ -59,7 +67,10 @@ impl Site<'_> {
             outstations.insert(plan.name().clone(), handle);
         }
         let mut leaving = Vec::new();
-        for gone in old.each_outstation().filter(|outstation| !continued.contains(outstation.plan.name())) {
+        for gone in old
+            .each_outstation()
+            .filter(|outstation| !continued.contains(outstation.plan.name()))
+        {
             let (reply, saved) = oneshot::channel();
             gone.points.do_send(PointsInput::Remove(reply));
             leaving.push((gone.plan.name().clone(), saved));
@@ -73,10 +84,18 @@ impl Site<'_> {
         let points = Mailbox::new();
         // These are in the mailboxes before the actors run, so nothing can get ahead of them.
         let legacy = absent.take_for(plan);
-        let past = if legacy.is_some() { Past::ToBeRecalled } else { Past::None };
+        let past = if legacy.is_some() {
+            Past::ToBeRecalled
+        } else {
+            Past::None
+        };
         if let Some(mut legacy) = legacy {
-            points.address.do_send(PointsInput::Restore(std::mem::take(&mut legacy.saved.points)));
-            events.address.do_send(EventsInput::Restore(Box::new(legacy)));
+            points.address.do_send(PointsInput::Restore(std::mem::take(
+                &mut legacy.saved.points,
+            )));
+            events
+                .address
+                .do_send(EventsInput::Restore(Box::new(legacy)));
         }
         let handle = Arc::new(OutstationHandle {
             plan: plan.clone(),
@@ -84,7 +103,10 @@ impl Site<'_> {
             events: events.address.clone(),
             sessions,
             mapping: self.mapping(plan),
-            lines: self.sources_of(plan).map(|source| source.line.clone()).collect(),
+            lines: self
+                .sources_of(plan)
+                .map(|source| source.line.clone())
+                .collect(),
             thread: self.channels[&plan.masters[0].channel].thread,
             generation: 0,
         });
@@ -95,20 +117,33 @@ impl Site<'_> {
     }
 
     /// Gives a running outstation whatever has changed: its plan, its sources, both or neither.
-    fn carry_on(&self, plan: &Arc<OutstationPlan>, running: &Arc<OutstationHandle>) -> Arc<OutstationHandle> {
+    fn carry_on(
+        &self,
+        plan: &Arc<OutstationPlan>,
+        running: &Arc<OutstationHandle>,
+    ) -> Arc<OutstationHandle> {
         let has_same_plan = running.plan.serves_like(plan);
-        let mut sources = self.sources_of(plan).zip(running.mapping.sources.iter().zip(&running.lines));
-        let is_unchanged =
-            |(new, (old, line)): (&SourceHandle, (_, _))| Arc::ptr_eq(&new.source, old) && new.line.same_channel(line);
+        let mut sources = self
+            .sources_of(plan)
+            .zip(running.mapping.sources.iter().zip(&running.lines));
+        let is_unchanged = |(new, (old, line)): (&SourceHandle, (_, _))| {
+            Arc::ptr_eq(&new.source, old) && new.line.same_channel(line)
+        };
         if has_same_plan && sources.all(is_unchanged) {
             return running.clone();
         }
         let mut handle = OutstationHandle::clone(running);
         handle.mapping = self.mapping(plan);
-        handle.lines = self.sources_of(plan).map(|source| source.line.clone()).collect();
+        handle.lines = self
+            .sources_of(plan)
+            .map(|source| source.line.clone())
+            .collect();
         let mut new_sessions = Vec::new();
         if !has_same_plan {
-            tracing::info!(outstation = &**plan.name(), "changed; it keeps its events, and its masters see a restart");
+            tracing::info!(
+                outstation = &**plan.name(),
+                "changed; it keeps its events, and its masters see a restart"
+            );
             let (sessions, fresh) = sessions(self.continuing_sessions(plan, running));
             handle.plan = plan.clone();
             handle.sessions = sessions;
@@ -116,14 +151,20 @@ impl Site<'_> {
             new_sessions = fresh;
         }
         let handle = Arc::new(handle);
-        handle.points.do_send(PointsInput::Reconfigure(handle.clone()));
+        handle
+            .points
+            .do_send(PointsInput::Reconfigure(handle.clone()));
         self.start_sessions(&handle, new_sessions, Past::ToBeRecalled);
         handle
     }
 
     /// For each master, the running session that hears the same frames as it will, if there is one. Whether any other
     /// has moved or has come back is left to the event buffer, which alone knows the absent masters.
-    fn continuing_sessions(&self, plan: &OutstationPlan, running: &OutstationHandle) -> Vec<Option<SessionHandle>> {
+    fn continuing_sessions(
+        &self,
+        plan: &OutstationPlan,
+        running: &OutstationHandle,
+    ) -> Vec<Option<SessionHandle>> {
         // A channel that has been renamed is still the same port, with the same connections.
         let is_same_port = |earlier: &MasterPlan, master: &MasterPlan| {
             self.old.channels[&earlier.channel].address == self.channels[&master.channel].address
@@ -131,13 +172,23 @@ impl Site<'_> {
         let likenesses: [&dyn Fn(&MasterPlan, &MasterPlan) -> bool; 3] = [
             &|earlier, master| earlier.key() == master.key(),
             &|earlier, master| earlier.address == master.address && is_same_port(earlier, master),
-            &|earlier, master| earlier.address.and(master.address).is_none() && is_same_port(earlier, master),
+            &|earlier, master| {
+                earlier.address.and(master.address).is_none() && is_same_port(earlier, master)
+            },
         ];
         let mut unclaimed: Vec<_> = running.plan.masters.iter().zip(&running.sessions).collect();
         let mut sessions = vec![None; plan.masters.len()];
         for is_like in likenesses {
-            for (master, session) in plan.masters.iter().zip(&mut sessions).filter(|(_, session)| session.is_none()) {
-                if let Some(position) = unclaimed.iter().position(|(earlier, _)| is_like(earlier, master)) {
+            for (master, session) in plan
+                .masters
+                .iter()
+                .zip(&mut sessions)
+                .filter(|(_, session)| session.is_none())
+            {
+                if let Some(position) = unclaimed
+                    .iter()
+                    .position(|(earlier, _)| is_like(earlier, master))
+                {
                     *session = Some(unclaimed.remove(position).1.clone());
                 }
             }
@@ -150,11 +201,22 @@ impl Site<'_> {
     }
 
     fn mapping(&self, plan: &OutstationPlan) -> Arc<Mapping> {
-        let sources = self.sources_of(plan).map(|handle| handle.source.clone()).collect();
-        Arc::new(Mapping { bindings: plan.points.bindings.clone(), sources })
+        let sources = self
+            .sources_of(plan)
+            .map(|handle| handle.source.clone())
+            .collect();
+        Arc::new(Mapping {
+            bindings: plan.points.bindings.clone(),
+            sources,
+        })
     }
 
-    fn start_sessions(&self, handle: &Arc<OutstationHandle>, new_sessions: Vec<NewSession>, past: Past) {
+    fn start_sessions(
+        &self,
+        handle: &Arc<OutstationHandle>,
+        new_sessions: Vec<NewSession>,
+        past: Past,
+    ) {
         for (position, mailbox) in new_sessions {
             self.spawn(mailbox, handle, move |shared, handle| {
                 let session = SessionActor::new(shared, handle, position);
@@ -191,7 +253,11 @@ fn sessions(continuing: Vec<Option<SessionHandle>>) -> (Vec<SessionHandle>, Vec<
         }
         let mailbox = Mailbox::new();
         let id = MasterId(NEXT_ID.fetch_add(1, Relaxed));
-        sessions.push(SessionHandle { id, address: mailbox.address.clone(), stats: Arc::default() });
+        sessions.push(SessionHandle {
+            id,
+            address: mailbox.address.clone(),
+            stats: Arc::default(),
+        });
         new_sessions.push((position, mailbox));
     }
     (sessions, new_sessions)

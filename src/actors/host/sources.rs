@@ -32,9 +32,22 @@ pub struct Lines {
 impl Lines {
     /// Stops the lines that the plan has no use for, and starts those that it lacks. They poll nothing new until they
     /// are configured.
-    pub fn open(&mut self, shared: &Arc<Shared>, plan: &Plan, old: &Fleet) -> HashMap<Arc<str>, SourceHandle> {
-        let wanted: HashMap<_, _> = plan.sources.iter().map(|source| (source.line(), source)).collect();
-        self.stop_where(|wire, line| !wanted.get(wire).is_some_and(|source| source.can_share_line_with(&line.model)));
+    pub fn open(
+        &mut self,
+        shared: &Arc<Shared>,
+        plan: &Plan,
+        old: &Fleet,
+    ) -> HashMap<Arc<str>, SourceHandle> {
+        let wanted: HashMap<_, _> = plan
+            .sources
+            .iter()
+            .map(|source| (source.line(), source))
+            .collect();
+        self.stop_where(|wire, line| {
+            !wanted
+                .get(wire)
+                .is_some_and(|source| source.can_share_line_with(&line.model))
+        });
         let mut handles = HashMap::new();
         for source in &plan.sources {
             let wire = source.line();
@@ -43,10 +56,14 @@ impl Lines {
             }
             let earlier = old.sources.get(&source.name);
             // An unchanged source keeps its allocation, by which the rest of the reload knows that it is unchanged.
-            let same = earlier.map(|earlier| &earlier.source).filter(|earlier| *earlier == source);
+            let same = earlier
+                .map(|earlier| &earlier.source)
+                .filter(|earlier| *earlier == source);
             let handle = SourceHandle {
                 source: same.unwrap_or(source).clone(),
-                stats: earlier.map(|earlier| earlier.stats.clone()).unwrap_or_default(),
+                stats: earlier
+                    .map(|earlier| earlier.stats.clone())
+                    .unwrap_or_default(),
                 line: self.running[&wire].inputs.clone(),
             };
             handles.insert(source.name.clone(), handle);
@@ -71,7 +88,11 @@ impl Lines {
                 });
                 setup.outstations.push(outstation.points.clone());
             }
-            setup.feeds.push(FeedSetup { source: source.clone(), stats: stats.clone(), subscribers });
+            setup.feeds.push(FeedSetup {
+                source: source.clone(),
+                stats: stats.clone(),
+                subscribers,
+            });
         }
         for (wire, line) in &mut self.running {
             let setup = setups.remove(wire).unwrap_or_default();
@@ -89,8 +110,12 @@ impl Lines {
     }
 
     fn stop_where(&mut self, is_unwanted: impl Fn(&str, &RunningLine) -> bool) {
-        self.stopping.retain(|_, ended| ended.try_recv() == Err(oneshot::error::TryRecvError::Empty));
-        for (wire, line) in self.running.extract_if(.., |wire, line| is_unwanted(wire, line)) {
+        self.stopping
+            .retain(|_, ended| ended.try_recv() == Err(oneshot::error::TryRecvError::Empty));
+        for (wire, line) in self
+            .running
+            .extract_if(.., |wire, line| is_unwanted(wire, line))
+        {
             let _ = line.inputs.send(LineInput::Stop);
             self.stopping.insert(wire, line.ended);
         }
@@ -109,7 +134,15 @@ impl Lines {
             });
         });
         self.started += 1;
-        self.running.insert(wire.into(), RunningLine { model, inputs, ended, setup: LineSetup::default() });
+        self.running.insert(
+            wire.into(),
+            RunningLine {
+                model,
+                inputs,
+                ended,
+                setup: LineSetup::default(),
+            },
+        );
     }
 }
 
@@ -126,7 +159,10 @@ fn drawers(fleet: &Fleet) -> HashMap<&Arc<str>, Vec<Drawer<'_>>> {
             by_source[binding.source].push(binding.clone());
         }
         for (source, bindings) in mapping.sources.iter().zip(by_source) {
-            drawers.entry(&source.name).or_default().push((outstation, bindings));
+            drawers
+                .entry(&source.name)
+                .or_default()
+                .push((outstation, bindings));
         }
     }
     drawers
@@ -134,8 +170,13 @@ fn drawers(fleet: &Fleet) -> HashMap<&Arc<str>, Vec<Drawer<'_>>> {
 
 fn is_same(one: &LineSetup, other: &LineSetup) -> bool {
     let is_same_feed = |(one, other): (&FeedSetup, &FeedSetup)| {
-        let mappings =
-            |feed: &FeedSetup| Vec::from_iter(feed.subscribers.iter().map(|each| Arc::as_ptr(&each.mapping)));
+        let mappings = |feed: &FeedSetup| {
+            Vec::from_iter(
+                feed.subscribers
+                    .iter()
+                    .map(|each| Arc::as_ptr(&each.mapping)),
+            )
+        };
         Arc::ptr_eq(&one.source, &other.source) && mappings(one) == mappings(other)
     };
     one.feeds.len() == other.feeds.len() && one.feeds.iter().zip(&other.feeds).all(is_same_feed)

@@ -32,7 +32,11 @@ pub async fn run(host: Addr<Host>, shared: &Shared, fleet: &Fleet) {
     for channel in fleet.channels.values() {
         channel.address.do_send(ChannelInput::StopAccepting);
     }
-    join(finish_controls(fleet, start + CONTROLS_BY), finish_intake(fleet, start + CONTROLS_BY)).await;
+    join(
+        finish_controls(fleet, start + CONTROLS_BY),
+        finish_intake(fleet, start + CONTROLS_BY),
+    )
+    .await;
     let lines = host.send(StopLines).await.unwrap_or_default();
     await_confirms(fleet, lines, start + CONFIRMS_BY).await;
     if let Some(store) = shared.store.get() {
@@ -42,7 +46,9 @@ pub async fn run(host: Addr<Host>, shared: &Shared, fleet: &Fleet) {
     if let Some(store) = shared.store.get() {
         let closed = timeout_at((start + STORED_BY).into(), store.close()).await;
         if closed != Ok(Durability::Stored) {
-            tracing::error!("the latest changes could not be stored; none of them was acknowledged");
+            tracing::error!(
+                "the latest changes could not be stored; none of them was acknowledged"
+            );
         }
     }
 }
@@ -76,7 +82,11 @@ async fn finish_intake(fleet: &Fleet, deadline: Instant) {
 
 /// Events whose confirm is cut off, a master's to us or ours to a device, would come again after the next start.
 async fn await_confirms(fleet: &Fleet, mut drains: Vec<oneshot::Receiver<()>>, deadline: Instant) {
-    for session in fleet.outstations.values().flat_map(|outstation| &outstation.sessions) {
+    for session in fleet
+        .outstations
+        .values()
+        .flat_map(|outstation| &outstation.sessions)
+    {
         let (done, drained) = oneshot::channel();
         session.address.do_send(SessionInput::Drain(done));
         drains.push(drained);
@@ -93,8 +103,20 @@ async fn settle(fleet: &Fleet, store: &Store, deadline: Instant) {
         while store.is_failing() {
             tokio::time::sleep(RECOVERY_POLL).await;
         }
-        let settle = |points| points::change(points, Wait::UntilStored, Box::new(|database, now| database.settle(now)));
-        join_all(fleet.outstations.values().map(|outstation| settle(&outstation.points))).await;
+        let settle = |points| {
+            points::change(
+                points,
+                Wait::UntilStored,
+                Box::new(|database, now| database.settle(now)),
+            )
+        };
+        join_all(
+            fleet
+                .outstations
+                .values()
+                .map(|outstation| settle(&outstation.points)),
+        )
+        .await;
     };
     let _ = timeout_at(deadline.into(), settled).await;
 }

@@ -36,7 +36,9 @@ impl Surroundings for Around<'_> {
     }
 
     fn may_operate(&self, master: MasterId) -> bool {
-        self.outstation.master(master).is_some_and(|(master, _)| !master.read_only)
+        self.outstation
+            .master(master)
+            .is_some_and(|(master, _)| !master.read_only)
     }
 
     fn new_id(&self) -> u64 {
@@ -47,15 +49,33 @@ impl Surroundings for Around<'_> {
 }
 
 impl Points {
-    pub(super) fn begin_controls(&mut self, now: Now, ticket: Ticket, query: EventQuery, request: ControlRequest) {
+    pub(super) fn begin_controls(
+        &mut self,
+        now: Now,
+        ticket: Ticket,
+        query: EventQuery,
+        request: ControlRequest,
+    ) {
         let extras = self.extras.get_or_insert_default();
-        let around = Around { shared: &self.shared, outstation: &self.outstation, answerers: &extras.answerers };
-        extras.desk.handle_request(now, &mut self.database, &around, (ticket, query), request);
+        let around = Around {
+            shared: &self.shared,
+            outstation: &self.outstation,
+            answerers: &extras.answerers,
+        };
+        extras
+            .desk
+            .handle_request(now, &mut self.database, &around, (ticket, query), request);
     }
 
     pub(super) fn review_controls(&mut self, now: Now) {
-        let Some(extras) = &mut self.extras else { return };
-        let around = Around { shared: &self.shared, outstation: &self.outstation, answerers: &extras.answerers };
+        let Some(extras) = &mut self.extras else {
+            return;
+        };
+        let around = Around {
+            shared: &self.shared,
+            outstation: &self.outstation,
+            answerers: &extras.answerers,
+        };
         extras.desk.review(now, &mut self.database, &around);
     }
 
@@ -66,24 +86,45 @@ impl Points {
     }
 
     pub(super) fn pass_desk_outputs(&mut self) {
-        while let Some(output) = self.extras.as_mut().and_then(|extras| extras.desk.poll_output()) {
+        while let Some(output) = self
+            .extras
+            .as_mut()
+            .and_then(|extras| extras.desk.poll_output())
+        {
             match output {
                 DeskOutput::Forward(forward) => self.forward(forward),
                 DeskOutput::Ask(question) => self.notify(|| Notice::Question(question)),
                 DeskOutput::Deselect(master, outputs) => {
-                    for binding in outputs.into_iter().filter_map(|output| self.outstation.mapping.find(output)) {
-                        let _ = self.outstation.lines[binding.source].send(LineInput::Deselect(master));
+                    for binding in outputs
+                        .into_iter()
+                        .filter_map(|output| self.outstation.mapping.find(output))
+                    {
+                        let _ =
+                            self.outstation.lines[binding.source].send(LineInput::Deselect(master));
                     }
                 }
                 DeskOutput::Answer(ticket, query, statuses, errors) => {
-                    let outcome = Outcome { statuses, errors, ..Outcome::default() };
+                    let outcome = Outcome {
+                        statuses,
+                        errors,
+                        ..Outcome::default()
+                    };
                     self.tell_events(EventsInput::Job(ticket, query, outcome));
                 }
             }
         }
     }
 
-    pub(super) fn log_control(&self, ControlRecord { master, function, control, status, .. }: &ControlRecord) {
+    pub(super) fn log_control(
+        &self,
+        ControlRecord {
+            master,
+            function,
+            control,
+            status,
+            ..
+        }: &ControlRecord,
+    ) {
         let plan = &self.outstation.plan;
         let output = control.output();
         tracing::info!(
@@ -100,13 +141,24 @@ impl Points {
     }
 
     fn forward(&self, forward: Forward) {
-        let OutstationHandle { plan, mapping, lines, points, .. } = &*self.outstation;
+        let OutstationHandle {
+            plan,
+            mapping,
+            lines,
+            points,
+            ..
+        } = &*self.outstation;
         let source = mapping.sources[forward.source].clone();
         let mut controls = Vec::new();
         let mut bindings = Vec::new();
         for control in &forward.controls {
-            let Some(binding) = mapping.find(control.output()) else { continue };
-            let scale = plan.table().find(control.output()).map_or(1.0, |(_, point)| point.scale);
+            let Some(binding) = mapping.find(control.output()) else {
+                continue;
+            };
+            let scale = plan
+                .table()
+                .find(control.output())
+                .map_or(1.0, |(_, point)| point.scale);
             controls.push(binding.downstream(control, scale));
             bindings.push(binding.clone());
         }
@@ -114,15 +166,26 @@ impl Points {
         let order = Order {
             id: forward.id,
             // The device's answer is wanted for the record, even where the master wants none.
-            function: if forward.function.is_no_ack() { Function::DIRECT_OPERATE } else { forward.function },
+            function: if forward.function.is_no_ack() {
+                Function::DIRECT_OPERATE
+            } else {
+                forward.function
+            },
             controls,
             owner: forward.master.0,
             send_by: forward.received + source.device.timeout(),
             hold: *plan.settings.controls.select_timeout,
             clearances: forward.clearances,
         };
-        let dispatch = Box::new(Dispatch { source, order, bindings, received: forward.received });
-        let has_line = lines[forward.source].send(LineInput::Dispatch(dispatch, points.clone())).is_ok();
+        let dispatch = Box::new(Dispatch {
+            source,
+            order,
+            bindings,
+            received: forward.received,
+        });
+        let has_line = lines[forward.source]
+            .send(LineInput::Dispatch(dispatch, points.clone()))
+            .is_ok();
         if !has_line {
             points.do_send(PointsInput::Statuses(forward.id, Vec::new()));
         }

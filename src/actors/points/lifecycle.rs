@@ -17,21 +17,36 @@ impl Points {
     /// Starts what the plan asks for beside the database.
     pub(super) fn begin(&mut self, now: Now) {
         let outstation = self.outstation.clone();
-        let is_watched = self.extras.as_ref().is_some_and(|extras| extras.watchers.is_some());
+        let is_watched = self
+            .extras
+            .as_ref()
+            .is_some_and(|extras| extras.watchers.is_some());
         self.database.tracking = self.shared.store.get().is_some() || is_watched;
         let simulation = outstation.plan.simulation.as_ref();
         // A simulation that has not changed goes on where it was.
-        if self.simulator.as_ref().map(|simulator| simulator.simulation()) != simulation {
-            self.simulator = simulation.map(|simulation| Box::new(Simulator::new(simulation.clone(), now.mono)));
+        if self
+            .simulator
+            .as_ref()
+            .map(|simulator| simulator.simulation())
+            != simulation
+        {
+            self.simulator =
+                simulation.map(|simulation| Box::new(Simulator::new(simulation.clone(), now.mono)));
         }
         self.preset(now);
         if self.extras.is_some() || !outstation.plan.terminals.is_empty() {
-            self.extras().terminals.configure(&outstation.plan, &outstation.points, &outstation.events);
+            self.extras().terminals.configure(
+                &outstation.plan,
+                &outstation.points,
+                &outstation.events,
+            );
         }
     }
 
     pub(super) fn preset(&mut self, now: Now) {
-        let Some(simulator) = &self.simulator else { return };
+        let Some(simulator) = &self.simulator else {
+            return;
+        };
         for (id, value) in simulator.initial(&self.database) {
             self.database.preset(now, id, value);
         }
@@ -40,7 +55,10 @@ impl Points {
     pub(super) fn restore(&mut self, now: Now, points: SavedPoints) {
         let missing = self.database.restore(now, points);
         self.warn_of_missing(missing);
-        self.tell_events(EventsInput::Restored { points: self.stored_points(), is_outdated: missing > 0 });
+        self.tell_events(EventsInput::Restored {
+            points: self.stored_points(),
+            is_outdated: missing > 0,
+        });
     }
 
     /// The change goes round like a job, through the events to the sessions, so that none is ahead of another.
@@ -49,14 +67,19 @@ impl Points {
         let rebound = old.mapping.differences(&self.outstation.mapping);
         if let Some(extras) = &mut self.extras {
             let table = self.outstation.plan.table();
-            let has_changed =
-                |output| !old.plan.table().has_same_output(table, output) || rebound.binary_search(&output).is_ok();
+            let has_changed = |output| {
+                !old.plan.table().has_same_output(table, output)
+                    || rebound.binary_search(&output).is_ok()
+            };
             extras.desk.handle_reload(has_changed);
         }
         // Otherwise only its sources have changed, of which its masters need know nothing.
         if old.generation != self.outstation.generation {
             self.renew(now, &rebound);
-            self.tell_events(EventsInput::Reconfigure(self.outstation.clone(), self.stored_points()));
+            self.tell_events(EventsInput::Reconfigure(
+                self.outstation.clone(),
+                self.stored_points(),
+            ));
         }
         self.database.handle_rebound(now, &rebound);
         self.preset(now);
@@ -70,7 +93,12 @@ impl Points {
         self.begin(now);
     }
 
-    pub(super) fn remove(&mut self, now: Now, reply: oneshot::Sender<Saved>, ctx: &mut Context<Self>) {
+    pub(super) fn remove(
+        &mut self,
+        now: Now,
+        reply: oneshot::Sender<Saved>,
+        ctx: &mut Context<Self>,
+    ) {
         self.abort_controls(now);
         self.database.settle(now);
         self.flush(now);
@@ -81,7 +109,11 @@ impl Points {
     fn warn_of_missing(&self, points: usize) {
         if points > 0 {
             let outstation = &**self.outstation.plan.name();
-            tracing::warn!(outstation, points, "discarded the values of points that are no longer configured");
+            tracing::warn!(
+                outstation,
+                points,
+                "discarded the values of points that are no longer configured"
+            );
         }
     }
 }

@@ -52,7 +52,10 @@ pub enum Wait {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Gone;
 
-#[allow(clippy::large_enum_variant, reason = "each message is boxed already, and jobs are the most common")]
+#[allow(
+    clippy::large_enum_variant,
+    reason = "each message is boxed already, and jobs are the most common"
+)]
 pub enum PointsInput {
     /// With the generation of the session that sent it.
     Job(u32, Job),
@@ -120,7 +123,15 @@ pub struct Points {
 impl Points {
     pub fn new(shared: Arc<Shared>, outstation: Arc<OutstationHandle>) -> Self {
         let database = outstation.plan.database();
-        Self { shared, outstation, database, simulator: None, iin: Iin::NONE, extras: None, timer: Timer::default() }
+        Self {
+            shared,
+            outstation,
+            database,
+            simulator: None,
+            iin: Iin::NONE,
+            extras: None,
+            timer: Timer::default(),
+        }
     }
 
     fn extras(&mut self) -> &mut Extras {
@@ -145,11 +156,19 @@ impl Points {
                 let desk = &mut self.extras.get_or_insert_default().desk;
                 let _ = reply.send(desk.handle_approval(now, &mut self.database, question, status));
             }
-            PointsInput::Deliver { delivery, wait, ack } => {
+            PointsInput::Deliver {
+                delivery,
+                wait,
+                ack,
+            } => {
                 self.take_delivery(now, delivery);
                 self.acknowledge(now, wait, ack);
             }
-            PointsInput::Change { wait: Wait::UntilStored, ack, .. } if self.is_store_failing() => {
+            PointsInput::Change {
+                wait: Wait::UntilStored,
+                ack,
+                ..
+            } if self.is_store_failing() => {
                 let _ = ack.send(Durability::NotStored);
             }
             PointsInput::Change { change, wait, ack } => {
@@ -160,12 +179,17 @@ impl Points {
             PointsInput::Watch { answers, reply } => {
                 self.database.tracking = true;
                 let extras = self.extras();
-                let notices = extras.watchers.get_or_insert_with(|| broadcast::Sender::new(WATCH_BACKLOG)).subscribe();
+                let notices = extras
+                    .watchers
+                    .get_or_insert_with(|| broadcast::Sender::new(WATCH_BACKLOG))
+                    .subscribe();
                 let _ = reply.send((notices, answers.then(|| extras.answerers.clone())));
             }
             PointsInput::Rewrite => self.tell_events(EventsInput::Rewrite(self.stored_points())),
             PointsInput::Restore(points) => self.restore(now, points),
-            PointsInput::Inherit(legacy) => self.tell_events(EventsInput::Inherit(legacy, self.stored_points())),
+            PointsInput::Inherit(legacy) => {
+                self.tell_events(EventsInput::Inherit(legacy, self.stored_points()))
+            }
             PointsInput::Reconfigure(outstation) => self.reconfigure(now, outstation),
             PointsInput::Drain(drained) => {
                 self.simulator = None;
@@ -178,7 +202,16 @@ impl Points {
         self.flush(now);
     }
 
-    fn take_job(&mut self, now: Now, generation: u32, Job { ticket, work, query }: Job) {
+    fn take_job(
+        &mut self,
+        now: Now,
+        generation: u32,
+        Job {
+            ticket,
+            work,
+            query,
+        }: Job,
+    ) {
         let outcome = match work {
             Work::Controls(request) => {
                 self.begin_controls(now, ticket, query, request);
@@ -187,13 +220,17 @@ impl Points {
             Work::Nothing => Outcome::default(),
             // An action from before a reload names points by positions that may have changed.
             Work::Action(_) if generation != self.outstation.generation => {
-                let outcome = Outcome { is_outdated: true, ..Outcome::default() };
+                let outcome = Outcome {
+                    is_outdated: true,
+                    ..Outcome::default()
+                };
                 self.tell_events(EventsInput::Job(ticket, Default::default(), outcome));
                 return;
             }
-            Work::Action(action) if !self.terminals_admit(ticket.master, &action) => {
-                Outcome { errors: Iin::PARAMETER_ERROR, ..Outcome::default() }
-            }
+            Work::Action(action) if !self.terminals_admit(ticket.master, &action) => Outcome {
+                errors: Iin::PARAMETER_ERROR,
+                ..Outcome::default()
+            },
             Work::Action(action) => self.database.handle_action(now, ticket.master, action),
         };
         // The job follows the changes, and so finds every event that is older than its snapshot.
@@ -202,7 +239,15 @@ impl Points {
         self.carry_out(now, effects);
     }
 
-    fn take_delivery(&mut self, now: Now, Delivery { mapping, mut updates, has_lost_events }: Delivery) {
+    fn take_delivery(
+        &mut self,
+        now: Now,
+        Delivery {
+            mapping,
+            mut updates,
+            has_lost_events,
+        }: Delivery,
+    ) {
         let present = &self.outstation.mapping;
         // A reload has overtaken it. A value from where a point was bound before is not that point's.
         if !Arc::ptr_eq(&mapping, present) {
@@ -228,7 +273,9 @@ impl Points {
 
     fn terminals_admit(&self, master: MasterId, action: &Action) -> bool {
         match (action, &self.extras, self.outstation.master(master)) {
-            (Action::Write(writes), Some(extras), Some((_, session))) => extras.terminals.admit(writes, &session.stats),
+            (Action::Write(writes), Some(extras), Some((_, session))) => {
+                extras.terminals.admit(writes, &session.stats)
+            }
             _ => true,
         }
     }
@@ -238,7 +285,11 @@ impl Points {
     }
 
     fn stored_points(&self) -> SavedPoints {
-        if self.shared.store.get().is_some() { self.database.save() } else { SavedPoints::default() }
+        if self.shared.store.get().is_some() {
+            self.database.save()
+        } else {
+            SavedPoints::default()
+        }
     }
 
     fn tell_events(&self, input: EventsInput) {
@@ -264,11 +315,24 @@ impl Points {
     fn pass_changes(&mut self, ack: Option<Ack>) -> Vec<Effect> {
         let changes = self.database.poll_changes();
         let is_stored = self.shared.store.get().is_some();
-        let points = if is_stored { self.database.save_changes(&changes) } else { SavedPoints::default() };
+        let points = if is_stored {
+            self.database.save_changes(&changes)
+        } else {
+            SavedPoints::default()
+        };
         let device_iin = self.database.iin();
-        if device_iin != self.iin || !changes.events.is_empty() || !points.is_empty() || ack.is_some() {
+        if device_iin != self.iin
+            || !changes.events.is_empty()
+            || !points.is_empty()
+            || ack.is_some()
+        {
             self.iin = device_iin;
-            self.tell_events(EventsInput::Changes(NewEvents { events: changes.events, device_iin, points, ack }));
+            self.tell_events(EventsInput::Changes(NewEvents {
+                events: changes.events,
+                device_iin,
+                points,
+                ack,
+            }));
         }
         // A watcher hears of a control before the changes that it made.
         for effect in &changes.effects {
@@ -283,8 +347,12 @@ impl Points {
     }
 
     fn notify(&mut self, notice: impl FnOnce() -> Notice) {
-        let Some(extras) = &mut self.extras else { return };
-        let Some(watchers) = &extras.watchers else { return };
+        let Some(extras) = &mut self.extras else {
+            return;
+        };
+        let Some(watchers) = &extras.watchers else {
+            return;
+        };
         let has_listeners = watchers.send(notice()).is_ok();
         if !has_listeners {
             extras.watchers = None;
@@ -297,7 +365,10 @@ impl Points {
             match effect {
                 Effect::Control(record) => self.log_control(&record),
                 Effect::Restart(delay) => {
-                    tracing::info!(outstation = &**self.outstation.plan.name(), "a master restarted the outstation");
+                    tracing::info!(
+                        outstation = &**self.outstation.plan.name(),
+                        "a master restarted the outstation"
+                    );
                     self.preset(now);
                     if let Some(extras) = &mut self.extras {
                         extras.desk.handle_restart();
@@ -305,18 +376,34 @@ impl Points {
                     self.tell_events(EventsInput::Restart(delay));
                 }
                 Effect::SwitchToModbus { master } => self.switch_to_modbus(master),
-                Effect::TerminalOutput { master, index, bytes } => {
-                    let author = self.outstation.master(master).map(|(_, session)| session.stats.clone());
-                    self.extras().terminals.write(now.mono, index, bytes, author.unwrap_or_default());
+                Effect::TerminalOutput {
+                    master,
+                    index,
+                    bytes,
+                } => {
+                    let author = self
+                        .outstation
+                        .master(master)
+                        .map(|(_, session)| session.stats.clone());
+                    self.extras().terminals.write(
+                        now.mono,
+                        index,
+                        bytes,
+                        author.unwrap_or_default(),
+                    );
                 }
             }
         }
     }
 
     fn switch_to_modbus(&self, master: MasterId) {
-        let Some((master, _)) = self.outstation.master(master) else { return };
+        let Some((master, _)) = self.outstation.master(master) else {
+            return;
+        };
         if let Some(channel) = self.shared.fleet().channels.get(&master.channel) {
-            channel.address.do_send(ChannelInput::SwitchToModbus(self.outstation.plan.name().clone()));
+            channel.address.do_send(ChannelInput::SwitchToModbus(
+                self.outstation.plan.name().clone(),
+            ));
         }
     }
 }
@@ -338,7 +425,9 @@ pub async fn inspect<T: Send + 'static>(
     read: impl FnOnce(&Database) -> T + Send + 'static,
 ) -> Result<T, Gone> {
     let (reply, result) = oneshot::channel();
-    points.do_send(PointsInput::Inspect(Box::new(move |database| _ = reply.send(read(database)))));
+    points.do_send(PointsInput::Inspect(Box::new(move |database| {
+        _ = reply.send(read(database))
+    })));
     result.await.map_err(|_| Gone)
 }
 
@@ -374,7 +463,13 @@ impl Driver for Points {
         let now = clock::now();
         self.tell_events(EventsInput::LostJobs);
         // The message that was lost may have been a device's events.
-        if self.outstation.mapping.sources.iter().any(|source| source.device.has_events()) {
+        if self
+            .outstation
+            .mapping
+            .sources
+            .iter()
+            .any(|source| source.device.has_events())
+        {
             self.tell_events(EventsInput::UpstreamLoss);
         }
         self.renew(now, &[]);
@@ -388,8 +483,14 @@ impl Timed for Points {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        let simulator = self.simulator.as_ref().map(|simulator| simulator.deadline());
-        let desk = self.extras.as_ref().and_then(|extras| extras.desk.deadline());
+        let simulator = self
+            .simulator
+            .as_ref()
+            .map(|simulator| simulator.deadline());
+        let desk = self
+            .extras
+            .as_ref()
+            .and_then(|extras| extras.desk.deadline());
         earliest([self.database.deadline(), simulator, desk])
     }
 

@@ -30,7 +30,10 @@ use crate::{clock, logging};
 const MAX_WAIT: Duration = Duration::from_secs(3);
 /// With this many octets waiting for the endpoint, writes are refused.
 const BACKLOG: usize = 16 * 1024;
-const REDIAL: Backoff = Backoff { least: Duration::from_millis(250), most: Duration::from_secs(10) };
+const REDIAL: Backoff = Backoff {
+    least: Duration::from_millis(250),
+    most: Duration::from_secs(10),
+};
 /// How often a full event buffer is looked at again.
 const FULL_PAUSE: Duration = Duration::from_millis(50);
 /// The most text that one event holds.
@@ -80,8 +83,19 @@ struct Bridge {
 
 impl Terminals {
     /// Runs the plan's terminals. One whose target has not changed keeps its connection.
-    pub fn configure(&mut self, plan: &OutstationPlan, points: &Addr<Points>, events: &Addr<Events>) {
-        let chunk = plan.settings.application.max_response.0.saturating_sub(OVERHEAD).clamp(1, MAX_CHUNK);
+    pub fn configure(
+        &mut self,
+        plan: &OutstationPlan,
+        points: &Addr<Points>,
+        events: &Addr<Events>,
+    ) {
+        let chunk = plan
+            .settings
+            .application
+            .max_response
+            .0
+            .saturating_sub(OVERHEAD)
+            .clamp(1, MAX_CHUNK);
         let mut old = std::mem::take(&mut self.0);
         for (index, target) in &plan.terminals {
             let terminal = match old.remove(index) {
@@ -96,8 +110,12 @@ impl Terminals {
     /// Whether all the text among these writes can go. If not, the request is to be refused whole, and is counted.
     pub fn admit(&self, writes: &[Write], author: &SessionStats) -> bool {
         for write in writes {
-            let Write::Terminal(index, _) = write else { continue };
-            let Some(Terminal { port, .. }) = self.0.get(index) else { return false };
+            let Write::Terminal(index, _) = write else {
+                continue;
+            };
+            let Some(Terminal { port, .. }) = self.0.get(index) else {
+                return false;
+            };
             if let Some(reason) = port.refusal() {
                 port.discard(reason, author);
                 return false;
@@ -108,10 +126,18 @@ impl Terminals {
 
     /// Queues admitted text. If it is lost after all, that is counted against its author.
     pub fn write(&self, now: Instant, index: u16, bytes: Vec<u8>, author: Arc<SessionStats>) {
-        let Some(terminal) = self.0.get(&index) else { return };
+        let Some(terminal) = self.0.get(&index) else {
+            return;
+        };
         let port = terminal.port.clone();
         port.waiting.fetch_add(bytes.len(), Relaxed);
-        let text = Text { bytes, expiry: now + MAX_WAIT, port, author, loss: Some(DropReason::NoConnection) };
+        let text = Text {
+            bytes,
+            expiry: now + MAX_WAIT,
+            port,
+            author,
+            loss: Some(DropReason::NoConnection),
+        };
         if terminal.port.connected.load(Relaxed) {
             let _ = terminal.texts.send(text);
         }
@@ -119,7 +145,13 @@ impl Terminals {
 }
 
 impl Terminal {
-    fn start(outstation: &Arc<str>, index: u16, target: &Target, points: &Addr<Points>, events: &Addr<Events>) -> Self {
+    fn start(
+        outstation: &Arc<str>,
+        index: u16,
+        target: &Target,
+        points: &Addr<Points>,
+        events: &Addr<Events>,
+    ) -> Self {
         let port = Arc::new(Port {
             outstation: outstation.clone(),
             index,
@@ -127,10 +159,24 @@ impl Terminal {
             waiting: AtomicUsize::new(0),
             chunk: AtomicUsize::new(MAX_CHUNK),
         });
-        let dial = Dial::Network { targets: vec![target.clone()], tls: None, bind: None };
-        let bridge = Bridge { port: port.clone(), dial, points: points.clone(), events: events.clone() };
+        let dial = Dial::Network {
+            targets: vec![target.clone()],
+            tls: None,
+            bind: None,
+        };
+        let bridge = Bridge {
+            port: port.clone(),
+            dial,
+            points: points.clone(),
+            events: events.clone(),
+        };
         let (texts, inbox) = mpsc::unbounded_channel();
-        Self { target: target.clone(), port, texts, _task: Task::spawn(bridge.run(inbox)) }
+        Self {
+            target: target.clone(),
+            port,
+            texts,
+            _task: Task::spawn(bridge.run(inbox)),
+        }
     }
 }
 
@@ -173,7 +219,9 @@ impl Bridge {
                 drop(text);
             }
             if failures == 0 {
-                let Port { outstation, index, .. } = &*self.port;
+                let Port {
+                    outstation, index, ..
+                } = &*self.port;
                 let endpoint = &self.dial;
                 tracing::warn!(outstation = &**outstation, index, %endpoint, %error, "a terminal's endpoint is not connected");
             }
@@ -183,8 +231,15 @@ impl Bridge {
     }
 
     /// Serves one connection to the endpoint, until it fails.
-    async fn serve(&self, inbox: &mut mpsc::UnboundedReceiver<Text>, failures: &mut u32) -> io::Result<Infallible> {
-        let dialer = Dialer { dial: &self.dial, timeout: REDIAL.most };
+    async fn serve(
+        &self,
+        inbox: &mut mpsc::UnboundedReceiver<Text>,
+        failures: &mut u32,
+    ) -> io::Result<Infallible> {
+        let dialer = Dialer {
+            dial: &self.dial,
+            timeout: REDIAL.most,
+        };
         let (stream, _) = dialer.open_with_max_stall(Some(MAX_WAIT)).await?;
         self.port.connected.store(true, Relaxed);
         let (reader, writer) = tokio::io::split(stream);
@@ -197,7 +252,11 @@ impl Bridge {
     }
 
     /// Makes events of what the endpoint says. `failures` starts again from zero once it has said something.
-    async fn report(&self, mut reader: ReadHalf<Stream>, failures: &mut u32) -> io::Result<Infallible> {
+    async fn report(
+        &self,
+        mut reader: ReadHalf<Stream>,
+        failures: &mut u32,
+    ) -> io::Result<Infallible> {
         let id = PointId::new(Kind::Terminal, self.port.index);
         loop {
             // A stream must not overflow, so the endpoint waits until a master has room.
@@ -209,7 +268,10 @@ impl Bridge {
                 return Err(io::ErrorKind::UnexpectedEof.into());
             }
             *failures = 0;
-            let update = Update { value: Some(Value::Octets(bytes[..].into())), ..Update::online(id, 0.0) };
+            let update = Update {
+                value: Some(Value::Octets(bytes[..].into())),
+                ..Update::online(id, 0.0)
+            };
             let _ = change(
                 &self.points,
                 Wait::UntilApplied,
@@ -232,13 +294,17 @@ impl Bridge {
 
     async fn room(&self) -> usize {
         let (reply, room) = oneshot::channel();
-        self.events.do_send(EventsInput::Room(Kind::Terminal, reply));
+        self.events
+            .do_send(EventsInput::Room(Kind::Terminal, reply));
         room.await.unwrap_or(0)
     }
 }
 
 /// Late text ends the connection: what follows a gap in a stream could mean something else.
-async fn type_out(mut writer: WriteHalf<Stream>, inbox: &mut mpsc::UnboundedReceiver<Text>) -> io::Result<Infallible> {
+async fn type_out(
+    mut writer: WriteHalf<Stream>,
+    inbox: &mut mpsc::UnboundedReceiver<Text>,
+) -> io::Result<Infallible> {
     while let Some(mut text) = inbox.recv().await {
         tokio::select! {
             biased;

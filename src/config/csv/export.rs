@@ -21,26 +21,53 @@ pub fn point_list(outstation: &OutstationPlan) -> Result<Vec<u8>, csv::Error> {
     for (kind, indices, entry) in &outstation.points.entries {
         for id in (indices.first..=indices.last).map(|index| PointId::new(*kind, index)) {
             let point = outstation.table().find(id).map(|(_, point)| point);
-            rows.extend(point.map(|point| (id, cells(outstation, id, point, entry, id.index - indices.first))));
+            rows.extend(point.map(|point| {
+                (
+                    id,
+                    cells(outstation, id, point, entry, id.index - indices.first),
+                )
+            }));
         }
     }
-    let used = |name: &&str| ALWAYS.contains(name) || rows.values().any(|row| row.contains_key(name));
-    let names: Vec<_> = COLUMNS.iter().map(|column| column.name).filter(used).collect();
+    let used =
+        |name: &&str| ALWAYS.contains(name) || rows.values().any(|row| row.contains_key(name));
+    let names: Vec<_> = COLUMNS
+        .iter()
+        .map(|column| column.name)
+        .filter(used)
+        .collect();
     // The mark is how Excel knows that the file is UTF-8.
-    let plain = rows.values().flat_map(Cells::values).all(|cell| cell.is_ascii());
+    let plain = rows
+        .values()
+        .flat_map(Cells::values)
+        .all(|cell| cell.is_ascii());
     let mut writer = csv::Writer::from_writer(if plain { Vec::new() } else { "\u{FEFF}".into() });
     writer.write_record(&names)?;
     for row in rows.values() {
-        writer.write_record(names.iter().map(|name| row.get(name).map_or("", String::as_str)))?;
+        writer.write_record(
+            names
+                .iter()
+                .map(|name| row.get(name).map_or("", String::as_str)),
+        )?;
     }
-    writer.into_inner().map_err(|error| error.into_error().into())
+    writer
+        .into_inner()
+        .map_err(|error| error.into_error().into())
 }
 
 /// The cells of the point that is `step` into its entry's range.
-fn cells(outstation: &OutstationPlan, id: PointId, point: &Point, entry: &Node, step: u16) -> Cells {
+fn cells(
+    outstation: &OutstationPlan,
+    id: PointId,
+    point: &Point,
+    entry: &Node,
+    step: u16,
+) -> Cells {
     let mut cells = Cells::new();
     for column in COLUMNS {
-        let node = column.from.map_or(entry.get(column.name), |key| entry.get("from").and_then(|from| from.get(key)));
+        let node = column.from.map_or(entry.get(column.name), |key| {
+            entry.get("from").and_then(|from| from.get(key))
+        });
         cells.extend(node.map(|node| (column.name, spell(node, column.cell))));
     }
     cells.extend([
@@ -59,10 +86,13 @@ fn cells(outstation: &OutstationPlan, id: PointId, point: &Point, entry: &Node, 
         };
         cells.insert("value", text);
     } else if let Some(Value::Octets(octets)) = &point.spec.initial {
-        let text = str::from_utf8(octets)
-            .ok()
-            .filter(|text| text.trim() == *text && !text.contains(|c: char| c.is_control() || c == '{'));
-        cells.insert("value", text.map_or_else(|| format!("{{\"hex\": \"{}\"}}", hex(octets, "")), guard));
+        let text = str::from_utf8(octets).ok().filter(|text| {
+            text.trim() == *text && !text.contains(|c: char| c.is_control() || c == '{')
+        });
+        cells.insert(
+            "value",
+            text.map_or_else(|| format!("{{\"hex\": \"{}\"}}", hex(octets, "")), guard),
+        );
     }
     if let Some(follows) = entry.get("follows") {
         let shift = |(key, node): &(String, std::sync::Arc<Node>)| match node
@@ -72,7 +102,18 @@ fn cells(outstation: &OutstationPlan, id: PointId, point: &Point, entry: &Node, 
             Some(output) if key != "delay" => format!("\"{key}\": {}", output + i64::from(step)),
             _ => format!("\"{key}\": {}", node.flow()),
         };
-        cells.insert("follows", format!("{{{}}}", follows.entries().iter().map(shift).collect::<Vec<_>>().join(", ")));
+        cells.insert(
+            "follows",
+            format!(
+                "{{{}}}",
+                follows
+                    .entries()
+                    .iter()
+                    .map(shift)
+                    .collect::<Vec<_>>()
+                    .join(", ")
+            ),
+        );
     }
     let bindings = &outstation.points.bindings;
     if let Ok(position) = bindings.binary_search_by_key(&id, |binding| binding.point) {
@@ -89,7 +130,10 @@ fn place_in_source(outstation: &OutstationPlan, binding: &Binding, cells: &mut C
         Origin::Modbus(register) => {
             cells.insert(register.area.name(), register.address.to_string());
             cells.extend(
-                register.bits.filter(|_| !register.area.is_bits()).map(|(first, _)| ("bit", first.to_string())),
+                register
+                    .bits
+                    .filter(|_| !register.area.is_bits())
+                    .map(|(first, _)| ("bit", first.to_string())),
             );
         }
         Origin::Column(_) | Origin::Health => {}
@@ -101,9 +145,11 @@ fn spell(node: &Node, cell: Cell) -> String {
         (_, Some(text), Cell::Text) => guard(text),
         (Data::Number(number, _), _, Cell::Number) => number.to_string(),
         (_, Some(text), _) => text.into(),
-        (Data::List(items), _, Cell::Words) => {
-            items.iter().filter_map(|item| item.text()).collect::<Vec<_>>().join(" ")
-        }
+        (Data::List(items), _, Cell::Words) => items
+            .iter()
+            .filter_map(|item| item.text())
+            .collect::<Vec<_>>()
+            .join(" "),
         _ => node.flow(),
     }
 }

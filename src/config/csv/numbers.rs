@@ -10,8 +10,15 @@ pub struct Numbers {
 /// Without spaces and apostrophes between groups of digits, and with a plain minus sign.
 fn compact(cell: &str) -> String {
     let groups: Vec<_> = cell.split([' ', '\u{A0}', '\u{202F}', '\'', '’']).collect();
-    let grouped = groups[1..].iter().all(|group| group.bytes().take_while(u8::is_ascii_digit).count() == 3);
-    if grouped { groups.concat() } else { cell.into() }.replace('−', "-")
+    let grouped = groups[1..]
+        .iter()
+        .all(|group| group.bytes().take_while(u8::is_ascii_digit).count() == 3);
+    if grouped {
+        groups.concat()
+    } else {
+        cell.into()
+    }
+    .replace('−', "-")
 }
 
 /// Whether `mark` could be separating thousands in this whole number.
@@ -28,10 +35,19 @@ fn is_grouped(whole: &str, mark: char) -> bool {
 /// The number, spelled plainly, if the cell reads as one with this decimal mark.
 fn reading(cell: &str, mark: char) -> Option<String> {
     let group = if mark == '.' { ',' } else { '.' };
-    let (whole, fraction) = cell.split_once(mark).map_or((cell, None), |(whole, fraction)| (whole, Some(fraction)));
-    let whole = if is_grouped(whole, group) { whole.replace(group, "") } else { whole.into() };
+    let (whole, fraction) = cell
+        .split_once(mark)
+        .map_or((cell, None), |(whole, fraction)| (whole, Some(fraction)));
+    let whole = if is_grouped(whole, group) {
+        whole.replace(group, "")
+    } else {
+        whole.into()
+    };
     let plain = fraction.map_or(whole.clone(), |fraction| format!("{whole}.{fraction}"));
-    let number = plain.parse::<f64>().ok().filter(|number| number.is_finite() && !whole.contains(group))?;
+    let number = plain
+        .parse::<f64>()
+        .ok()
+        .filter(|number| number.is_finite() && !whole.contains(group))?;
     Some(number.to_string())
 }
 
@@ -40,11 +56,15 @@ impl Numbers {
     pub fn learn<'a>(cells: impl Iterator<Item = &'a str>, delimiter: u8) -> Self {
         let (mut point, mut comma) = (false, false);
         for cell in cells.filter(|cell| cell.contains(['.', ','])).map(compact) {
-            let (with_point, with_comma) = (reading(&cell, '.').is_some(), reading(&cell, ',').is_some());
+            let (with_point, with_comma) =
+                (reading(&cell, '.').is_some(), reading(&cell, ',').is_some());
             point |= with_point && !with_comma;
             comma |= with_comma && !with_point;
         }
-        Self { mark: (point != comma).then_some(if point { '.' } else { ',' }), delimiter }
+        Self {
+            mark: (point != comma).then_some(if point { '.' } else { ',' }),
+            delimiter,
+        }
     }
 
     /// The cell spelled plainly if it is a number, and unchanged if it is not.

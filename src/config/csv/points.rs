@@ -30,19 +30,57 @@ pub(super) struct Column {
 }
 
 const fn own(name: &'static str, cell: Cell, aliases: &'static [&'static str]) -> Column {
-    Column { name, cell, from: None, aliases }
+    Column {
+        name,
+        cell,
+        from: None,
+        aliases,
+    }
 }
 
-const fn from(name: &'static str, key: &'static str, cell: Cell, aliases: &'static [&'static str]) -> Column {
-    Column { name, cell, from: Some(key), aliases }
+const fn from(
+    name: &'static str,
+    key: &'static str,
+    cell: Cell,
+    aliases: &'static [&'static str],
+) -> Column {
+    Column {
+        name,
+        cell,
+        from: Some(key),
+        aliases,
+    }
 }
 
 /// In the order in which they are written.
 pub(super) const COLUMNS: &[Column] = &[
-    own("type", Cell::Word, &["point_type", "dnp_type", "dnp3_type", "object_type"]),
-    own("index", Cell::Number, &["point_index", "dnp_index", "dnp3_index", "point_number", "idx", "point"]),
-    own("name", Cell::Text, &["point_name", "tag", "tag_name", "signal_name"]),
-    own("unit", Cell::Text, &["units", "eng_units", "engineering_units"]),
+    own(
+        "type",
+        Cell::Word,
+        &["point_type", "dnp_type", "dnp3_type", "object_type"],
+    ),
+    own(
+        "index",
+        Cell::Number,
+        &[
+            "point_index",
+            "dnp_index",
+            "dnp3_index",
+            "point_number",
+            "idx",
+            "point",
+        ],
+    ),
+    own(
+        "name",
+        Cell::Text,
+        &["point_name", "tag", "tag_name", "signal_name"],
+    ),
+    own(
+        "unit",
+        Cell::Text,
+        &["units", "eng_units", "engineering_units"],
+    ),
     own("value", Cell::Number, &["initial_value", "initial"]),
     own("class", Cell::Words, &["event_class", "dnp_class"]),
     own("static", Cell::Word, &["static_variation"]),
@@ -83,7 +121,10 @@ pub(super) const COLUMNS: &[Column] = &[
 
 /// The position of a column in a header. Its own name wins over an alias.
 fn locate(column: &Column, header: &[String]) -> Option<usize> {
-    [column.name].iter().chain(column.aliases).find_map(|name| header.iter().position(|cell| cell == name))
+    [column.name]
+        .iter()
+        .chain(column.aliases)
+        .find_map(|name| header.iter().position(|cell| cell == name))
 }
 
 fn kind(text: &str) -> Option<Kind> {
@@ -94,15 +135,21 @@ fn kind(text: &str) -> Option<Kind> {
             .replace("analogue", "analog")
             .trim_end_matches('s')
         {
-            "bi" | "di" | "binary" | "binaryinput" | "digitalinput" | "statu" | "statusinput" => Kind::BinaryInput,
-            "dbi" | "dbbi" | "dpi" | "doublebit" | "doublebitinput" | "doublebitbinary" | "doublebitbinaryinput" => {
-                Kind::DoubleBitInput
+            "bi" | "di" | "binary" | "binaryinput" | "digitalinput" | "statu" | "statusinput" => {
+                Kind::BinaryInput
             }
-            "ci" | "bc" | "cnt" | "ctr" | "counter" | "counterinput" | "binarycounter" | "accumulator" => Kind::Counter,
+            "dbi"
+            | "dbbi"
+            | "dpi"
+            | "doublebit"
+            | "doublebitinput"
+            | "doublebitbinary"
+            | "doublebitbinaryinput" => Kind::DoubleBitInput,
+            "ci" | "bc" | "cnt" | "ctr" | "counter" | "counterinput" | "binarycounter"
+            | "accumulator" => Kind::Counter,
             "ai" | "analog" | "analoginput" => Kind::AnalogInput,
-            "bo" | "do" | "crob" | "control" | "binaryoutput" | "digitaloutput" | "binaryoutputstatu" => {
-                Kind::BinaryOutput
-            }
+            "bo" | "do" | "crob" | "control" | "binaryoutput" | "digitaloutput"
+            | "binaryoutputstatu" => Kind::BinaryOutput,
             "ao" | "setpoint" | "analogoutput" | "analogoutputstatu" => Kind::AnalogOutput,
             "o" | "string" | "octetstring" => Kind::OctetString,
             _ => return None,
@@ -112,47 +159,94 @@ fn kind(text: &str) -> Option<Kind> {
 
 /// The position `at`, holding the points of the file that it names; nothing if the file cannot be read.
 pub fn read<'a>(at: &At<'a>, files: &Files, path: &str) -> At<'a> {
-    let is_header = |header: &[String]| COLUMNS[..2].iter().all(|column| locate(column, header).is_some());
-    let data = Sheet::read(at, files, path, is_header, "the columns `type` and `index`").map(|sheet| {
-        let columns = columns(&sheet, at.problems);
-        if sheet.rows.is_empty() && !at.problems.has_errors_in(&sheet.place(&sheet.header, None).file) {
-            sheet.error(&sheet.header, 0, "the list has no points; add some below the header");
-        }
-        let numeric = |row| {
-            columns.iter().filter(|(_, column)| column.cell == Cell::Number).map(move |(at, _)| Row::cell(row, *at))
-        };
-        let reader = Reader {
-            numbers: Numbers::learn(sheet.rows.iter().flat_map(numeric), sheet.delimiter),
-            sheet: &sheet,
-            columns,
-        };
-        let mut lists: BTreeMap<Kind, Vec<Arc<Node>>> = BTreeMap::new();
-        sheet
-            .rows
+    let is_header = |header: &[String]| {
+        COLUMNS[..2]
             .iter()
-            .filter_map(|row| reader.entry(row))
-            .for_each(|(kind, entry)| lists.entry(kind).or_default().push(entry));
-        let list = |(kind, entries)| (format!("{kind}s"), Node::new(at.node.place.clone(), Data::List(entries)));
-        Data::Map(lists.into_iter().map(list).collect())
-    });
+            .all(|column| locate(column, header).is_some())
+    };
+    let data =
+        Sheet::read(at, files, path, is_header, "the columns `type` and `index`").map(|sheet| {
+            let columns = columns(&sheet, at.problems);
+            if sheet.rows.is_empty()
+                && !at
+                    .problems
+                    .has_errors_in(&sheet.place(&sheet.header, None).file)
+            {
+                sheet.error(
+                    &sheet.header,
+                    0,
+                    "the list has no points; add some below the header",
+                );
+            }
+            let numeric = |row| {
+                columns
+                    .iter()
+                    .filter(|(_, column)| column.cell == Cell::Number)
+                    .map(move |(at, _)| Row::cell(row, *at))
+            };
+            let reader = Reader {
+                numbers: Numbers::learn(sheet.rows.iter().flat_map(numeric), sheet.delimiter),
+                sheet: &sheet,
+                columns,
+            };
+            let mut lists: BTreeMap<Kind, Vec<Arc<Node>>> = BTreeMap::new();
+            sheet
+                .rows
+                .iter()
+                .filter_map(|row| reader.entry(row))
+                .for_each(|(kind, entry)| lists.entry(kind).or_default().push(entry));
+            let list = |(kind, entries)| {
+                (
+                    format!("{kind}s"),
+                    Node::new(at.node.place.clone(), Data::List(entries)),
+                )
+            };
+            Data::Map(lists.into_iter().map(list).collect())
+        });
     at.with(Node::new(at.node.place.clone(), data.unwrap_or(Data::Null)))
 }
 
 /// The known columns with their positions, `type` first. The others are reported.
 fn columns(sheet: &Sheet<'_>, problems: &Problems) -> Vec<(usize, &'static Column)> {
-    let header: Vec<_> = sheet.header.cells.iter().map(|cell| normalise(cell)).collect();
-    let known: Vec<_> = COLUMNS.iter().filter_map(|column| Some((locate(column, &header)?, column))).collect();
-    for (position, name) in header.iter().enumerate().filter(|(at, _)| known.iter().all(|(used, _)| used != at)) {
-        let absent = COLUMNS.iter().filter(|column| known.iter().all(|(_, used)| used.name != column.name));
-        let misspelt = absent
-            .into_iter()
-            .find(|column| column.name.len() > 4 && strsim::damerau_levenshtein(name, column.name) == 1);
+    let header: Vec<_> = sheet
+        .header
+        .cells
+        .iter()
+        .map(|cell| normalise(cell))
+        .collect();
+    let known: Vec<_> = COLUMNS
+        .iter()
+        .filter_map(|column| Some((locate(column, &header)?, column)))
+        .collect();
+    for (position, name) in header
+        .iter()
+        .enumerate()
+        .filter(|(at, _)| known.iter().all(|(used, _)| used != at))
+    {
+        let absent = COLUMNS
+            .iter()
+            .filter(|column| known.iter().all(|(_, used)| used.name != column.name));
+        let misspelt = absent.into_iter().find(|column| {
+            column.name.len() > 4 && strsim::damerau_levenshtein(name, column.name) == 1
+        });
         if known.iter().any(|(used, _)| header[*used] == *name) {
-            sheet.error(&sheet.header, position, "two columns have this name; remove one");
+            sheet.error(
+                &sheet.header,
+                position,
+                "two columns have this name; remove one",
+            );
         } else if let Some(column) = misspelt {
-            sheet.error(&sheet.header, position, format!("unknown column; did you mean `{}`?", column.name));
+            sheet.error(
+                &sheet.header,
+                position,
+                format!("unknown column; did you mean `{}`?", column.name),
+            );
         } else if sheet.rows.iter().any(|row| !row.cell(position).is_empty()) {
-            problems.warn(&sheet.place(&sheet.header, Some(position)), "", "this column is ignored");
+            problems.warn(
+                &sheet.place(&sheet.header, Some(position)),
+                "",
+                "this column is ignored",
+            );
         }
     }
     known
@@ -168,22 +262,30 @@ impl Reader<'_> {
     fn entry(&self, row: &Row) -> Option<(Kind, Arc<Node>)> {
         let (&(type_at, _), others) = self.columns.split_first()?;
         let Some(kind) = kind(row.cell(type_at)) else {
-            let message =
-                format!("{:?} is not a point type; use one such as AI, BI, DBI, Counter, BO or AO", row.cell(type_at));
+            let message = format!(
+                "{:?} is not a point type; use one such as AI, BI, DBI, Counter, BO or AO",
+                row.cell(type_at)
+            );
             self.sheet.error(row, type_at, message);
             return None;
         };
         let (mut own, mut from) = (Vec::new(), Vec::new());
         for &(position, column) in others {
             let (text, place) = (row.cell(position), self.sheet.place(row, Some(position)));
-            let is_text = column.cell == Cell::Text || kind == Kind::OctetString && column.name == "value";
+            let is_text =
+                column.cell == Cell::Text || kind == Kind::OctetString && column.name == "value";
             let filler = !is_text && ["-", "–", "n/a"].contains(&text.to_lowercase().as_str());
             // A spreadsheet often has a neutral value all the way down a column.
-            let neutral = if matches!(column.name, "scale" | "multiplier") { "1" } else { "0" };
-            let unused =
-                !applies(column.name, kind) || kind.is_state() && matches!(column.name, "multiplier" | "offset");
+            let neutral = if matches!(column.name, "scale" | "multiplier") {
+                "1"
+            } else {
+                "0"
+            };
+            let unused = !applies(column.name, kind)
+                || kind.is_state() && matches!(column.name, "multiplier" | "offset");
             if text.is_empty() && column.name == "index" {
-                self.sheet.error(row, position, "the index is missing; fill it in");
+                self.sheet
+                    .error(row, position, "the index is missing; fill it in");
                 return None;
             } else if text.is_empty()
                 || filler
@@ -192,8 +294,15 @@ impl Reader<'_> {
                 continue;
             }
             match self.data(column, text, is_text, &place) {
-                Ok(data) => if column.from.is_some() { &mut from } else { &mut own }
-                    .push((column.from.unwrap_or(column.name).into(), Node::new(place, data))),
+                Ok(data) => if column.from.is_some() {
+                    &mut from
+                } else {
+                    &mut own
+                }
+                .push((
+                    column.from.unwrap_or(column.name).into(),
+                    Node::new(place, data),
+                )),
                 Err(message) => self.sheet.error(row, position, message),
             }
         }
@@ -204,7 +313,13 @@ impl Reader<'_> {
         Some((kind, Node::new(place, Data::Map(own))))
     }
 
-    fn data(&self, column: &Column, text: &str, is_text: bool, place: &Place) -> Result<Data, String> {
+    fn data(
+        &self,
+        column: &Column,
+        text: &str,
+        is_text: bool,
+        place: &Place,
+    ) -> Result<Data, String> {
         Ok(match column.cell {
             Cell::Number if is_text && text.starts_with("{\"hex\"") => flow(text, place)?,
             Cell::Flow => flow(text, place)?,
@@ -219,11 +334,18 @@ impl Reader<'_> {
                 // A whole number that went through a data frame comes back as 1.0.
                 Data::List(
                     words
-                        .map(|word| Node::new(place.clone(), Data::Text(word.trim_end_matches(".0").into())))
+                        .map(|word| {
+                            Node::new(
+                                place.clone(),
+                                Data::Text(word.trim_end_matches(".0").into()),
+                            )
+                        })
                         .collect(),
                 )
             }
-            _ if column.name == "source_type" => Data::Text(kind(text).map_or(text, |kind| kind.name()).into()),
+            _ if column.name == "source_type" => {
+                Data::Text(kind(text).map_or(text, |kind| kind.name()).into())
+            }
             _ => Data::Text(text.into()),
         })
     }
@@ -234,12 +356,20 @@ fn flow(text: &str, place: &Place) -> Result<Data, String> {
         let child = |node: &Arc<Node>| Node::new(place.clone(), moved(node, place));
         match &node.data {
             Data::List(items) => Data::List(items.iter().map(child).collect()),
-            Data::Map(entries) => Data::Map(entries.iter().map(|(key, node)| (key.clone(), child(node))).collect()),
+            Data::Map(entries) => Data::Map(
+                entries
+                    .iter()
+                    .map(|(key, node)| (key.clone(), child(node)))
+                    .collect(),
+            ),
             scalar => scalar.clone(),
         }
     }
     let problems = Problems::default();
-    match (yaml::parse(text, &place.file, &problems), problems.finish().0.pop()) {
+    match (
+        yaml::parse(text, &place.file, &problems),
+        problems.finish().0.pop(),
+    ) {
         (Some(node), None) => Ok(moved(&node, place)),
         (_, problem) => Err(problem.map(|problem| problem.message).unwrap_or_default()),
     }

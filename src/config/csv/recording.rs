@@ -17,21 +17,42 @@ const NAME: &[&str] = &["name", "point", "tag"];
 const LONGEST_MS: i64 = 10 * 366 * 24 * 3_600_000;
 
 fn position(header: &[String], names: &[&str]) -> Option<usize> {
-    names.iter().find_map(|name| header.iter().position(|cell| cell == name))
+    names
+        .iter()
+        .find_map(|name| header.iter().position(|cell| cell == name))
 }
 
 pub fn read(at: &At<'_>, files: &Files, path: &str) -> Option<Recording> {
     let is_header = |header: &[String]| header.len() > 1 && position(header, TIME).is_some();
-    let sheet = Sheet::read(at, files, path, is_header, "a `time` column and a column for each signal")?;
-    let header: Vec<_> = sheet.header.cells.iter().map(|cell| normalise(cell)).collect();
+    let sheet = Sheet::read(
+        at,
+        files,
+        path,
+        is_header,
+        "a `time` column and a column for each signal",
+    )?;
+    let header: Vec<_> = sheet
+        .header
+        .cells
+        .iter()
+        .map(|cell| normalise(cell))
+        .collect();
     let time_at = position(&header, TIME)?;
     let long = position(&header, NAME).zip(position(&header, &["value"]));
-    let numbers = Numbers::learn(sheet.rows.iter().flat_map(|row| &row.cells).map(String::as_str), sheet.delimiter);
+    let numbers = Numbers::learn(
+        sheet
+            .rows
+            .iter()
+            .flat_map(|row| &row.cells)
+            .map(String::as_str),
+        sheet.delimiter,
+    );
     let signals = signal_columns(&sheet, time_at, numbers, long.is_some());
     let (mut recording, mut columns) = (Recording::default(), HashMap::new());
     let mut span = None;
     for row in &sheet.rows {
-        let Ok((millis, time)) = time(row.cell(time_at), numbers).map_err(|message| sheet.error(row, time_at, message))
+        let Ok((millis, time)) =
+            time(row.cell(time_at), numbers).map_err(|message| sheet.error(row, time_at, message))
         else {
             continue;
         };
@@ -47,7 +68,10 @@ pub fn read(at: &At<'_>, files: &Files, path: &str) -> Option<Recording> {
         span = Some((first, millis));
         let cells: Vec<(&str, usize)> = match long {
             Some((name_at, value_at)) => vec![(row.cell(name_at), value_at)],
-            None => signals.iter().map(|&column| (sheet.header.cell(column), column)).collect(),
+            None => signals
+                .iter()
+                .map(|&column| (sheet.header.cell(column), column))
+                .collect(),
         };
         let mut values = Vec::new();
         for (name, cell) in cells {
@@ -60,10 +84,18 @@ pub fn read(at: &At<'_>, files: &Files, path: &str) -> Option<Recording> {
                 Err(message) => sheet.error(row, cell, message),
             }
         }
-        recording.rows.push(replay::Row { offset: Duration::from_millis((millis - first) as u64), time, values });
+        recording.rows.push(replay::Row {
+            offset: Duration::from_millis((millis - first) as u64),
+            time,
+            values,
+        });
     }
     if sheet.rows.is_empty() {
-        sheet.error(&sheet.header, time_at, "the recording has no rows; add some");
+        sheet.error(
+            &sheet.header,
+            time_at,
+            "the recording has no rows; add some",
+        );
     }
     Some(recording)
 }
@@ -71,17 +103,23 @@ pub fn read(at: &At<'_>, files: &Files, path: &str) -> Option<Recording> {
 /// The columns that hold signals. One with no value in it at all is a remark, and is left out.
 fn signal_columns(sheet: &Sheet<'_>, time_at: usize, numbers: Numbers, long: bool) -> Vec<usize> {
     let is_value = |row: &Row, column| {
-        numbers.plain(row.cell(column)).is_err() || matches!(value(row.cell(column), numbers), Ok(Some(_)))
+        numbers.plain(row.cell(column)).is_err()
+            || matches!(value(row.cell(column), numbers), Ok(Some(_)))
     };
     let named = (0..sheet.header.cells.len())
         .filter(|&column| !long && column != time_at && !sheet.header.cell(column).is_empty());
-    let columns: Vec<_> = named.filter(|&column| sheet.rows.iter().any(|row| is_value(row, column))).collect();
+    let columns: Vec<_> = named
+        .filter(|&column| sheet.rows.iter().any(|row| is_value(row, column)))
+        .collect();
     for (n, &column) in columns.iter().enumerate() {
-        if columns[..n]
-            .iter()
-            .any(|&other| Recording::key(sheet.header.cell(other)) == Recording::key(sheet.header.cell(column)))
-        {
-            sheet.error(&sheet.header, column, "two columns have this name; rename one");
+        if columns[..n].iter().any(|&other| {
+            Recording::key(sheet.header.cell(other)) == Recording::key(sheet.header.cell(column))
+        }) {
+            sheet.error(
+                &sheet.header,
+                column,
+                "two columns have this name; rename one",
+            );
         }
     }
     columns
@@ -92,11 +130,15 @@ fn value(cell: &str, numbers: Numbers) -> Result<Option<f64>, String> {
     if cell.is_empty() {
         return Ok(None);
     }
-    let number =
-        numbers.plain(cell)?.parse::<f64>().ok().filter(|number| number.is_finite()).or(boolean(cell).map(f64::from));
-    number
-        .map(Some)
-        .ok_or_else(|| format!("{cell:?} is not a value; write a number, true or false, or leave the cell empty"))
+    let number = numbers
+        .plain(cell)?
+        .parse::<f64>()
+        .ok()
+        .filter(|number| number.is_finite())
+        .or(boolean(cell).map(f64::from));
+    number.map(Some).ok_or_else(|| {
+        format!("{cell:?} is not a value; write a number, true or false, or leave the cell empty")
+    })
 }
 
 /// Milliseconds on the file's own scale, and the instant if the cell has a zone.
@@ -104,7 +146,12 @@ fn time(cell: &str, numbers: Numbers) -> Result<(i64, Option<Timestamp>), String
     if let Ok(time) = cell.parse::<Timestamp>() {
         return Ok((time.millis() as i64, Some(time)));
     }
-    if let Some(seconds) = numbers.plain(cell)?.parse::<f64>().ok().filter(|seconds| (0.0..1e11).contains(seconds)) {
+    if let Some(seconds) = numbers
+        .plain(cell)?
+        .parse::<f64>()
+        .ok()
+        .filter(|seconds| (0.0..1e11).contains(seconds))
+    {
         return Ok(((seconds * 1000.0).round() as i64, None));
     }
     // A time without a zone still gives the spacing of the rows.

@@ -31,33 +31,66 @@ pub struct Sheet<'a> {
 
 /// A header in lower case, with words joined by `_` and any remark in brackets left out.
 pub fn normalise(header: &str) -> String {
-    let plain = header.split(['(', '[']).next().unwrap_or(header).to_lowercase();
-    plain.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty()).collect::<Vec<_>>().join("_")
+    let plain = header
+        .split(['(', '['])
+        .next()
+        .unwrap_or(header)
+        .to_lowercase();
+    plain
+        .split(|c: char| !c.is_alphanumeric())
+        .filter(|word| !word.is_empty())
+        .collect::<Vec<_>>()
+        .join("_")
 }
 
 /// Each row that is not blank, and whether a quotation mark in it was left open.
 fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = (Row, bool)> {
-    let reader =
-        csv::ReaderBuilder::new().has_headers(false).flexible(true).delimiter(delimiter).from_reader(text.as_bytes());
-    let rows = reader.into_records().map_while(Result::ok).map(move |record| {
-        let (start, line) =
-            record.position().map_or((0, 0), |position| (position.byte() as usize, position.line() as usize));
-        // The reader counts from before any empty lines that it skipped.
-        let number = line + text[start..].bytes().take_while(|&byte| byte == b'\n').count();
-        let swallowed = |cell: &str| {
-            cell.contains('\n') && cell.lines().skip(1).any(|line| line.matches(delimiter as char).count() >= 2)
-        };
-        let unclosed = record.iter().any(swallowed);
-        // A space after the delimiter hides a quotation mark from the reader.
-        let clean = |cell: &str| {
-            let quoted = cell.strip_prefix(" \"").and_then(|rest| rest.trim_end().strip_suffix('"'));
-            quoted
-                .unwrap_or(cell)
-                .trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{FEFF}' | '\u{200B}'))
-                .to_string()
-        };
-        (Row { number, cells: record.iter().map(clean).collect() }, unclosed)
-    });
+    let reader = csv::ReaderBuilder::new()
+        .has_headers(false)
+        .flexible(true)
+        .delimiter(delimiter)
+        .from_reader(text.as_bytes());
+    let rows = reader
+        .into_records()
+        .map_while(Result::ok)
+        .map(move |record| {
+            let (start, line) = record.position().map_or((0, 0), |position| {
+                (position.byte() as usize, position.line() as usize)
+            });
+            // The reader counts from before any empty lines that it skipped.
+            let number = line
+                + text[start..]
+                    .bytes()
+                    .take_while(|&byte| byte == b'\n')
+                    .count();
+            let swallowed = |cell: &str| {
+                cell.contains('\n')
+                    && cell
+                        .lines()
+                        .skip(1)
+                        .any(|line| line.matches(delimiter as char).count() >= 2)
+            };
+            let unclosed = record.iter().any(swallowed);
+            // A space after the delimiter hides a quotation mark from the reader.
+            let clean = |cell: &str| {
+                let quoted = cell
+                    .strip_prefix(" \"")
+                    .and_then(|rest| rest.trim_end().strip_suffix('"'));
+                quoted
+                    .unwrap_or(cell)
+                    .trim_matches(|c: char| {
+                        c.is_whitespace() || matches!(c, '\u{FEFF}' | '\u{200B}')
+                    })
+                    .to_string()
+            };
+            (
+                Row {
+                    number,
+                    cells: record.iter().map(clean).collect(),
+                },
+                unclosed,
+            )
+        });
     rows.filter(|(row, _)| row.cells.iter().any(|cell| !cell.is_empty()))
 }
 
@@ -71,15 +104,32 @@ impl<'a> Sheet<'a> {
         wanted: &str,
     ) -> Option<Self> {
         let file: Arc<str> = files.folder.join(path).display().to_string().into();
-        let text =
-            at.check(files.text(Path::new(path), &file, at.problems).map_err(|cause| format!("{path}: {cause}")))?;
+        let text = at.check(
+            files
+                .text(Path::new(path), &file, at.problems)
+                .map_err(|cause| format!("{path}: {cause}")),
+        )?;
         let header_at = |delimiter| {
-            let found =
-                |(row, _): (Row, bool)| is_header(&row.cells.iter().map(|cell| normalise(cell)).collect::<Vec<_>>());
-            Some((rows(&text, delimiter).take(MAX_PREAMBLE).position(found)?, delimiter))
+            let found = |(row, _): (Row, bool)| {
+                is_header(
+                    &row.cells
+                        .iter()
+                        .map(|cell| normalise(cell))
+                        .collect::<Vec<_>>(),
+                )
+            };
+            Some((
+                rows(&text, delimiter).take(MAX_PREAMBLE).position(found)?,
+                delimiter,
+            ))
         };
-        let Some((position, delimiter)) = [b',', b';', b'\t', b'|'].into_iter().find_map(header_at) else {
-            let place = Place { file, line: 1, ..Place::default() };
+        let Some((position, delimiter)) = [b',', b';', b'\t', b'|'].into_iter().find_map(header_at)
+        else {
+            let place = Place {
+                file,
+                line: 1,
+                ..Place::default()
+            };
             at.problems.error(
                 &place,
                 "",
@@ -88,24 +138,34 @@ impl<'a> Sheet<'a> {
             return None;
         };
         let mut all = rows(&text, delimiter).skip(position);
-        let mut sheet = Self { delimiter, header: all.next()?.0, rows: Vec::new(), file, problems: at.problems };
+        let mut sheet = Self {
+            delimiter,
+            header: all.next()?.0,
+            rows: Vec::new(),
+            file,
+            problems: at.problems,
+        };
         // Files that were joined repeat their header.
-        for (row, unclosed) in all.filter(|(row, _)| row.cells != sheet.header.cells).collect::<Vec<_>>() {
+        for (row, unclosed) in all
+            .filter(|(row, _)| row.cells != sheet.header.cells)
+            .collect::<Vec<_>>()
+        {
             if unclosed {
                 sheet.error(
                     &row,
                     0,
                     "a quotation mark in this row is not closed, and swallows the next rows; close it",
                 );
-            } else if let Some(extra) =
-                (sheet.header.cells.len()..row.cells.len()).find(|&column| !row.cell(column).is_empty())
+            } else if let Some(extra) = (sheet.header.cells.len()..row.cells.len())
+                .find(|&column| !row.cell(column).is_empty())
             {
                 sheet.error(
                     &row,
                     extra,
                     "the row has more cells than the header; put quotes round a value that has a delimiter in it",
                 );
-            } else if !(row.cell(0).starts_with('#') && row.cells[1..].iter().all(String::is_empty)) {
+            } else if !(row.cell(0).starts_with('#') && row.cells[1..].iter().all(String::is_empty))
+            {
                 sheet.rows.push(row);
             }
         }
@@ -114,8 +174,15 @@ impl<'a> Sheet<'a> {
 
     pub fn place(&self, row: &Row, column: Option<usize>) -> Place {
         let cell = match column {
-            Some(column) if self.header.cell(column).is_empty() => format!("row {}, column {}", row.number, column + 1),
-            Some(column) => format!("row {}, column {} ({})", row.number, column + 1, self.header.cell(column)),
+            Some(column) if self.header.cell(column).is_empty() => {
+                format!("row {}, column {}", row.number, column + 1)
+            }
+            Some(column) => format!(
+                "row {}, column {} ({})",
+                row.number,
+                column + 1,
+                self.header.cell(column)
+            ),
             None => format!("row {}", row.number),
         };
         Place {
@@ -127,20 +194,28 @@ impl<'a> Sheet<'a> {
     }
 
     pub fn error(&self, row: &Row, column: usize, message: impl Into<String>) {
-        self.problems.error(&self.place(row, Some(column)), "", message);
+        self.problems
+            .error(&self.place(row, Some(column)), "", message);
     }
 }
 
 /// Whether a spreadsheet would take the text for a formula, or strip the apostrophe that guards one.
 fn needs_guard(text: &str) -> bool {
-    text.trim_start_matches('\'').starts_with(['=', '+', '-', '@', '\t', '\r'])
+    text.trim_start_matches('\'')
+        .starts_with(['=', '+', '-', '@', '\t', '\r'])
 }
 
 /// Text that a spreadsheet shows as text.
 pub fn guard(text: &str) -> String {
-    if needs_guard(text) { format!("'{text}") } else { text.into() }
+    if needs_guard(text) {
+        format!("'{text}")
+    } else {
+        text.into()
+    }
 }
 
 pub fn unguard(cell: &str) -> &str {
-    cell.strip_prefix('\'').filter(|rest| needs_guard(rest)).unwrap_or(cell)
+    cell.strip_prefix('\'')
+        .filter(|rest| needs_guard(rest))
+        .unwrap_or(cell)
 }

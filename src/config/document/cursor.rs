@@ -16,7 +16,11 @@ pub struct At<'a> {
 
 impl<'a> At<'a> {
     pub fn root(node: Arc<Node>, problems: &'a Problems) -> Self {
-        Self { node, path: String::new(), problems }
+        Self {
+            node,
+            path: String::new(),
+            problems,
+        }
     }
 
     pub fn exists(&self) -> bool {
@@ -28,19 +32,36 @@ impl<'a> At<'a> {
     }
 
     pub fn key(&self, key: &str) -> Self {
-        let node = self.node.get(key).cloned().unwrap_or_else(|| Node::new(self.node.place.clone(), Data::Null));
-        Self { node, path: de::join(&self.path, key), problems: self.problems }
+        let node = self
+            .node
+            .get(key)
+            .cloned()
+            .unwrap_or_else(|| Node::new(self.node.place.clone(), Data::Null));
+        Self {
+            node,
+            path: de::join(&self.path, key),
+            problems: self.problems,
+        }
     }
 
     /// The same position, with another value in it.
     pub fn with(&self, node: Arc<Node>) -> Self {
-        Self { node, ..self.clone() }
+        Self {
+            node,
+            ..self.clone()
+        }
     }
 
     /// The same group, without any but these keys.
     pub fn only(&self, keys: &[&str]) -> Self {
-        let Data::Map(entries) = &self.node.data else { return self.clone() };
-        let kept = entries.iter().filter(|(key, _)| keys.contains(&key.as_str())).cloned().collect();
+        let Data::Map(entries) = &self.node.data else {
+            return self.clone();
+        };
+        let kept = entries
+            .iter()
+            .filter(|(key, _)| keys.contains(&key.as_str()))
+            .cloned()
+            .collect();
         self.with(Node::new(self.node.place.clone(), Data::Map(kept)))
     }
 
@@ -69,22 +90,30 @@ impl<'a> At<'a> {
     /// `value`, after complaining if that is because `key` is absent rather than wrong.
     pub fn require<T>(&self, key: &str, value: Option<T>, example: &str) -> Option<T> {
         if !self.has(key) {
-            self.key(key).error(format!("this key is required; add one such as `{key}: {example}`"));
+            self.key(key).error(format!(
+                "this key is required; add one such as `{key}: {example}`"
+            ));
         }
         value
     }
 
     /// Complains of each of `keys` that is present.
     pub fn forbid(&self, keys: &[&str], reason: &str) {
-        keys.iter().filter(|key| self.has(key)).for_each(|key| self.key(key).error(format!("{reason}; remove it")));
+        keys.iter()
+            .filter(|key| self.has(key))
+            .for_each(|key| self.key(key).error(format!("{reason}; remove it")));
     }
 
     /// The one of `keys` that is present.
     pub fn one_of(&self, keys: &[&'static str]) -> Option<&'static str> {
         match keys.iter().filter(|key| self.has(key)).collect::<Vec<_>>()[..] {
             [key] => return Some(key),
-            [] => self.key(keys[0]).error(format!("one of {} is required; add one", keys.join(", "))),
-            [first, second, ..] => self.key(second).error(format!("this cannot go with `{first}`; keep one of them")),
+            [] => self
+                .key(keys[0])
+                .error(format!("one of {} is required; add one", keys.join(", "))),
+            [first, second, ..] => self
+                .key(second)
+                .error(format!("this cannot go with `{first}`; keep one of them")),
         }
         None
     }

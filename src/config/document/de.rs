@@ -12,17 +12,33 @@ use super::{Data, Node, Place, Problems, suggest};
 use crate::config::scalars::{boolean, integer};
 
 pub(super) fn join(path: &str, key: &str) -> String {
-    if path.is_empty() { key.into() } else { format!("{path}.{key}") }
+    if path.is_empty() {
+        key.into()
+    } else {
+        format!("{path}.{key}")
+    }
 }
 
-pub(super) fn read<T: DeserializeOwned>(node: &Arc<Node>, path: &str, problems: &Problems) -> Option<T> {
+pub(super) fn read<T: DeserializeOwned>(
+    node: &Arc<Node>,
+    path: &str,
+    problems: &Problems,
+) -> Option<T> {
     let mut skipped = HashSet::new();
     loop {
-        let error = match T::deserialize(Reader { node, path: path.into(), skipped: &skipped, problems }) {
+        let error = match T::deserialize(Reader {
+            node,
+            path: path.into(),
+            skipped: &skipped,
+            problems,
+        }) {
             Ok(value) => return Some(value),
             Err(error) => error,
         };
-        let (place, key) = error.at.as_ref().map_or((&node.place, path), |at| (&at.place, &at.path));
+        let (place, key) = error
+            .at
+            .as_ref()
+            .map_or((&node.place, path), |at| (&at.place, &at.path));
         if !error.message.is_empty() {
             problems.error(place, key, error.message);
         }
@@ -58,15 +74,25 @@ impl std::error::Error for Error {}
 
 impl de::Error for Error {
     fn custom<T: fmt::Display>(message: T) -> Self {
-        Self { message: message.to_string(), missing: None, at: None }
+        Self {
+            message: message.to_string(),
+            missing: None,
+            at: None,
+        }
     }
 
     fn missing_field(field: &'static str) -> Self {
-        Self { missing: Some(field), ..Self::custom(format_args!("`{field}` is required here; add it")) }
+        Self {
+            missing: Some(field),
+            ..Self::custom(format_args!("`{field}` is required here; add it"))
+        }
     }
 
     fn unknown_variant(variant: &str, expected: &'static [&'static str]) -> Self {
-        Self::custom(format_args!("{variant:?} is not a choice here; {}", suggest(variant, expected.iter().copied())))
+        Self::custom(format_args!(
+            "{variant:?} is not a choice here; {}",
+            suggest(variant, expected.iter().copied())
+        ))
     }
 }
 
@@ -96,7 +122,9 @@ impl<'a> Reader<'a> {
     fn number(&self) -> Option<f64> {
         let number = match &self.node.data {
             Data::Number(number, _) => Some(*number),
-            Data::Text(text) => integer(text.trim()).map(|whole| whole as f64).or(text.trim().parse().ok()),
+            Data::Text(text) => integer(text.trim())
+                .map(|whole| whole as f64)
+                .or(text.trim().parse().ok()),
             _ => None,
         };
         number.filter(|number| number.is_finite())
@@ -106,7 +134,10 @@ impl<'a> Reader<'a> {
         let wanted = |(key, node): &&(String, Arc<Node>)| {
             keep(key) && node.data != Data::Null && !self.skipped.contains(&identity(node))
         };
-        Entries { rest: self.node.entries().iter().filter(wanted).rev().collect(), parent: self }
+        Entries {
+            rest: self.node.entries().iter().filter(wanted).rev().collect(),
+            parent: self,
+        }
     }
 }
 
@@ -133,15 +164,27 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
     }
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        visitor.visit_str(self.node.text().ok_or_else(|| self.expected("a single value"))?)
+        visitor.visit_str(
+            self.node
+                .text()
+                .ok_or_else(|| self.expected("a single value"))?,
+        )
     }
 
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        visitor.visit_bool(self.node.text().and_then(boolean).ok_or_else(|| self.expected("true or false"))?)
+        visitor.visit_bool(
+            self.node
+                .text()
+                .and_then(boolean)
+                .ok_or_else(|| self.expected("true or false"))?,
+        )
     }
 
     fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        visitor.visit_f64(self.number().ok_or_else(|| self.expected("a number, such as 0.5"))?)
+        visitor.visit_f64(
+            self.number()
+                .ok_or_else(|| self.expected("a number, such as 0.5"))?,
+        )
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
@@ -153,8 +196,15 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
-        let items = if let Data::List(items) = &self.node.data { items } else { std::slice::from_ref(self.node) };
-        visitor.visit_seq(Items { rest: items.iter(), parent: self })
+        let items = if let Data::List(items) = &self.node.data {
+            items
+        } else {
+            std::slice::from_ref(self.node)
+        };
+        visitor.visit_seq(Items {
+            rest: items.iter(),
+            parent: self,
+        })
     }
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
@@ -172,20 +222,32 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
     ) -> Result<V::Value, Error> {
         let node = self.node;
         if !matches!(node.data, Data::Map(_)) {
-            return Err(
-                self.expected(&format!("a group of keys, such as {{ {}: ... }}", fields.first().unwrap_or(&"key")))
-            );
+            return Err(self.expected(&format!(
+                "a group of keys, such as {{ {}: ... }}",
+                fields.first().unwrap_or(&"key")
+            )));
         }
-        for (key, value) in node.entries().iter().filter(|(key, _)| !fields.contains(&key.as_str())) {
+        for (key, value) in node
+            .entries()
+            .iter()
+            .filter(|(key, _)| !fields.contains(&key.as_str()))
+        {
             let message = format!("unknown key; {}", suggest(key, fields.iter().copied()));
-            self.problems.error(&value.place, &join(&self.path, key), message);
+            self.problems
+                .error(&value.place, &join(&self.path, key), message);
         }
-        visitor.visit_map(self.entries(|key| fields.contains(&key))).map_err(|mut error| {
-            if error.missing.take().is_some_and(|field| node.get(field).is_some()) {
-                error.message.clear();
-            }
-            error
-        })
+        visitor
+            .visit_map(self.entries(|key| fields.contains(&key)))
+            .map_err(|mut error| {
+                if error
+                    .missing
+                    .take()
+                    .is_some_and(|field| node.get(field).is_some())
+                {
+                    error.message.clear();
+                }
+                error
+            })
     }
 
     fn deserialize_enum<V: Visitor<'de>>(
@@ -196,7 +258,9 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
     ) -> Result<V::Value, Error> {
         match (self.node.text(), self.node.entries()) {
             (Some(text), _) => visitor.visit_enum(StrDeserializer::new(text)),
-            (None, [(_, only)]) if self.skipped.contains(&identity(only)) => Err(de::Error::custom("")),
+            (None, [(_, only)]) if self.skipped.contains(&identity(only)) => {
+                Err(de::Error::custom(""))
+            }
             (None, [_]) => visitor.visit_enum(MapAccessDeserializer::new(self.entries(|_| true))),
             _ => Err(self.expected(&format!("exactly one of {}", variants.join(", ")))),
         }
@@ -211,8 +275,19 @@ struct Items<'a> {
 impl<'de> de::SeqAccess<'de> for Items<'_> {
     type Error = Error;
 
-    fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<Option<T::Value>, Error> {
-        self.rest.next().map(|node| seed.deserialize(Reader { node, ..self.parent.clone() })).transpose()
+    fn next_element_seed<T: DeserializeSeed<'de>>(
+        &mut self,
+        seed: T,
+    ) -> Result<Option<T::Value>, Error> {
+        self.rest
+            .next()
+            .map(|node| {
+                seed.deserialize(Reader {
+                    node,
+                    ..self.parent.clone()
+                })
+            })
+            .transpose()
     }
 }
 
@@ -225,19 +300,37 @@ struct Entries<'a> {
 impl<'de> de::MapAccess<'de> for Entries<'_> {
     type Error = Error;
 
-    fn next_key_seed<K: DeserializeSeed<'de>>(&mut self, seed: K) -> Result<Option<K::Value>, Error> {
-        self.rest.last().map(|(key, _)| seed.deserialize(StrDeserializer::new(key))).transpose()
+    fn next_key_seed<K: DeserializeSeed<'de>>(
+        &mut self,
+        seed: K,
+    ) -> Result<Option<K::Value>, Error> {
+        self.rest
+            .last()
+            .map(|(key, _)| seed.deserialize(StrDeserializer::new(key)))
+            .transpose()
     }
 
     fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, Error> {
-        let (key, node) = self.rest.pop().ok_or_else(|| de::Error::custom("a value is missing"))?;
+        let (key, node) = self
+            .rest
+            .pop()
+            .ok_or_else(|| de::Error::custom("a value is missing"))?;
         let path = || join(&self.parent.path, key);
-        seed.deserialize(Reader { node, path: path(), skipped: self.parent.skipped, problems: self.parent.problems })
-            .map_err(|mut error| {
-                error.at.get_or_insert_with(|| {
-                    Box::new(Location { place: node.place.clone(), path: path(), entry: identity(node) })
-                });
-                error
-            })
+        seed.deserialize(Reader {
+            node,
+            path: path(),
+            skipped: self.parent.skipped,
+            problems: self.parent.problems,
+        })
+        .map_err(|mut error| {
+            error.at.get_or_insert_with(|| {
+                Box::new(Location {
+                    place: node.place.clone(),
+                    path: path(),
+                    entry: identity(node),
+                })
+            });
+            error
+        })
     }
 }

@@ -36,12 +36,19 @@ impl Node {
     }
 
     pub fn entries(&self) -> &[(String, Arc<Self>)] {
-        if let Data::Map(entries) = &self.data { entries } else { &[] }
+        if let Data::Map(entries) = &self.data {
+            entries
+        } else {
+            &[]
+        }
     }
 
     /// A key with no value counts as absent.
     pub fn get(&self, key: &str) -> Option<&Arc<Self>> {
-        self.entries().iter().find(|(name, node)| name == key && node.data != Data::Null).map(|(_, node)| node)
+        self.entries()
+            .iter()
+            .find(|(name, node)| name == key && node.data != Data::Null)
+            .map(|(_, node)| node)
     }
 
     /// Any scalar, as it was written.
@@ -55,11 +62,20 @@ impl Node {
 
     /// `over` laid on `base`, map by map; anything else replaces.
     pub fn merge(base: &Arc<Self>, over: &Arc<Self>) -> Arc<Self> {
-        let (Data::Map(below), Data::Map(above)) = (&base.data, &over.data) else { return over.clone() };
-        let kept = below.iter().filter(|(key, _)| above.iter().all(|(other, _)| other != key)).cloned();
-        let laid = above
+        let (Data::Map(below), Data::Map(above)) = (&base.data, &over.data) else {
+            return over.clone();
+        };
+        let kept = below
             .iter()
-            .map(|(key, node)| (key.clone(), base.get(key).map_or(node.clone(), |under| Self::merge(under, node))));
+            .filter(|(key, _)| above.iter().all(|(other, _)| other != key))
+            .cloned();
+        let laid = above.iter().map(|(key, node)| {
+            (
+                key.clone(),
+                base.get(key)
+                    .map_or(node.clone(), |under| Self::merge(under, node)),
+            )
+        });
         Self::new(over.place.clone(), Data::Map(kept.chain(laid).collect()))
     }
 
@@ -71,10 +87,19 @@ impl Node {
             Data::Bool(value) => value.to_string(),
             Data::Number(number, _) => number.to_string(),
             Data::Text(text) => quoted(text),
-            Data::List(items) => format!("[{}]", items.iter().map(|item| item.flow()).collect::<Vec<_>>().join(", ")),
+            Data::List(items) => format!(
+                "[{}]",
+                items
+                    .iter()
+                    .map(|item| item.flow())
+                    .collect::<Vec<_>>()
+                    .join(", ")
+            ),
             Data::Map(entries) => {
-                let entries: Vec<_> =
-                    entries.iter().map(|(key, node)| format!("{}: {}", quoted(key), node.flow())).collect();
+                let entries: Vec<_> = entries
+                    .iter()
+                    .map(|(key, node)| format!("{}: {}", quoted(key), node.flow()))
+                    .collect();
                 format!("{{{}}}", entries.join(", "))
             }
         }

@@ -19,13 +19,26 @@ pub struct Problem {
 
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let line = if self.place.line > 0 { format!(":{}", self.place.line) } else { String::new() };
+        let line = if self.place.line > 0 {
+            format!(":{}", self.place.line)
+        } else {
+            String::new()
+        };
         let key = self.place.cell.as_deref().unwrap_or(&self.key);
-        let text =
-            format!("{}{line}: {key}{}{}", self.place.file, if key.is_empty() { "" } else { ": " }, self.message);
+        let text = format!(
+            "{}{line}: {key}{}{}",
+            self.place.file,
+            if key.is_empty() { "" } else { ": " },
+            self.message
+        );
         // The file's own text is quoted here, and must not start a line or drive a terminal.
-        text.chars()
-            .try_for_each(|c| if c.is_control() { write!(f, "{}", c.escape_default()) } else { write!(f, "{c}") })
+        text.chars().try_for_each(|c| {
+            if c.is_control() {
+                write!(f, "{}", c.escape_default())
+            } else {
+                write!(f, "{c}")
+            }
+        })
     }
 }
 
@@ -40,13 +53,21 @@ pub struct Problems {
 impl Problems {
     pub fn error(&self, place: &Place, key: &str, message: impl Into<String>) {
         if !self.is_full() && self.is_new(place, key, true) {
-            self.errors.borrow_mut().push(Problem { place: place.clone(), key: key.into(), message: message.into() });
+            self.errors.borrow_mut().push(Problem {
+                place: place.clone(),
+                key: key.into(),
+                message: message.into(),
+            });
         }
     }
 
     pub fn warn(&self, place: &Place, key: &str, message: impl Into<String>) {
         if self.warnings.borrow().len() < MAX_ERRORS && self.is_new(place, key, false) {
-            self.warnings.borrow_mut().push(Problem { place: place.clone(), key: key.into(), message: message.into() });
+            self.warnings.borrow_mut().push(Problem {
+                place: place.clone(),
+                key: key.into(),
+                message: message.into(),
+            });
         }
     }
 
@@ -55,7 +76,10 @@ impl Problems {
     }
 
     pub fn has_errors_in(&self, file: &str) -> bool {
-        self.errors.borrow().iter().any(|error| *error.place.file == *file)
+        self.errors
+            .borrow()
+            .iter()
+            .any(|error| *error.place.file == *file)
     }
 
     pub fn is_full(&self) -> bool {
@@ -69,10 +93,17 @@ impl Problems {
         warnings.sort();
         if let Some(last) = errors.last().filter(|_| errors.len() >= MAX_ERRORS) {
             let (place, message) = (
-                Place { file: last.place.file.clone(), ..Place::default() },
+                Place {
+                    file: last.place.file.clone(),
+                    ..Place::default()
+                },
                 format!("stopped after {MAX_ERRORS} errors"),
             );
-            errors.push(Problem { place, key: String::new(), message });
+            errors.push(Problem {
+                place,
+                key: String::new(),
+                message,
+            });
         }
         (errors, warnings)
     }
@@ -84,7 +115,11 @@ impl Problems {
 
 /// Leaves out the path to the key, which differs between the users of one profile.
 fn identity(place: &Place, key: &str, error: bool) -> (Place, String, bool) {
-    (place.clone(), key.rsplit('.').next().unwrap_or(key).into(), error)
+    (
+        place.clone(),
+        key.rsplit('.').next().unwrap_or(key).into(),
+        error,
+    )
 }
 
 /// A remedy for a name that is not among `known`: the nearest one, or else the list.
@@ -93,8 +128,13 @@ pub fn suggest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Stri
     known.sort_unstable();
     let name: String = name.to_lowercase().chars().take(100).collect();
     let likeness = |other: &str| strsim::jaro_winkler(&name, &other.to_lowercase());
-    match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
-        Some(nearest) if likeness(nearest) > 0.8 || known.len() > 40 => format!("did you mean `{nearest}`?"),
+    match known
+        .iter()
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+    {
+        Some(nearest) if likeness(nearest) > 0.8 || known.len() > 40 => {
+            format!("did you mean `{nearest}`?")
+        }
         Some(_) => format!("use one of {}", known.join(", ")),
         None => "define it first".into(),
     }

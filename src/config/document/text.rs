@@ -41,19 +41,40 @@ pub fn decode(bytes: &[u8]) -> Result<Text, String> {
         _ => (WINDOWS_1252, 0),
     });
     // Text in a code page almost never holds a UTF-8 sequence by chance, so a file with both is mixed.
-    let unicode =
-        encoding == UTF_8 || encoding == WINDOWS_1252 && bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
+    let unicode = encoding == UTF_8
+        || encoding == WINDOWS_1252 && bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
     if unicode && let Err(error) = str::from_utf8(bytes) {
-        let line = 1 + bytes[..error.valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
-        return Err(format!("line {line} is not UTF-8, though the rest is; retype its special characters"));
+        let line = 1 + bytes[..error.valid_up_to()]
+            .iter()
+            .filter(|&&byte| byte == b'\n')
+            .count();
+        return Err(format!(
+            "line {line} is not UTF-8, though the rest is; retype its special characters"
+        ));
     }
     let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
-    let text = text.ok_or_else(|| format!("this is not valid {} text; save it as UTF-8", encoding.name()))?;
+    let text = text.ok_or_else(|| {
+        format!(
+            "this is not valid {} text; save it as UTF-8",
+            encoding.name()
+        )
+    })?;
     if let Some((before, _)) = text.split_once('\0') {
-        return Err(format!("line {} has a NUL character; remove it", 1 + before.matches('\n').count()));
+        return Err(format!(
+            "line {} has a NUL character; remove it",
+            1 + before.matches('\n').count()
+        ));
     }
     // Old Windows tools end a file with Ctrl-Z, and some tools add a second mark to a file that has one.
-    let text = text.trim_start_matches('\u{FEFF}').trim_end_matches('\u{1A}');
-    let text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
-    Ok(Text { text, guessed: encoding == WINDOWS_1252 })
+    let text = text
+        .trim_start_matches('\u{FEFF}')
+        .trim_end_matches('\u{1A}');
+    let text = text
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace('\r', "\n");
+    Ok(Text {
+        text,
+        guessed: encoding == WINDOWS_1252,
+    })
 }

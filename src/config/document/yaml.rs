@@ -25,14 +25,34 @@ struct Mark {
 
 pub fn parse(text: &str, file: &Arc<str>, problems: &Problems) -> Option<Arc<Node>> {
     let fail = |line: usize, cause: &str| {
-        let place = Place { file: file.clone(), line, ..Place::default() };
-        let nearby: String = text.lines().take(line).skip(line.saturating_sub(2)).collect();
+        let place = Place {
+            file: file.clone(),
+            line,
+            ..Place::default()
+        };
+        let nearby: String = text
+            .lines()
+            .take(line)
+            .skip(line.saturating_sub(2))
+            .collect();
         problems.error(&place, "", format!("{cause}; {}", remedy(&nearby)));
     };
-    let marks = marks(text).map_err(|(line, cause)| fail(line, &cause)).ok()?;
-    let mut builder = Builder { marks: marks.into_iter(), file, problems };
+    let marks = marks(text)
+        .map_err(|(line, cause)| fail(line, &cause))
+        .ok()?;
+    let mut builder = Builder {
+        marks: marks.into_iter(),
+        file,
+        problems,
+    };
     let tree = (&mut builder).deserialize(serde_yaml::Deserializer::from_str(text));
-    tree.map_err(|error| fail(error.location().map_or(0, |at| at.line()), &error.to_string())).ok()
+    tree.map_err(|error| {
+        fail(
+            error.location().map_or(0, |at| at.line()),
+            &error.to_string(),
+        )
+    })
+    .ok()
 }
 
 fn remedy(line: &str) -> &'static str {
@@ -51,13 +71,24 @@ fn marks(text: &str) -> Result<Vec<Mark>, (usize, String)> {
     let (mut marks, mut open, mut anchors) = (Vec::<Mark>::new(), Vec::new(), HashMap::new());
     let mut octets = 0;
     for event in Parser::new_from_str(text) {
-        let (event, span) = event.map_err(|error| (error.marker().line(), error.info().to_string()))?;
-        let (mark, start) = (Mark { line: span.start.line(), column: span.start.col(), spelling: None }, marks.len());
+        let (event, span) =
+            event.map_err(|error| (error.marker().line(), error.info().to_string()))?;
+        let (mark, start) = (
+            Mark {
+                line: span.start.line(),
+                column: span.start.col(),
+                spelling: None,
+            },
+            marks.len(),
+        );
         let line = mark.line;
         match event {
             Event::Scalar(spelling, _, anchor, _) => {
                 anchors.insert(anchor, start..start + 1);
-                marks.push(Mark { spelling: Some(spelling.into()), ..mark });
+                marks.push(Mark {
+                    spelling: Some(spelling.into()),
+                    ..mark
+                });
             }
             Event::SequenceStart(anchor, _) | Event::MappingStart(anchor, _) => {
                 open.push((anchor, start));
@@ -66,15 +97,27 @@ fn marks(text: &str) -> Result<Vec<Mark>, (usize, String)> {
             Event::SequenceEnd | Event::MappingEnd => {
                 anchors.extend(open.pop().map(|(anchor, first)| (anchor, first..start)))
             }
-            Event::Alias(anchor) => marks
-                .extend_from_within(anchors.get(&anchor).cloned().ok_or((line, "an alias contains itself".into()))?),
+            Event::Alias(anchor) => marks.extend_from_within(
+                anchors
+                    .get(&anchor)
+                    .cloned()
+                    .ok_or((line, "an alias contains itself".into()))?,
+            ),
             _ => {}
         }
-        octets += marks[start..].iter().map(|mark| mark.spelling.as_deref().map_or(0, str::len)).sum::<usize>();
-        if marks.len() > MAX_VALUES || open.len() > MAX_DEPTH || octets as u64 > 4 * super::text::MAX_FILE {
+        octets += marks[start..]
+            .iter()
+            .map(|mark| mark.spelling.as_deref().map_or(0, str::len))
+            .sum::<usize>();
+        if marks.len() > MAX_VALUES
+            || open.len() > MAX_DEPTH
+            || octets as u64 > 4 * super::text::MAX_FILE
+        {
             return Err((
                 line,
-                format!("the file expands past the limit of {MAX_VALUES} values or {MAX_DEPTH} levels"),
+                format!(
+                    "the file expands past the limit of {MAX_VALUES} values or {MAX_DEPTH} levels"
+                ),
             ));
         }
     }
@@ -91,9 +134,24 @@ impl<'de> DeserializeSeed<'de> for &mut Builder<'_> {
     type Value = Arc<Node>;
 
     fn deserialize<D: de::Deserializer<'de>>(self, deserializer: D) -> Result<Arc<Node>, D::Error> {
-        let Mark { line, column, spelling } = self.marks.next().unwrap_or_default();
-        let place = Place { file: self.file.clone(), line, column, cell: None };
-        Ok(Node::new(place, deserializer.deserialize_any(Value { builder: self, spelling })?))
+        let Mark {
+            line,
+            column,
+            spelling,
+        } = self.marks.next().unwrap_or_default();
+        let place = Place {
+            file: self.file.clone(),
+            line,
+            column,
+            cell: None,
+        };
+        Ok(Node::new(
+            place,
+            deserializer.deserialize_any(Value {
+                builder: self,
+                spelling,
+            })?,
+        ))
     }
 }
 
@@ -134,7 +192,11 @@ impl<'de> Visitor<'de> for Value<'_, '_> {
     }
 
     fn visit_f64<E>(self, value: f64) -> Result<Data, E> {
-        Ok(Data::Number(value, self.spelling.map_or_else(|| value.to_string(), |spelling| spelling.to_string())))
+        Ok(Data::Number(
+            value,
+            self.spelling
+                .map_or_else(|| value.to_string(), |spelling| spelling.to_string()),
+        ))
     }
 
     fn visit_str<E>(self, value: &str) -> Result<Data, E> {
@@ -157,18 +219,33 @@ impl<'de> Visitor<'de> for Value<'_, '_> {
             }
             let complain = |name, message| self.builder.problems.error(&key.place, name, message);
             match (key.text(), &value.data) {
-                (None, _) => complain("", "a key must be plain text; put text that has {n} or {i} in quotes"),
+                (None, _) => complain(
+                    "",
+                    "a key must be plain text; put text that has {n} or {i} in quotes",
+                ),
                 (Some("<<"), Data::Map(_)) => merged.push(value.clone()),
-                (Some("<<"), Data::List(maps)) if maps.iter().all(|map| matches!(map.data, Data::Map(_))) => {
+                (Some("<<"), Data::List(maps))
+                    if maps.iter().all(|map| matches!(map.data, Data::Map(_))) =>
+                {
                     merged.extend(maps.clone())
                 }
-                (Some("<<"), _) => complain("<<", "only groups of keys can be merged; give an alias of one"),
-                (Some(name), _) if keys.insert(name.to_string()) => entries.push((name.to_string(), value.clone())),
+                (Some("<<"), _) => complain(
+                    "<<",
+                    "only groups of keys can be merged; give an alias of one",
+                ),
+                (Some(name), _) if keys.insert(name.to_string()) => {
+                    entries.push((name.to_string(), value.clone()))
+                }
                 (Some(name), _) => complain(name, "this key is a duplicate; remove one of the two"),
             }
         }
-        entries
-            .extend(merged.iter().flat_map(|map| map.entries()).filter(|(key, _)| keys.insert(key.clone())).cloned());
+        entries.extend(
+            merged
+                .iter()
+                .flat_map(|map| map.entries())
+                .filter(|(key, _)| keys.insert(key.clone()))
+                .cloned(),
+        );
         Ok(Data::Map(entries))
     }
 }

@@ -12,8 +12,13 @@ use crate::units::{Span, Timeout};
 
 const PORT: u16 = 20_000;
 
-pub(super) const SYNTAX: Syntax =
-    Syntax { name: "dnp3", source_keys: Dnp3Keys::KEYS, from_keys: &["index", "type"], read, origin };
+pub(super) const SYNTAX: Syntax = Syntax {
+    name: "dnp3",
+    source_keys: Dnp3Keys::KEYS,
+    from_keys: &["index", "type"],
+    read,
+    origin,
+};
 
 keys! {
     Dnp3Keys {
@@ -36,7 +41,10 @@ fn read<'a>(entry: &'a SourceEntry<'a>) -> Option<DeviceMaker<'a>> {
         let options = Options {
             master: keys.master_address,
             outstation: address?,
-            duty: Duty::Manage { unsolicited: keys.unsolicited, time: keys.time_sync },
+            duty: Duty::Manage {
+                unsolicited: keys.unsolicited,
+                time: keys.time_sync,
+            },
             timeout: *entry.keys.timeout,
             poll: *entry.keys.poll,
             integrity: *keys.integrity,
@@ -46,7 +54,13 @@ fn read<'a>(entry: &'a SourceEntry<'a>) -> Option<DeviceMaker<'a>> {
 }
 
 fn origin(from: &FromEntry<'_>, step: u16, _: Option<&str>) -> Option<Origin> {
-    let FromEntry { at, keys, kind, indices, .. } = from;
+    let FromEntry {
+        at,
+        keys,
+        kind,
+        indices,
+        ..
+    } = from;
     let theirs = keys.r#type.unwrap_or(*kind);
     let range = keys.index.unwrap_or(*indices);
     let is_alike = theirs.is_binary() && kind.is_binary()
@@ -55,12 +69,24 @@ fn origin(from: &FromEntry<'_>, step: u16, _: Option<&str>) -> Option<Origin> {
     let is_point = Kind::points().any(|point| point == theirs);
     // An output's controls go to the device's output of the same type.
     if theirs != *kind && (!is_alike || !is_point || kind.is_output()) {
-        at.key("type").error(format!("{theirs}s cannot feed {kind}s; use a type of the same sort"));
+        at.key("type").error(format!(
+            "{theirs}s cannot feed {kind}s; use a type of the same sort"
+        ));
     }
     if range.count() != 1 && range.count() != indices.count() {
-        let message = format!("this has {} points and `index` has {}; make them equal", range.count(), indices.count());
+        let message = format!(
+            "this has {} points and `index` has {}; make them equal",
+            range.count(),
+            indices.count()
+        );
         at.key("index").error(message);
     }
-    let index = range.first.checked_add(step).ok_or("the range runs past 65535; start lower");
-    Some(Origin::Dnp3(PointId::new(theirs, at.key("index").check(index)?)))
+    let index = range
+        .first
+        .checked_add(step)
+        .ok_or("the range runs past 65535; start lower");
+    Some(Origin::Dnp3(PointId::new(
+        theirs,
+        at.key("index").check(index)?,
+    )))
 }

@@ -69,15 +69,31 @@ struct Lines<'a> {
     stations: HashSet<(Arc<str>, u16)>,
 }
 
-pub(super) fn read(at: &At<'_>, files: &Files, channels: &Registry<ChannelPlan>) -> Registry<Source> {
+pub(super) fn read(
+    at: &At<'_>,
+    files: &Files,
+    channels: &Registry<ChannelPlan>,
+) -> Registry<Source> {
     let mut sources = Registry::new("source");
-    let mut lines = Lines { channels, first_on: HashMap::new(), stations: HashSet::new() };
+    let mut lines = Lines {
+        channels,
+        first_on: HashMap::new(),
+        stations: HashSet::new(),
+    };
     let recordings = replay::Recordings::default();
     for at in at.items() {
-        let Some(keys) = at.only(SourceKeys::KEYS).read::<SourceKeys>() else { continue };
+        let Some(keys) = at.only(SourceKeys::KEYS).read::<SourceKeys>() else {
+            continue;
+        };
         let syntax = choose_protocol(&at);
         let wire = WireReader::new(&at, keys.wire(), files);
-        let entry = SourceEntry { at: &at, keys: &keys, wire, files, recordings: &recordings };
+        let entry = SourceEntry {
+            at: &at,
+            keys: &keys,
+            wire,
+            files,
+            recordings: &recordings,
+        };
         let make_device = syntax.and_then(|syntax| (syntax.read)(&entry));
         sources.add(&at, keys.name.as_deref(), keys.count, |member, name| {
             let source = Source::new(name, make_device.as_ref()?(member)?);
@@ -92,19 +108,33 @@ pub(super) fn read(at: &At<'_>, files: &Files, channels: &Registry<ChannelPlan>)
 fn choose_protocol(at: &At<'_>) -> Option<&'static Syntax> {
     let mut known = SourceKeys::KEYS.to_vec();
     known.extend(PROTOCOLS.iter().flat_map(|syntax| syntax.source_keys));
-    for (key, value) in at.node.entries().iter().filter(|(key, _)| !known.contains(&key.as_str())) {
-        at.key(key).with(value.clone()).error(format!("unknown key; {}", suggest(key, known.iter().copied())));
+    for (key, value) in at
+        .node
+        .entries()
+        .iter()
+        .filter(|(key, _)| !known.contains(&key.as_str()))
+    {
+        at.key(key).with(value.clone()).error(format!(
+            "unknown key; {}",
+            suggest(key, known.iter().copied())
+        ));
     }
     let name = at.one_of(&PROTOCOLS.each_ref().map(|syntax| syntax.name))?;
     for other in PROTOCOLS.iter().filter(|syntax| syntax.name != name) {
-        at.forbid(other.source_keys, &format!("this applies only to a {} source", other.name));
+        at.forbid(
+            other.source_keys,
+            &format!("this applies only to a {} source", other.name),
+        );
     }
     PROTOCOLS.iter().find(|syntax| syntax.name == name)
 }
 
 impl Lines<'_> {
     fn claim(&mut self, at: &At<'_>, source: &Source) {
-        let first = self.first_on.entry(source.line()).or_insert_with(|| source.clone());
+        let first = self
+            .first_on
+            .entry(source.line())
+            .or_insert_with(|| source.clone());
         if !first.can_share_line_with(source) {
             let other = &first.name;
             at.error(format!(
@@ -112,15 +142,27 @@ impl Lines<'_> {
             ));
         }
         if let Device::Dnp3(device) = &source.device {
-            let is_first = self.stations.insert((source.address.clone(), device.options.master.0));
+            let is_first = self
+                .stations
+                .insert((source.address.clone(), device.options.master.0));
             if !is_first {
                 at.error("another source has the same line and addresses; use that one for both");
             }
         }
-        let Some(port) = source.device.dial().and_then(|dial| dial.serial()) else { return };
-        let has_port = |channel: &&Arc<ChannelPlan>| channel.wire.serial().is_some_and(|other| other.path == port.path);
+        let Some(port) = source.device.dial().and_then(|dial| dial.serial()) else {
+            return;
+        };
+        let has_port = |channel: &&Arc<ChannelPlan>| {
+            channel
+                .wire
+                .serial()
+                .is_some_and(|other| other.path == port.path)
+        };
         if let Some(channel) = self.channels.values().find(has_port) {
-            at.error(format!("channel {:?} uses this port; choose another", channel.name));
+            at.error(format!(
+                "channel {:?} uses this port; choose another",
+                channel.name
+            ));
         }
     }
 }
@@ -137,30 +179,48 @@ pub(super) struct FromEntry<'a> {
 impl FromEntry<'_> {
     /// Checks what holds for the whole range.
     pub fn check(&self) {
-        let Self { at, keys, kind, device, .. } = self;
+        let Self {
+            at,
+            keys,
+            kind,
+            device,
+            ..
+        } = self;
         for syntax in &PROTOCOLS {
             if keys.health {
                 at.forbid(syntax.from_keys, "this cannot go with `health`");
             } else if syntax.name != device.name() {
-                let reason = format!("this is for a {} source, and that one is {}", syntax.name, device.name());
+                let reason = format!(
+                    "this is for a {} source, and that one is {}",
+                    syntax.name,
+                    device.name()
+                );
                 at.forbid(syntax.from_keys, &reason);
             }
         }
         if kind.is_state() || *kind == Kind::OctetString {
-            at.forbid(&["multiplier", "offset"], &format!("this does not apply to {kind}s"));
+            at.forbid(
+                &["multiplier", "offset"],
+                &format!("this does not apply to {kind}s"),
+            );
         } else if keys.multiplier == 0.0 {
-            at.key("multiplier").error("this would lose the value; use a multiplier other than zero");
+            at.key("multiplier")
+                .error("this would lose the value; use a multiplier other than zero");
         }
     }
 
     /// Where the point that is `step` into the range gets its value.
     pub fn origin(&self, step: u16, name: Option<&str>) -> Option<Origin> {
         if !self.keys.health {
-            let syntax = PROTOCOLS.iter().find(|syntax| syntax.name == self.device.name())?;
+            let syntax = PROTOCOLS
+                .iter()
+                .find(|syntax| syntax.name == self.device.name())?;
             return (syntax.origin)(self, step, name);
         }
         if self.kind != Kind::BinaryInput {
-            self.at.key("health").error("health is on or off; use a binary input");
+            self.at
+                .key("health")
+                .error("health is on or off; use a binary input");
             return None;
         }
         Some(Origin::Health)
@@ -169,7 +229,8 @@ impl FromEntry<'_> {
     /// For a protocol that has only numbers.
     fn require_number(&self) -> Option<()> {
         if self.kind == Kind::OctetString {
-            self.at.error("only a DNP3 source has octet strings; remove `from`");
+            self.at
+                .error("only a DNP3 source has octet strings; remove `from`");
             return None;
         }
         Some(())

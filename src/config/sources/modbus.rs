@@ -18,7 +18,9 @@ const REGISTER_KEYS: &[&str] = &["format", "order", "bit"];
 pub(super) const SYNTAX: Syntax = Syntax {
     name: "modbus",
     source_keys: ModbusKeys::KEYS,
-    from_keys: &["holding", "input", "coil", "discrete", "format", "order", "bit"],
+    from_keys: &[
+        "holding", "input", "coil", "discrete", "format", "order", "bit",
+    ],
     read,
     origin,
 };
@@ -49,11 +51,15 @@ fn read<'a>(entry: &'a SourceEntry<'a>) -> Option<DeviceMaker<'a>> {
     Some(Box::new(move |member| {
         let dial = entry.wire.dial("modbus", &keys.modbus.0, member, PORT)?;
         if dial.is_datagram() {
-            at.key("modbus").error("Modbus does not run over UDP here; use tcp://");
+            at.key("modbus")
+                .error("Modbus does not run over UDP here; use tcp://");
         }
-        let rtu = keys.framing.map_or(dial.serial().is_some(), |framing| framing == Framing::Rtu);
+        let rtu = keys
+            .framing
+            .map_or(dial.serial().is_some(), |framing| framing == Framing::Rtu);
         if rtu && keys.unit == 0 {
-            at.key("unit").error("unit 0 is the broadcast on an RTU line; use 1 to 247");
+            at.key("unit")
+                .error("unit 0 is the broadcast on an RTU line; use 1 to 247");
         }
         Some(Device::Modbus(ModbusDevice {
             dial,
@@ -77,17 +83,36 @@ fn origin(from: &FromEntry<'_>, step: u16, _: Option<&str>) -> Option<Origin> {
         (Area::Coil, keys.coil),
         (Area::Discrete, keys.discrete),
     ];
-    let (area, address) = areas.into_iter().find_map(|(area, address)| Some((area, address?)))?;
-    let mut register = Register { area, address, format: keys.format, order: keys.order, bits: None };
+    let (area, address) = areas
+        .into_iter()
+        .find_map(|(area, address)| Some((area, address?)))?;
+    let mut register = Register {
+        area,
+        address,
+        format: keys.format,
+        order: keys.order,
+        bits: None,
+    };
     let skipped = place_bits(from, &mut register, step);
-    if kind.is_output() && !matches!((area, kind), (Area::Holding, _) | (Area::Coil, Kind::BinaryOutput)) {
-        let writable = if kind.is_binary() { "`coil` or `holding`" } else { "`holding`" };
-        at.key(key).error(format!("{kind}s cannot write this; use {writable}"));
+    if kind.is_output()
+        && !matches!(
+            (area, kind),
+            (Area::Holding, _) | (Area::Coil, Kind::BinaryOutput)
+        )
+    {
+        let writable = if kind.is_binary() {
+            "`coil` or `holding`"
+        } else {
+            "`holding`"
+        };
+        at.key(key)
+            .error(format!("{kind}s cannot write this; use {writable}"));
     }
     let width = u32::from(register.width());
     let first = u32::from(address) + skipped * width;
     if first + width - 1 > u32::from(u16::MAX) {
-        at.key(key).error("the addresses run past 65535; start lower");
+        at.key(key)
+            .error("the addresses run past 65535; start lower");
         return None;
     }
     register.address = first as u16;
@@ -103,14 +128,21 @@ fn place_bits(from: &FromEntry<'_>, register: &mut Register, step: u16) -> u32 {
         register.bits = Some((0, count));
         return step.into();
     }
-    let Some(bit) = keys.bit.map(|bit| bit.0 as u32) else { return step.into() };
+    let Some(bit) = keys.bit.map(|bit| bit.0 as u32) else {
+        return step.into();
+    };
     // A range of states takes one bit after another, and goes on into the next register.
     let register_bits = 16 * u32::from(register.width());
     let position = bit + u32::from(step) * u32::from(count);
     if bit >= register_bits || position % register_bits + u32::from(count) > register_bits {
-        at.key("bit").error(format!("{} has bits 0 to {}; use one of those", keys.format, register_bits - 1));
+        at.key("bit").error(format!(
+            "{} has bits 0 to {}; use one of those",
+            keys.format,
+            register_bits - 1
+        ));
     } else if matches!(keys.format, Format::F32 | Format::F64) || kind.is_output() {
-        at.key("bit").error("a single bit cannot be written, or taken from a float; remove it");
+        at.key("bit")
+            .error("a single bit cannot be written, or taken from a float; remove it");
     }
     register.bits = Some(((position % register_bits) as u8, count));
     position / register_bits

@@ -1,7 +1,9 @@
 //! Builds metric families from counters, and encodes each as it is built.
 
 use prometheus::TextEncoder;
-use prometheus::proto::{Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType};
+use prometheus::proto::{
+    Bucket, Counter, Gauge, Histogram, LabelPair, Metric, MetricFamily, MetricType,
+};
 
 use crate::outstation::stats::Count;
 
@@ -42,14 +44,19 @@ impl Exposition {
         series: impl IntoIterator<Item = (Labels<'a>, f64)>,
     ) {
         let metric = |(labels, value): (Labels<'_>, f64)| {
-            let (mut metric, mut counter, mut gauge) = (labelled(&labels), Counter::default(), Gauge::default());
+            let (mut metric, mut counter, mut gauge) =
+                (labelled(&labels), Counter::default(), Gauge::default());
             counter.set_value(value);
             gauge.set_value(value);
             metric.set_counter(counter);
             metric.set_gauge(gauge);
             metric
         };
-        let kind = if let Kind::Counter = kind { MetricType::COUNTER } else { MetricType::GAUGE };
+        let kind = if let Kind::Counter = kind {
+            MetricType::COUNTER
+        } else {
+            MetricType::GAUGE
+        };
         self.encode(kind, name, help, series.into_iter().map(metric));
     }
 
@@ -63,7 +70,13 @@ impl Exposition {
     }
 
     /// Encodes a few series at a time, so that a large fleet's family is never all in memory twice.
-    fn encode(&mut self, kind: MetricType, name: &str, help: &str, metrics: impl Iterator<Item = Metric>) {
+    fn encode(
+        &mut self,
+        kind: MetricType,
+        name: &str,
+        help: &str,
+        metrics: impl Iterator<Item = Metric>,
+    ) {
         const AT_A_TIME: usize = 256;
         let mut family = [MetricFamily::default()];
         family[0].set_name(name.into());
@@ -74,7 +87,11 @@ impl Exposition {
             family[0].set_metric(metrics.by_ref().take(AT_A_TIME).collect());
             // The encoder refuses only a family with no name or no series.
             let _ = TextEncoder.encode_utf8(&family, &mut text);
-            self.0.push_str(text.splitn(heading_lines + 1, '\n').last().unwrap_or_default());
+            self.0.push_str(
+                text.splitn(heading_lines + 1, '\n')
+                    .last()
+                    .unwrap_or_default(),
+            );
             heading_lines = 2;
             text.clear();
         }
@@ -89,17 +106,26 @@ pub struct Summary<'a, T> {
 
 impl<T> Summary<'_, T> {
     pub fn sum(&mut self, kind: Kind, name: &str, help: &str, count: fn(&T) -> u64) {
-        self.each(kind, name, help, |members| members.iter().map(|member| count(member)).sum::<u64>() as f64);
+        self.each(kind, name, help, |members| {
+            members.iter().map(|member| count(member)).sum::<u64>() as f64
+        });
     }
 
     pub fn seconds(&mut self, kind: Kind, name: &str, help: &str, micros: fn(&T) -> u64) {
-        self.each(kind, name, help, |members| members.iter().map(|member| micros(member)).sum::<u64>() as f64 / 1e6);
+        self.each(kind, name, help, |members| {
+            members.iter().map(|member| micros(member)).sum::<u64>() as f64 / 1e6
+        });
     }
 
     /// The highest of a gauge that is kept in thousandths.
     pub fn most(&mut self, name: &str, help: &str, thousandths: fn(&T) -> u64) {
         self.each(Kind::Gauge, name, help, |members| {
-            members.iter().map(|member| thousandths(member)).max().unwrap_or(0) as f64 / 1e3
+            members
+                .iter()
+                .map(|member| thousandths(member))
+                .max()
+                .unwrap_or(0) as f64
+                / 1e3
         });
     }
 
@@ -113,20 +139,37 @@ impl<T> Summary<'_, T> {
         counts: fn(&T) -> &[Count],
     ) {
         let series = self.groups.iter().flat_map(|(labels, members)| {
-            values.iter().enumerate().filter_map(move |(position, &value)| {
-                let total: u64 = members.iter().map(|member| counts(member)[position].get()).sum();
-                (total > 0 || value == always).then(|| ([&labels[..], &[(label, value)]].concat(), total as f64))
-            })
+            values
+                .iter()
+                .enumerate()
+                .filter_map(move |(position, &value)| {
+                    let total: u64 = members
+                        .iter()
+                        .map(|member| counts(member)[position].get())
+                        .sum();
+                    (total > 0 || value == always)
+                        .then(|| ([&labels[..], &[(label, value)]].concat(), total as f64))
+                })
         });
         self.out.family(Kind::Counter, name, help, series);
     }
 
     /// `read` gives the count in each bucket and one more, and the sum. Bounds and sum are in microseconds.
-    pub fn histogram(&mut self, name: &str, help: &str, bounds: &[u64], read: fn(&T) -> (&[Count], u64)) {
+    pub fn histogram(
+        &mut self,
+        name: &str,
+        help: &str,
+        bounds: &[u64],
+        read: fn(&T) -> (&[Count], u64),
+    ) {
         let metric = |(labels, members): &Group<'_, T>| {
-            let (mut metric, mut histogram, mut total) = (labelled(labels), Histogram::default(), 0);
+            let (mut metric, mut histogram, mut total) =
+                (labelled(labels), Histogram::default(), 0);
             let mut add = |position: usize| {
-                total += members.iter().map(|member| read(member).0[position].get()).sum::<u64>();
+                total += members
+                    .iter()
+                    .map(|member| read(member).0[position].get())
+                    .sum::<u64>();
                 total
             };
             let bucket = |(position, bound): (usize, &u64)| {
@@ -137,14 +180,28 @@ impl<T> Summary<'_, T> {
             };
             histogram.set_bucket(bounds.iter().enumerate().map(bucket).collect());
             histogram.set_sample_count(add(bounds.len()));
-            histogram.set_sample_sum(members.iter().map(|member| read(member).1).sum::<u64>() as f64 / 1e6);
+            histogram.set_sample_sum(
+                members.iter().map(|member| read(member).1).sum::<u64>() as f64 / 1e6,
+            );
             metric.set_histogram(histogram);
             metric
         };
-        self.out.encode(MetricType::HISTOGRAM, name, help, self.groups.iter().map(metric));
+        self.out.encode(
+            MetricType::HISTOGRAM,
+            name,
+            help,
+            self.groups.iter().map(metric),
+        );
     }
 
     fn each(&mut self, kind: Kind, name: &str, help: &str, value: impl Fn(&[&T]) -> f64) {
-        self.out.family(kind, name, help, self.groups.iter().map(|(labels, members)| (labels.clone(), value(members))));
+        self.out.family(
+            kind,
+            name,
+            help,
+            self.groups
+                .iter()
+                .map(|(labels, members)| (labels.clone(), value(members))),
+        );
     }
 }

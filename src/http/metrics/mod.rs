@@ -41,8 +41,15 @@ impl AsRef<[u8]> for Scrape {
 pub async fn scrape(State(shared): Host) -> Result<impl IntoResponse, StatusCode> {
     static PLACES: Semaphore = Semaphore::const_new(MAX_SCRAPES);
     let _place = PLACES.acquire().await.ok();
-    let scrape = tokio::task::spawn_blocking(move || Scrape { text: render(&shared), _place }).await;
-    Ok(([(CONTENT_TYPE, TEXT_FORMAT)], Bytes::from_owner(scrape.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?)))
+    let scrape = tokio::task::spawn_blocking(move || Scrape {
+        text: render(&shared),
+        _place,
+    })
+    .await;
+    Ok((
+        [(CONTENT_TYPE, TEXT_FORMAT)],
+        Bytes::from_owner(scrape.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?),
+    ))
 }
 
 fn render(shared: &Arc<Shared>) -> String {
@@ -58,29 +65,73 @@ fn render(shared: &Arc<Shared>) -> String {
 
 fn channels(out: &mut Exposition, fleet: &Fleet) {
     let groups: Vec<_> = match fleet.plan.detail {
-        Detail::Host => vec![(Vec::new(), fleet.each_channel().map(|channel| &*channel.stats).collect())],
+        Detail::Host => vec![(
+            Vec::new(),
+            fleet
+                .each_channel()
+                .map(|channel| &*channel.stats)
+                .collect(),
+        )],
         _ => fleet
             .each_channel()
-            .map(|channel| (vec![("channel", &*channel.plan.name)], vec![&*channel.stats]))
+            .map(|channel| {
+                (
+                    vec![("channel", &*channel.plan.name)],
+                    vec![&*channel.stats],
+                )
+            })
             .collect(),
     };
     let mut out = out.of::<ChannelStats>(&groups);
-    out.sum(Gauge, "dnp3_channel_connections", "Open connections.", |stats| stats.connections.get());
-    out.sum(Counter, "dnp3_channel_connections_total", "Connections opened.", |stats| stats.opened.get());
-    out.sum(Counter, "dnp3_channel_frames_received_total", "Frames received with good CRCs.", |stats| {
-        stats.frames_received.get()
-    });
-    out.sum(Counter, "dnp3_channel_frames_forwarded_total", "Frames passed to another channel by a route.", |stats| {
-        stats.frames_forwarded.get()
-    });
-    out.sum(Counter, "dnp3_channel_sent_bytes_total", "Octets sent.", |stats| stats.octets_sent.get());
-    out.sum(Gauge, "dnp3_channel_modbus", "1 while an output has the port switched to Modbus.", |stats| {
-        stats.modbus.get()
-    });
-    out.sum(Counter, "dnp3_crc_errors_total", "Frames with a wrong CRC.", |stats| {
-        stats.drops.0[DropReason::HeaderCrc as usize].get() + stats.drops.0[DropReason::BodyCrc as usize].get()
-    });
-    let (drops, refusals) = (DropReason::ALL.map(DropReason::name), Refusal::ALL.map(Refusal::name));
+    out.sum(
+        Gauge,
+        "dnp3_channel_connections",
+        "Open connections.",
+        |stats| stats.connections.get(),
+    );
+    out.sum(
+        Counter,
+        "dnp3_channel_connections_total",
+        "Connections opened.",
+        |stats| stats.opened.get(),
+    );
+    out.sum(
+        Counter,
+        "dnp3_channel_frames_received_total",
+        "Frames received with good CRCs.",
+        |stats| stats.frames_received.get(),
+    );
+    out.sum(
+        Counter,
+        "dnp3_channel_frames_forwarded_total",
+        "Frames passed to another channel by a route.",
+        |stats| stats.frames_forwarded.get(),
+    );
+    out.sum(
+        Counter,
+        "dnp3_channel_sent_bytes_total",
+        "Octets sent.",
+        |stats| stats.octets_sent.get(),
+    );
+    out.sum(
+        Gauge,
+        "dnp3_channel_modbus",
+        "1 while an output has the port switched to Modbus.",
+        |stats| stats.modbus.get(),
+    );
+    out.sum(
+        Counter,
+        "dnp3_crc_errors_total",
+        "Frames with a wrong CRC.",
+        |stats| {
+            stats.drops.0[DropReason::HeaderCrc as usize].get()
+                + stats.drops.0[DropReason::BodyCrc as usize].get()
+        },
+    );
+    let (drops, refusals) = (
+        DropReason::ALL.map(DropReason::name),
+        Refusal::ALL.map(Refusal::name),
+    );
     out.split(
         "dnp3_channel_drops_total",
         "Input dropped before it reached a session.",
@@ -98,49 +149,142 @@ fn channels(out: &mut Exposition, fleet: &Fleet) {
 }
 
 fn sources(out: &mut Exposition, fleet: &Fleet) {
-    let groups: Vec<_> =
-        fleet.each_source().map(|source| (vec![("source", &*source.source.name)], vec![&*source.stats])).collect();
+    let groups: Vec<_> = fleet
+        .each_source()
+        .map(|source| (vec![("source", &*source.source.name)], vec![&*source.stats]))
+        .collect();
     let mut stats = out.of::<SourceStats>(&groups);
-    stats.sum(Gauge, "dnp3_source_up", "1 while the source is answering.", |stats| stats.up.get());
-    stats.sum(Counter, "dnp3_source_polls_total", "Polls completed.", |stats| stats.polls.get());
-    stats
-        .sum(Counter, "dnp3_source_failures_total", "Polls and connections that failed.", |stats| stats.failures.get());
-    stats.sum(Counter, "dnp3_source_bad_replies_total", "Replies that were damaged or did not match.", |stats| {
-        stats.bad_replies.get()
-    });
-    stats.sum(Counter, "dnp3_source_events_total", "Events taken from a DNP3 source.", |stats| stats.events.get());
-    stats.sum(Counter, "dnp3_source_overflows_total", "Times that a DNP3 source reported lost events.", |stats| {
-        stats.overflows.get()
-    });
-    stats.seconds(Counter, "dnp3_source_poll_seconds_total", "Time spent in completed polls.", |stats| {
-        stats.poll_micros.get()
-    });
-    stats.seconds(Gauge, "dnp3_source_last_success_timestamp_seconds", "When a poll last completed.", |stats| {
-        stats.last_success.get() * 1000
-    });
-    let users = fleet.plan.outstations.iter().filter(|_| fleet.plan.detail != Detail::Host);
+    stats.sum(
+        Gauge,
+        "dnp3_source_up",
+        "1 while the source is answering.",
+        |stats| stats.up.get(),
+    );
+    stats.sum(
+        Counter,
+        "dnp3_source_polls_total",
+        "Polls completed.",
+        |stats| stats.polls.get(),
+    );
+    stats.sum(
+        Counter,
+        "dnp3_source_failures_total",
+        "Polls and connections that failed.",
+        |stats| stats.failures.get(),
+    );
+    stats.sum(
+        Counter,
+        "dnp3_source_bad_replies_total",
+        "Replies that were damaged or did not match.",
+        |stats| stats.bad_replies.get(),
+    );
+    stats.sum(
+        Counter,
+        "dnp3_source_events_total",
+        "Events taken from a DNP3 source.",
+        |stats| stats.events.get(),
+    );
+    stats.sum(
+        Counter,
+        "dnp3_source_overflows_total",
+        "Times that a DNP3 source reported lost events.",
+        |stats| stats.overflows.get(),
+    );
+    stats.seconds(
+        Counter,
+        "dnp3_source_poll_seconds_total",
+        "Time spent in completed polls.",
+        |stats| stats.poll_micros.get(),
+    );
+    stats.seconds(
+        Gauge,
+        "dnp3_source_last_success_timestamp_seconds",
+        "When a poll last completed.",
+        |stats| stats.last_success.get() * 1000,
+    );
+    let users = fleet
+        .plan
+        .outstations
+        .iter()
+        .filter(|_| fleet.plan.detail != Detail::Host);
     let uses = users.flat_map(|plan| {
-        plan.sources.iter().map(|source| (vec![("outstation", &**plan.name()), ("source", &**source)], 1.0))
+        plan.sources.iter().map(|source| {
+            (
+                vec![("outstation", &**plan.name()), ("source", &**source)],
+                1.0,
+            )
+        })
     });
-    out.family(Gauge, "dnp3_outstation_source_info", "Which outstations draw on which sources.", uses);
+    out.family(
+        Gauge,
+        "dnp3_outstation_source_info",
+        "Which outstations draw on which sources.",
+        uses,
+    );
 }
 
 fn host(out: &mut Exposition, shared: &Shared, fleet: &Fleet) {
     let version = (vec![("version", env!("CARGO_PKG_VERSION"))], 1.0);
-    out.family(Gauge, "dnp3_build_info", "The release that is running.", [version]);
-    let panics =
-        ActorKind::ALL.map(|kind| (vec![("actor", kind.name())], shared.stats.panics.0[kind as usize].get() as f64));
-    out.family(Counter, "dnp3_actor_panics_total", "Panics that restarted an actor.", panics);
-    out.family(Gauge, "dnp3_outstations", "Outstations served.", [(Vec::new(), fleet.outstations.len() as f64)]);
+    out.family(
+        Gauge,
+        "dnp3_build_info",
+        "The release that is running.",
+        [version],
+    );
+    let panics = ActorKind::ALL.map(|kind| {
+        (
+            vec![("actor", kind.name())],
+            shared.stats.panics.0[kind as usize].get() as f64,
+        )
+    });
+    out.family(
+        Counter,
+        "dnp3_actor_panics_total",
+        "Panics that restarted an actor.",
+        panics,
+    );
+    out.family(
+        Gauge,
+        "dnp3_outstations",
+        "Outstations served.",
+        [(Vec::new(), fleet.outstations.len() as f64)],
+    );
     let dropped = [(Vec::new(), crate::logging::dropped_lines() as f64)];
-    out.family(Counter, "dnp3_log_lines_dropped_total", "Log lines lost because stderr was not being read.", dropped);
+    out.family(
+        Counter,
+        "dnp3_log_lines_dropped_total",
+        "Log lines lost because stderr was not being read.",
+        dropped,
+    );
     let mut single = |kind, name, help, count: &Count, unit: f64| {
         out.family(kind, name, help, [(Vec::new(), count.get() as f64 / unit)])
     };
-    single(Counter, "dnp3_reloads_total", "Reloads that were applied.", &shared.stats.reloads, 1.0);
-    single(Counter, "dnp3_reload_failures_total", "Reloads that were refused.", &shared.stats.reload_failures, 1.0);
-    single(Gauge, "dnp3_reload_failed", "1 if the latest reload was refused.", &shared.stats.last_reload_failed, 1.0);
-    let store = shared.store.get().map(|store| store.stats.clone()).unwrap_or_default();
+    single(
+        Counter,
+        "dnp3_reloads_total",
+        "Reloads that were applied.",
+        &shared.stats.reloads,
+        1.0,
+    );
+    single(
+        Counter,
+        "dnp3_reload_failures_total",
+        "Reloads that were refused.",
+        &shared.stats.reload_failures,
+        1.0,
+    );
+    single(
+        Gauge,
+        "dnp3_reload_failed",
+        "1 if the latest reload was refused.",
+        &shared.stats.last_reload_failed,
+        1.0,
+    );
+    let store = shared
+        .store
+        .get()
+        .map(|store| store.stats.clone())
+        .unwrap_or_default();
     single(
         Gauge,
         "dnp3_store_failing",
@@ -148,8 +292,20 @@ fn host(out: &mut Exposition, shared: &Shared, fleet: &Fleet) {
         &store.failing,
         1.0,
     );
-    single(Counter, "dnp3_store_commits_total", "Transactions committed.", &store.commits, 1.0);
-    single(Counter, "dnp3_store_errors_total", "Transactions that failed.", &store.errors, 1.0);
+    single(
+        Counter,
+        "dnp3_store_commits_total",
+        "Transactions committed.",
+        &store.commits,
+        1.0,
+    );
+    single(
+        Counter,
+        "dnp3_store_errors_total",
+        "Transactions that failed.",
+        &store.errors,
+        1.0,
+    );
     single(
         Counter,
         "dnp3_store_commit_seconds_total",
@@ -157,5 +313,11 @@ fn host(out: &mut Exposition, shared: &Shared, fleet: &Fleet) {
         &store.commit_micros,
         1e6,
     );
-    single(Gauge, "dnp3_store_backlog", "Changes waiting for the disk.", &store.backlog, 1.0);
+    single(
+        Gauge,
+        "dnp3_store_backlog",
+        "Changes waiting for the disk.",
+        &store.backlog,
+        1.0,
+    );
 }

@@ -14,17 +14,37 @@ fn stats(outstation: &OutstationHandle) -> impl Iterator<Item = &SessionStats> {
 fn groups(fleet: &Fleet) -> Vec<Group<'_, SessionStats>> {
     let outstations = fleet.each_outstation();
     match fleet.plan.detail {
-        Detail::Host => vec![(Vec::new(), outstations.flat_map(|outstation| stats(outstation)).collect())],
-        Detail::Outstation => {
-            outstations.map(|each| (vec![("outstation", &**each.plan.name())], stats(each).collect())).collect()
-        }
+        Detail::Host => vec![(
+            Vec::new(),
+            outstations
+                .flat_map(|outstation| stats(outstation))
+                .collect(),
+        )],
+        Detail::Outstation => outstations
+            .map(|each| {
+                (
+                    vec![("outstation", &**each.plan.name())],
+                    stats(each).collect(),
+                )
+            })
+            .collect(),
         Detail::Session => {
             let sessions = outstations.flat_map(|each| {
-                each.plan.masters.iter().zip(stats(each)).map(move |(master, stats)| (each, master, stats))
+                each.plan
+                    .masters
+                    .iter()
+                    .zip(stats(each))
+                    .map(move |(master, stats)| (each, master, stats))
             });
             sessions
                 .map(|(each, master, stats)| {
-                    (vec![("outstation", &**each.plan.name()), ("master", &*master.label)], vec![stats])
+                    (
+                        vec![
+                            ("outstation", &**each.plan.name()),
+                            ("master", &*master.label),
+                        ],
+                        vec![stats],
+                    )
                 })
                 .collect()
         }
@@ -33,54 +53,123 @@ fn groups(fleet: &Fleet) -> Vec<Group<'_, SessionStats>> {
 
 /// The names of a code's known values, and one for all the rest.
 fn labels<T>(named: impl IntoIterator<Item = (T, &'static str)>) -> Vec<&'static str> {
-    named.into_iter().map(|(_, name)| name).chain(["other"]).collect()
+    named
+        .into_iter()
+        .map(|(_, name)| name)
+        .chain(["other"])
+        .collect()
 }
 
 pub fn write(out: &mut Exposition, fleet: &Fleet) {
     let groups = groups(fleet);
     let mut out = out.of(&groups);
-    out.sum(Counter, "dnp3_link_retries_total", "Link frames sent again.", |stats| stats.link_retries.get());
-    out.sum(Counter, "dnp3_unsolicited_retries_total", "Unsolicited responses sent again.", |stats| {
-        stats.unsolicited_retries.get()
-    });
-    out.sum(Counter, "dnp3_event_overflows_total", "Events that this master lost.", |stats| {
-        stats.event_overflows.get()
-    });
-    out.sum(Counter, "dnp3_confirms_total", "Application confirms accepted.", |stats| stats.confirms.get());
-    out.sum(Counter, "dnp3_confirm_timeouts_total", "Application confirms that never came.", |stats| {
-        stats.confirm_timeouts.get()
-    });
-    out.sum(Counter, "dnp3_frames_received_total", "Link frames received.", |stats| stats.frames_received.get());
-    out.sum(Counter, "dnp3_frames_sent_total", "Link frames sent.", |stats| stats.frames_sent.get());
-    out.sum(Counter, "dnp3_unsolicited_responses_total", "Unsolicited responses sent for the first time.", |stats| {
-        stats.unsolicited_responses.get()
-    });
-    out.sum(Counter, "dnp3_request_errors_total", "Requests answered with an error indication.", |stats| {
-        stats.request_errors.get()
-    });
+    out.sum(
+        Counter,
+        "dnp3_link_retries_total",
+        "Link frames sent again.",
+        |stats| stats.link_retries.get(),
+    );
+    out.sum(
+        Counter,
+        "dnp3_unsolicited_retries_total",
+        "Unsolicited responses sent again.",
+        |stats| stats.unsolicited_retries.get(),
+    );
+    out.sum(
+        Counter,
+        "dnp3_event_overflows_total",
+        "Events that this master lost.",
+        |stats| stats.event_overflows.get(),
+    );
+    out.sum(
+        Counter,
+        "dnp3_confirms_total",
+        "Application confirms accepted.",
+        |stats| stats.confirms.get(),
+    );
+    out.sum(
+        Counter,
+        "dnp3_confirm_timeouts_total",
+        "Application confirms that never came.",
+        |stats| stats.confirm_timeouts.get(),
+    );
+    out.sum(
+        Counter,
+        "dnp3_frames_received_total",
+        "Link frames received.",
+        |stats| stats.frames_received.get(),
+    );
+    out.sum(
+        Counter,
+        "dnp3_frames_sent_total",
+        "Link frames sent.",
+        |stats| stats.frames_sent.get(),
+    );
+    out.sum(
+        Counter,
+        "dnp3_unsolicited_responses_total",
+        "Unsolicited responses sent for the first time.",
+        |stats| stats.unsolicited_responses.get(),
+    );
+    out.sum(
+        Counter,
+        "dnp3_request_errors_total",
+        "Requests answered with an error indication.",
+        |stats| stats.request_errors.get(),
+    );
     out.sum(
         Counter,
         "dnp3_repeated_requests_total",
         "Requests that got the stored response and did not act again.",
         |stats| stats.repeats.get(),
     );
-    out.sum(Counter, "dnp3_events_confirmed_total", "Events that this master confirmed.", |stats| {
-        stats.events_confirmed.get()
-    });
-    out.sum(Gauge, "dnp3_session_connected", "Sessions that have a connection.", |stats| stats.connected.get());
-    out.sum(Gauge, "dnp3_event_queue_depth", "Events waiting for this master.", |stats| stats.events_queued.get());
-    out.most("dnp3_event_queue_fill_ratio", "How full the fullest event buffer is, from 0 to 1.", |stats| {
-        stats.queue_fill.get()
-    });
-    out.most("dnp3_last_request_timestamp_seconds", "When the latest request came; 0 if none has.", |stats| {
-        stats.last_request_time.get()
-    });
-    let (functions, statuses, reasons) =
-        (labels(Function::NAMED), labels(Status::NAMED), DropReason::ALL.map(DropReason::name));
-    out.split("dnp3_requests_total", "Requests received.", ("function", &functions), "read", |stats| &stats.requests.0);
-    out.split("dnp3_controls_total", "Attempts to operate an output.", ("status", &statuses), "success", |stats| {
-        &stats.controls.0
-    });
+    out.sum(
+        Counter,
+        "dnp3_events_confirmed_total",
+        "Events that this master confirmed.",
+        |stats| stats.events_confirmed.get(),
+    );
+    out.sum(
+        Gauge,
+        "dnp3_session_connected",
+        "Sessions that have a connection.",
+        |stats| stats.connected.get(),
+    );
+    out.sum(
+        Gauge,
+        "dnp3_event_queue_depth",
+        "Events waiting for this master.",
+        |stats| stats.events_queued.get(),
+    );
+    out.most(
+        "dnp3_event_queue_fill_ratio",
+        "How full the fullest event buffer is, from 0 to 1.",
+        |stats| stats.queue_fill.get(),
+    );
+    out.most(
+        "dnp3_last_request_timestamp_seconds",
+        "When the latest request came; 0 if none has.",
+        |stats| stats.last_request_time.get(),
+    );
+    let (functions, statuses, reasons) = (
+        labels(Function::NAMED),
+        labels(Status::NAMED),
+        DropReason::ALL.map(DropReason::name),
+    );
+    out.split(
+        "dnp3_requests_total",
+        "Requests received.",
+        ("function", &functions),
+        "read",
+        |stats| &stats.requests.0,
+    );
+    out.split(
+        "dnp3_controls_total",
+        "Attempts to operate an output.",
+        ("status", &statuses),
+        "success",
+        |stats| &stats.controls.0,
+    );
     out.split(
         "dnp3_session_drops_total",
         "Frames and fragments that a session dropped.",

@@ -178,7 +178,9 @@ impl Association {
 
     /// Sends the next task's request if one is due.
     pub fn start_task(&mut self, now: Now) {
-        let Some((task, _)) = self.next_task(now.mono).filter(|(_, due)| *due <= now.mono) else { return };
+        let Some((task, _)) = self.next_task(now.mono).filter(|(_, due)| *due <= now.mono) else {
+            return;
+        };
         self.agenda.mark_started(now.mono, task);
         if task == Task::Integrity {
             self.reports.push_back(Report::IntegrityBegun);
@@ -189,12 +191,18 @@ impl Association {
 
     pub fn start_order(&mut self, now: Now, waiting: Waiting<Station>) {
         let order = &waiting.order;
-        let is_selected =
-            |(select, _): &(Order, Instant)| select.owner == order.owner && select.controls == order.controls;
+        let is_selected = |(select, _): &(Order, Instant)| {
+            select.owner == order.owner && select.controls == order.controls
+        };
         // A device holds one select, and drops it at any other request.
         if order.function == Function::OPERATE && !self.selected.as_ref().is_some_and(is_selected) {
             tracing::debug!("selecting again, since the device has had other requests");
-            self.ask(now, Function::SELECT, &order.body(), Asked::Reselect(waiting));
+            self.ask(
+                now,
+                Function::SELECT,
+                &order.body(),
+                Asked::Reselect(waiting),
+            );
         } else {
             self.send_order(now, waiting.order);
         }
@@ -202,7 +210,14 @@ impl Association {
 
     /// Its poll has had no answer at all, so another request would disturb nothing that is known.
     pub fn is_silent(&self) -> bool {
-        matches!(self.exchange, Some(Exchange { asked: Asked::Task(_), is_heard: false, .. }))
+        matches!(
+            self.exchange,
+            Some(Exchange {
+                asked: Asked::Task(_),
+                is_heard: false,
+                ..
+            })
+        )
     }
 
     /// Gives up a silent poll for the sake of a neighbour's control.
@@ -210,8 +225,15 @@ impl Association {
         // A device is not taken for dead before its time is up. But a stream of controls must not hide its death.
         if self.standing.is_down || self.standing.was_cut_short {
             self.fail(now, Failure::Timeout);
-        } else if let Some(Exchange { asked: Asked::Task(task), .. }) = self.exchange.take() {
-            tracing::debug!(station = self.options.outstation.0, "gave up a poll for a neighbour's control");
+        } else if let Some(Exchange {
+            asked: Asked::Task(task),
+            ..
+        }) = self.exchange.take()
+        {
+            tracing::debug!(
+                station = self.options.outstation.0,
+                "gave up a poll for a neighbour's control"
+            );
             self.standing.was_cut_short = true;
             self.agenda.again(task, now.mono);
         }
@@ -223,7 +245,10 @@ impl Association {
             return None;
         }
         let (task, due) = self.agenda.next(now)?;
-        let waits = [self.standing.rests_until, self.selected.as_ref().map(|(_, until)| *until)];
+        let waits = [
+            self.standing.rests_until,
+            self.selected.as_ref().map(|(_, until)| *until),
+        ];
         Some((task, waits.into_iter().flatten().fold(due, Instant::max)))
     }
 
@@ -234,22 +259,29 @@ impl Association {
             self.refuse(&order, Status::CANCELLED);
         } else if order.function.is_no_ack() {
             self.send(now, order.function, &order.body());
-            self.reports.push_back(Report::Controls(order.id, Vec::new()));
+            self.reports
+                .push_back(Report::Controls(order.id, Vec::new()));
         } else {
             self.ask(now, order.function, &order.body(), Asked::Order(order));
         }
     }
 
     fn refuse(&mut self, order: &Order, status: Status) {
-        self.reports.push_back(Report::Controls(order.id, order.all(status)));
+        self.reports
+            .push_back(Report::Controls(order.id, order.all(status)));
     }
 
     fn ask(&mut self, now: Now, function: Function, body: &[u8], asked: Asked) {
-        debug_assert!(self.exchange.is_none(), "one request is outstanding at a time");
+        debug_assert!(
+            self.exchange.is_none(),
+            "one request is outstanding at a time"
+        );
         let sequence = self.send(now, function, body);
         self.exchange = Some(Exchange {
             asked,
-            stage: Stage::Awaiting { due: now.mono + self.options.timeout },
+            stage: Stage::Awaiting {
+                due: now.mono + self.options.timeout,
+            },
             sequence,
             started: now.mono,
             sent: now,
@@ -271,7 +303,10 @@ impl Association {
 
     fn confirm(&mut self, now: Now, of: AppControl) {
         if of.confirm {
-            let control = AppControl { unsolicited: of.unsolicited, ..AppControl::single(of.sequence) };
+            let control = AppControl {
+                unsolicited: of.unsolicited,
+                ..AppControl::single(of.sequence)
+            };
             self.transmit(now, &[control.octet(), Function::CONFIRM.0]);
         }
     }
@@ -298,7 +333,11 @@ impl Association {
         self.intake.forget_last_unsolicited();
         self.agenda = Agenda::new(self.options, now.mono);
         self.selected = None;
-        self.standing = Standing { is_down: true, rests_until: Some(now.mono + self.rest), ..Standing::default() };
+        self.standing = Standing {
+            is_down: true,
+            rests_until: Some(now.mono + self.rest),
+            ..Standing::default()
+        };
     }
 }
 

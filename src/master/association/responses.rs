@@ -24,7 +24,9 @@ impl Association {
         };
         let response = Fragment::parse(&octets).ok_or(DropReason::BadFragment)?;
         match (response.function, response.control.unsolicited) {
-            (Function::UNSOLICITED_RESPONSE, true) => self.handle_unsolicited(now, &response, &octets),
+            (Function::UNSOLICITED_RESPONSE, true) => {
+                self.handle_unsolicited(now, &response, &octets)
+            }
             (Function::RESPONSE, false) => self.handle_response(now, &response),
             _ => Err(DropReason::BadFragment),
         }
@@ -33,7 +35,13 @@ impl Association {
     /// A long response is still arriving.
     fn extend_wait(&mut self, now: Now) {
         let timeout = self.options.timeout;
-        if let Some(Exchange { stage: Stage::Awaiting { due }, sent, is_heard, .. }) = &mut self.exchange {
+        if let Some(Exchange {
+            stage: Stage::Awaiting { due },
+            sent,
+            is_heard,
+            ..
+        }) = &mut self.exchange
+        {
             *due = (now.mono + timeout).min(sent.mono + MAX_TIMEOUTS_IN_FRAGMENT * timeout);
             *is_heard = true;
         }
@@ -51,10 +59,17 @@ impl Association {
                 && control.first == (exchange.fragments == 0)
                 && exchange.fragments < MAX_FRAGMENTS
         };
-        let exchange = self.exchange.take_if(is_expected).ok_or(DropReason::UnexpectedReply)?;
+        let exchange = self
+            .exchange
+            .take_if(is_expected)
+            .ok_or(DropReason::UnexpectedReply)?;
         tracing::debug!(station = self.options.outstation.0, iin = ?response.iin.names(), "response");
         self.standing.was_cut_short = false;
-        self.handle_iin(now, response.iin, matches!(exchange.asked, Asked::Task(Task::Integrity)));
+        self.handle_iin(
+            now,
+            response.iin,
+            matches!(exchange.asked, Asked::Task(Task::Integrity)),
+        );
         if let Asked::Task(task @ (Task::Integrity | Task::Events)) = exchange.asked {
             self.handle_poll_fragment(now, task, exchange, response);
             return Ok(());
@@ -113,7 +128,10 @@ impl Association {
                 Status::SUCCESS | Status::TIMEOUT => Status::NO_SELECT,
                 refusal => refusal,
             };
-            self.reports.push_back(Report::Controls(waiting.order.id, statuses.into_iter().map(unsent).collect()));
+            self.reports.push_back(Report::Controls(
+                waiting.order.id,
+                statuses.into_iter().map(unsent).collect(),
+            ));
         } else if waiting.drop_at <= now.mono {
             self.refuse(&waiting.order, Status::DOWNSTREAM_FAIL);
         } else {
@@ -124,8 +142,13 @@ impl Association {
 
 /// The milliseconds in a response's time delay object.
 fn processing_delay(response: &Fragment<'_>) -> i64 {
-    let mut objects = response.headers().map_while(Result::ok).flat_map(|header| header.objects());
-    let Some(delay) = objects.find(|object| object.variation.role == Role::Delay) else { return 0 };
+    let mut objects = response
+        .headers()
+        .map_while(Result::ok)
+        .flat_map(|header| header.objects());
+    let Some(delay) = objects.find(|object| object.variation.role == Role::Delay) else {
+        return 0;
+    };
     let unit = if delay.variation.number == 1 { 1000 } else { 1 };
     delay.number() as i64 * unit
 }

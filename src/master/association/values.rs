@@ -82,9 +82,12 @@ impl Association {
 
     /// The owner has the events of a fragment safe, or cannot make them so. A hold that was given up is ignored.
     pub fn handle_kept(&mut self, now: Now, fragment: u64, safekeeping: Safekeeping) {
-        let is_held =
-            |exchange: &mut Exchange| matches!(&exchange.stage, Stage::Holding(held) if held.fragment == fragment);
-        if let Some((held, octets)) = self.intake.unsolicited.take_if(|(held, _)| held.fragment == fragment) {
+        let is_held = |exchange: &mut Exchange| matches!(&exchange.stage, Stage::Holding(held) if held.fragment == fragment);
+        if let Some((held, octets)) = self
+            .intake
+            .unsolicited
+            .take_if(|(held, _)| held.fragment == fragment)
+        {
             if self.may_confirm(now, &held, safekeeping) {
                 self.intake.last_unsolicited = octets;
                 self.confirm(now, held.control);
@@ -106,7 +109,11 @@ impl Association {
     /// Stops waiting for the owner, so that a control can have the line. The device will send the events again.
     pub fn abandon_hold(&mut self, now: Now) {
         let is_holding = |exchange: &mut Exchange| matches!(exchange.stage, Stage::Holding(_));
-        if let Some(Exchange { asked: Asked::Task(task), .. }) = self.exchange.take_if(is_holding) {
+        if let Some(Exchange {
+            asked: Asked::Task(task),
+            ..
+        }) = self.exchange.take_if(is_holding)
+        {
             tracing::debug!("a control goes ahead of a confirm that waits for the disk");
             self.agenda.again(task, now.mono);
         }
@@ -127,12 +134,21 @@ impl Association {
             self.confirm(now, response.control);
             return Ok(());
         }
-        if let Some((held, _)) = self.intake.unsolicited.as_mut().filter(|(_, held)| held == octets) {
+        if let Some((held, _)) = self
+            .intake
+            .unsolicited
+            .as_mut()
+            .filter(|(_, held)| held == octets)
+        {
             held.since = now.mono;
             return Ok(());
         }
         let values = measurements(response).map_err(|_| DropReason::BadFragment)?;
-        tracing::debug!(station = self.options.outstation.0, values = values.len(), "unsolicited response");
+        tracing::debug!(
+            station = self.options.outstation.0,
+            values = values.len(),
+            "unsolicited response"
+        );
         self.handle_iin(now, response.iin, false);
         match self.offer(now, response, values) {
             Offer::Taken => {
@@ -163,7 +179,8 @@ impl Association {
                 return;
             }
         };
-        let is_refused = response.iin.intersects(Iin::REQUEST_ERRORS) && response.objects.is_empty();
+        let is_refused =
+            response.iin.intersects(Iin::REQUEST_ERRORS) && response.objects.is_empty();
         if is_refused && task == Task::Integrity {
             self.fail(now, Failure::Refused(response.iin));
             return;
@@ -172,11 +189,18 @@ impl Association {
         exchange.is_heard = true;
         exchange.fragments += 1;
         if values.iter().any(Measurement::is_event) {
-            exchange.first_events.get_or_insert(self.intake.fragments + 1);
+            exchange
+                .first_events
+                .get_or_insert(self.intake.fragments + 1);
         }
         match self.offer(now, response, values) {
             Offer::Taken => self.continue_poll(now, task, exchange, response.control, response.iin),
-            Offer::Held(held) => self.exchange = Some(Exchange { stage: Stage::Holding(held), ..exchange }),
+            Offer::Held(held) => {
+                self.exchange = Some(Exchange {
+                    stage: Stage::Holding(held),
+                    ..exchange
+                })
+            }
             Offer::Declined => self.fetch_again(now, Some(task), Safekeeping::Failed),
         }
     }
@@ -185,7 +209,11 @@ impl Association {
     fn offer(&mut self, now: Now, response: &Fragment<'_>, mut values: Vec<Measurement>) -> Offer {
         self.watch_overflow(response.iin, values.iter().any(Measurement::is_event));
         let control = response.control;
-        let mut report = Values { values: Vec::new(), hold: None, is_unsolicited: control.unsolicited };
+        let mut report = Values {
+            values: Vec::new(),
+            hold: None,
+            is_unsolicited: control.unsolicited,
+        };
         let mut offer = Offer::Taken;
         if values.iter().any(Measurement::is_event) {
             // Events that ask for no confirm have left the device already, and are taken whatever the owner's state.
@@ -197,14 +225,23 @@ impl Association {
             self.intake.passed.sift(fragment, &mut values);
             if control.confirm {
                 self.intake.unkept_since.get_or_insert(now.mono);
-                report.hold = Some(Hold { station: self.options.station(), fragment });
-                offer = Offer::Held(Held { fragment, control, iin: response.iin, since: now.mono });
+                report.hold = Some(Hold {
+                    station: self.options.station(),
+                    fragment,
+                });
+                offer = Offer::Held(Held {
+                    fragment,
+                    control,
+                    iin: response.iin,
+                    since: now.mono,
+                });
             } else {
                 self.intake.passed.confirm(fragment);
             }
         }
         if !values.is_empty() || report.hold.is_some() {
-            self.reports.push_back(Report::Values(Values { values, ..report }));
+            self.reports
+                .push_back(Report::Values(Values { values, ..report }));
         }
         offer
     }
@@ -217,7 +254,9 @@ impl Association {
         }
         if has_events {
             self.standing.relief = Relief::None;
-            self.reports.push_back(Report::Overflowed { is_new: relief == Relief::Drained });
+            self.reports.push_back(Report::Overflowed {
+                is_new: relief == Relief::Drained,
+            });
         } else if iin.classes().is_empty() {
             self.standing.relief = Relief::Stuck;
         }
@@ -238,14 +277,22 @@ impl Association {
         }
         self.intake.passed.confirm(held.fragment);
         if self.standing.relief != Relief::Stuck {
-            self.standing.relief = if held.iin.classes().is_empty() { Relief::Drained } else { Relief::Partial };
+            self.standing.relief = if held.iin.classes().is_empty() {
+                Relief::Drained
+            } else {
+                Relief::Partial
+            };
         }
         true
     }
 
     /// Events are left unconfirmed, and are asked for again. `poll` is the poll that brought them, if one did.
     fn fetch_again(&mut self, now: Now, poll: Option<Task>, safekeeping: Safekeeping) {
-        tracing::debug!(station = self.options.outstation.0, ?safekeeping, "left events unconfirmed, to ask again");
+        tracing::debug!(
+            station = self.options.outstation.0,
+            ?safekeeping,
+            "left events unconfirmed, to ask again"
+        );
         let mut at = now.mono;
         if safekeeping == Safekeeping::Failed {
             at += UNKEPT_RETRY;
@@ -268,18 +315,34 @@ impl Association {
     }
 
     /// Confirms a fragment of a poll's response, and waits for the next or finishes the poll.
-    fn continue_poll(&mut self, now: Now, task: Task, exchange: Exchange, control: AppControl, iin: Iin) {
+    fn continue_poll(
+        &mut self,
+        now: Now,
+        task: Task,
+        exchange: Exchange,
+        control: AppControl,
+        iin: Iin,
+    ) {
         self.confirm(now, control);
         if !control.last {
-            let stage = Stage::Awaiting { due: now.mono + self.options.timeout };
-            self.exchange = Some(Exchange { stage, sequence: control.sequence.next(), sent: now, ..exchange });
+            let stage = Stage::Awaiting {
+                due: now.mono + self.options.timeout,
+            };
+            self.exchange = Some(Exchange {
+                stage,
+                sequence: control.sequence.next(),
+                sent: now,
+                ..exchange
+            });
             return;
         }
         let integrity = task == Task::Integrity;
         if iin.classes().is_empty() {
             // The class bits leave out the events of an unsolicited response that is in flight.
             if !self.intake.holds_unsolicited() {
-                self.intake.passed.forget_before(exchange.first_events.unwrap_or(self.intake.fragments + 1));
+                self.intake
+                    .passed
+                    .forget_before(exchange.first_events.unwrap_or(self.intake.fragments + 1));
             }
         } else if integrity || exchange.first_events.is_some() {
             // A class bit that never clears, with no events behind it, must not cause endless polls.
@@ -292,6 +355,10 @@ impl Association {
         if integrity {
             self.standing.is_down = false;
         }
-        self.reports.push_back(Report::Polled { integrity, iin, took: now.mono - exchange.started });
+        self.reports.push_back(Report::Polled {
+            integrity,
+            iin,
+            took: now.mono - exchange.started,
+        });
     }
 }

@@ -149,10 +149,20 @@ impl ControlDesk {
             let stage = match self.vet(database, &waiting, &request, position) {
                 Err(status) => Stage::Decided(status),
                 Ok(Decider::Host) => Stage::Decided(Status::SUCCESS),
-                Ok(Decider::Source) => forward(surroundings, &mut forwards, ticket.master, &request, control),
+                Ok(Decider::Source) => forward(
+                    surroundings,
+                    &mut forwards,
+                    ticket.master,
+                    &request,
+                    control,
+                ),
                 Ok(Decider::Program) => self.ask(database, surroundings, &request, control),
             };
-            waiting.steps.push(Step { control, stage, is_outdated: false });
+            waiting.steps.push(Step {
+                control,
+                stage,
+                is_outdated: false,
+            });
         }
         // Every control is judged by the outstation as the request found it, before any of them acts.
         for position in 0..waiting.steps.len() {
@@ -160,7 +170,8 @@ impl ControlDesk {
                 waiting.decide(now, database, position, status);
             }
         }
-        self.outputs.extend(forwards.into_values().map(DeskOutput::Forward));
+        self.outputs
+            .extend(forwards.into_values().map(DeskOutput::Forward));
         self.waiting.push(waiting);
     }
 
@@ -168,18 +179,33 @@ impl ControlDesk {
     pub fn handle_deselect(&mut self, master: MasterId) {
         let outputs = self.selects.end(master);
         if !outputs.is_empty() {
-            self.outputs.push_back(DeskOutput::Deselect(master, outputs));
+            self.outputs
+                .push_back(DeskOutput::Deselect(master, outputs));
         }
     }
 
     /// A line's answer to an order. It has no statuses if the line ended, or failed, before it knew them.
-    pub fn handle_statuses(&mut self, now: Now, database: &mut Database, order: u64, statuses: &[Status]) {
+    pub fn handle_statuses(
+        &mut self,
+        now: Now,
+        database: &mut Database,
+        order: u64,
+        statuses: &[Status],
+    ) {
         for waiting in &mut self.waiting {
             for position in 0..waiting.steps.len() {
-                if let Stage::WithSource { order: own, place, clearance, .. } = &waiting.steps[position].stage
+                if let Stage::WithSource {
+                    order: own,
+                    place,
+                    clearance,
+                    ..
+                } = &waiting.steps[position].stage
                     && *own == order
                 {
-                    let status = statuses.get(*place).copied().unwrap_or_else(|| give_up(clearance));
+                    let status = statuses
+                        .get(*place)
+                        .copied()
+                        .unwrap_or_else(|| give_up(clearance));
                     waiting.decide(now, database, position, status);
                 }
             }
@@ -194,7 +220,10 @@ impl ControlDesk {
         status: Status,
     ) -> Result<(), NotAsked> {
         let is_open = |step: &Step| match step.stage {
-            Stage::WithProgram { question: own, give_up_at } => own == question && now.mono < give_up_at,
+            Stage::WithProgram {
+                question: own,
+                give_up_at,
+            } => own == question && now.mono < give_up_at,
             _ => false,
         };
         for waiting in &mut self.waiting {
@@ -211,7 +240,11 @@ impl ControlDesk {
         for master in self.selects.holders(|&output| has_changed(output)) {
             self.handle_deselect(master);
         }
-        for step in self.waiting.iter_mut().flat_map(|waiting| &mut waiting.steps) {
+        for step in self
+            .waiting
+            .iter_mut()
+            .flat_map(|waiting| &mut waiting.steps)
+        {
             step.is_outdated |= has_changed(step.control.output());
         }
     }
@@ -258,7 +291,9 @@ impl ControlDesk {
     pub fn deadline(&self) -> Option<Instant> {
         let steps = self.waiting.iter().flat_map(|waiting| &waiting.steps);
         earliest(steps.map(|step| match step.stage {
-            Stage::WithSource { give_up_at, .. } | Stage::WithProgram { give_up_at, .. } => Some(give_up_at),
+            Stage::WithSource { give_up_at, .. } | Stage::WithProgram { give_up_at, .. } => {
+                Some(give_up_at)
+            }
             Stage::Decided(_) => None,
         }))
     }
@@ -293,14 +328,20 @@ impl ControlDesk {
         let decider = database.check_control(request.function, control)?;
         let output = control.output();
         let master = waiting.ticket.master;
-        let rival = self.selects.holder(&output, request.received).filter(|&holder| holder != master);
+        let rival = self
+            .selects
+            .holder(&output, request.received)
+            .filter(|&holder| holder != master);
         match (request.function, rival) {
             (Function::SELECT, Some(_)) => return Err(Status::BLOCKED_OTHER_MASTER),
             (Function::SELECT, None) => {
-                self.selects.insert(master, output, request.received + *settings.select_timeout)
+                self.selects
+                    .insert(master, output, request.received + *settings.select_timeout)
             }
             // The session found its select, but another master's direct operate or a reload has ended it since.
-            (Function::OPERATE, _) if !waiting.selected.contains(&output) => return Err(Status::NO_SELECT),
+            (Function::OPERATE, _) if !waiting.selected.contains(&output) => {
+                return Err(Status::NO_SELECT);
+            }
             // The other master selected an output that is about to change, and must look again.
             (_, Some(rival)) => self.handle_deselect(rival),
             (_, None) => {}
@@ -319,10 +360,18 @@ impl ControlDesk {
             return Stage::Decided(Status::DOWNSTREAM_FAIL);
         }
         let id = surroundings.new_id();
-        let question = Question { id, master: request.master, function: request.function, control };
+        let question = Question {
+            id,
+            master: request.master,
+            function: request.function,
+            control,
+        };
         self.outputs.push_back(DeskOutput::Ask(question));
         let give_up_at = request.received + *database.settings().controls.approval_timeout;
-        Stage::WithProgram { question: id, give_up_at }
+        Stage::WithProgram {
+            question: id,
+            give_up_at,
+        }
     }
 
     fn answer(&mut self, database: &Database, waiting: Waiting) {
@@ -330,25 +379,37 @@ impl ControlDesk {
         let mut statuses = Vec::new();
         let mut errors = Iin::NONE;
         for step in &waiting.steps {
-            let Stage::Decided(status) = step.stage else { continue };
+            let Stage::Decided(status) = step.stage else {
+                continue;
+            };
             let is_unknown = database.table().find(step.control.output()).is_none();
             errors |= Iin::PARAMETER_ERROR.when(is_unknown && status == Status::NOT_SUPPORTED);
             statuses.push(status);
         }
         // A select stands only if all of it succeeded.
-        if waiting.function == Function::SELECT && statuses.iter().any(|&status| status != Status::SUCCESS) {
+        if waiting.function == Function::SELECT
+            && statuses.iter().any(|&status| status != Status::SUCCESS)
+        {
             self.handle_deselect(master);
         }
         if !waiting.selected.is_empty() {
-            self.outputs.push_back(DeskOutput::Deselect(master, waiting.selected));
+            self.outputs
+                .push_back(DeskOutput::Deselect(master, waiting.selected));
         }
-        self.outputs.push_back(DeskOutput::Answer(waiting.ticket, waiting.query, statuses, errors));
+        self.outputs.push_back(DeskOutput::Answer(
+            waiting.ticket,
+            waiting.query,
+            statuses,
+            errors,
+        ));
     }
 }
 
 impl Waiting {
     fn is_decided(&self) -> bool {
-        self.steps.iter().all(|step| matches!(step.stage, Stage::Decided(_)))
+        self.steps
+            .iter()
+            .all(|step| matches!(step.stage, Stage::Decided(_)))
     }
 
     fn decide(&mut self, now: Now, database: &mut Database, position: usize, status: Status) {
@@ -389,9 +450,15 @@ impl Waiting {
         };
         match &step.stage {
             Stage::Decided(_) => None,
-            Stage::WithProgram { give_up_at, .. } if *give_up_at <= now.mono => Some(Status::TIMEOUT),
+            Stage::WithProgram { give_up_at, .. } if *give_up_at <= now.mono => {
+                Some(Status::TIMEOUT)
+            }
             Stage::WithProgram { .. } => refusal(),
-            Stage::WithSource { clearance, give_up_at, .. } if *give_up_at <= now.mono => Some(give_up(clearance)),
+            Stage::WithSource {
+                clearance,
+                give_up_at,
+                ..
+            } if *give_up_at <= now.mono => Some(give_up(clearance)),
             Stage::WithSource { clearance, .. } => {
                 let status = refusal()?;
                 // Once it has been sent, only the device can say what happened.
@@ -426,7 +493,12 @@ fn forward(
     order.controls.push(control);
     order.clearances.push(clearance.clone());
     let give_up_at = request.received + LINE_TIMEOUTS * timeout + LINE_MARGIN;
-    Stage::WithSource { order: order.id, place, clearance, give_up_at }
+    Stage::WithSource {
+        order: order.id,
+        place,
+        clearance,
+        give_up_at,
+    }
 }
 
 /// The status of a control whose device's answer will not be known. `timeout` says that it may have acted.

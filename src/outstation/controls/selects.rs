@@ -22,14 +22,21 @@ impl<O> Default for Selects<O> {
 impl<O: PartialEq> Selects<O> {
     /// The master whose select of the output still stands at `at`.
     pub fn holder(&self, output: &O, at: Instant) -> Option<MasterId> {
-        let select = self.0.iter().find(|select| select.output == *output && at <= select.expires)?;
+        let select = self
+            .0
+            .iter()
+            .find(|select| select.output == *output && at <= select.expires)?;
         Some(select.master)
     }
 
     /// Replaces any earlier select of the output.
     pub fn insert(&mut self, master: MasterId, output: O, expires: Instant) {
         self.remove(&output);
-        self.0.push(Select { master, output, expires });
+        self.0.push(Select {
+            master,
+            output,
+            expires,
+        });
     }
 
     pub fn remove(&mut self, output: &O) {
@@ -38,11 +45,18 @@ impl<O: PartialEq> Selects<O> {
 
     /// Ends the whole of a master's select, and returns its outputs.
     pub fn end(&mut self, master: MasterId) -> Vec<O> {
-        self.0.extract_if(.., |select| select.master == master).map(|select| select.output).collect()
+        self.0
+            .extract_if(.., |select| select.master == master)
+            .map(|select| select.output)
+            .collect()
     }
 
     /// The masters that have selected an output for which `is_affected` holds.
     pub fn holders(&self, is_affected: impl Fn(&O) -> bool) -> Vec<MasterId> {
-        self.0.iter().filter(|select| is_affected(&select.output)).map(|select| select.master).collect()
+        self.0
+            .iter()
+            .filter(|select| is_affected(&select.output))
+            .map(|select| select.master)
+            .collect()
     }
 }

@@ -4,7 +4,9 @@ use smallvec::{SmallVec, smallvec};
 
 use super::queue::{LaneId, Queue, Queued, Receipt};
 use crate::outstation::table::PointTable;
-use crate::protocol::app::{Iin, Qualifier, RESPONSE_HEADER, TimeField, Variation, put_count_header};
+use crate::protocol::app::{
+    Iin, Qualifier, RESPONSE_HEADER, TimeField, Variation, put_count_header,
+};
 use crate::protocol::point::{Classes, Kind, PointId, Value};
 use crate::protocol::time::{Shift, Stamper, Timestamp};
 
@@ -61,29 +63,49 @@ pub struct EventFragment {
     pub rest: Option<Fetch>,
 }
 
-pub(super) fn take(queue: &Queue, table: &PointTable, mut fetch: Fetch, next_serial: u64) -> EventFragment {
+pub(super) fn take(
+    queue: &Queue,
+    table: &PointTable,
+    mut fetch: Fetch,
+    next_serial: u64,
+) -> EventFragment {
     let cut = *fetch.cut.get_or_insert(next_serial);
-    let mut writer = Writer { out: vec![0; RESPONSE_HEADER], open: None, common: None };
+    let mut writer = Writer {
+        out: vec![0; RESPONSE_HEADER],
+        open: None,
+        common: None,
+    };
     let mut cursors: SmallVec<[usize; 8]> = smallvec![0; queue.lanes.len()];
     let (mut receipt, mut classes) = (None::<Receipt>, Classes::NONE);
     let complete = loop {
         let mut oldest: Option<(usize, usize, &Queued)> = None;
         for (position, lane) in queue.lanes.iter().enumerate() {
             let cursor = &mut cursors[position];
-            while lane.slots.get(*cursor).is_some_and(|slot| slot.event().is_none()) {
+            while lane
+                .slots
+                .get(*cursor)
+                .is_some_and(|slot| slot.event().is_none())
+            {
                 *cursor += 1;
             }
             if let Some(event) = lane.slots.get(*cursor).and_then(|slot| slot.event())
                 && event.serial < oldest.map_or(cut, |(.., other)| other.serial)
-                && let Some(selector) = fetch.selectors.iter().position(|selector| selector.takes(lane.id))
+                && let Some(selector) = fetch
+                    .selectors
+                    .iter()
+                    .position(|selector| selector.takes(lane.id))
             {
                 oldest = Some((position, selector, event));
             }
         }
-        let Some((position, selector, event)) = oldest else { break true };
+        let Some((position, selector, event)) = oldest else {
+            break true;
+        };
         let lane = queue.lanes[position].id;
         if let Some((own, scale)) = table.event_format(PointId::new(lane.kind, event.index)) {
-            let variation = fetch.selectors[selector].variation.unwrap_or_else(|| default_variation(own, event));
+            let variation = fetch.selectors[selector]
+                .variation
+                .unwrap_or_else(|| default_variation(own, event));
             let fitted = writer.put(variation, scale, event, &fetch);
             if !fitted {
                 break false;
@@ -100,15 +122,24 @@ pub(super) fn take(queue: &Queue, table: &PointTable, mut fetch: Fetch, next_ser
     };
     // An event too large for an empty fragment must not make a response endless.
     let rest = (!complete && receipt.is_some()).then_some(fetch);
-    EventFragment { fragment: writer.out, receipt, classes, rest }
+    EventFragment {
+        fragment: writer.out,
+        receipt,
+        classes,
+        rest,
+    }
 }
 
 /// An absolute time claims to be synchronised. Only a relative one can say that it is not, and only states have those.
 fn default_variation(own: Variation, event: &Queued) -> Variation {
-    if own.time != TimeField::Absolute || event.reading.stamp.stamper() != Stamper::UnsynchronisedSource {
+    if own.time != TimeField::Absolute
+        || event.reading.stamp.stamper() != Stamper::UnsynchronisedSource
+    {
         return own;
     }
-    Variation::of_group(own.group).find(|variation| variation.time == TimeField::Relative).unwrap_or(own)
+    Variation::of_group(own.group)
+        .find(|variation| variation.time == TimeField::Relative)
+        .unwrap_or(own)
 }
 
 /// The header that events are being added under.
@@ -142,31 +173,63 @@ impl Writer {
             Stamper::UnsynchronisedSource => false,
         };
         let relative = variation.time == TimeField::Relative;
-        let reaches = |(base, marked): (Timestamp, bool)| marked == trusted && (0..=0xFFFF).contains(&time.since(base));
+        let reaches = |(base, marked): (Timestamp, bool)| {
+            marked == trusted && (0..=0xFFFF).contains(&time.since(base))
+        };
         let new_common = relative && !self.common.is_some_and(reaches);
-        let open = self.open.filter(|open| (open.group, open.number) == (variation.group, number) && !new_common);
-        let needed = 2 + size + if open.is_some() { 0 } else { HEADER } + if new_common { COMMON_TIME } else { 0 };
+        let open = self
+            .open
+            .filter(|open| (open.group, open.number) == (variation.group, number) && !new_common);
+        let needed = 2
+            + size
+            + if open.is_some() { 0 } else { HEADER }
+            + if new_common { COMMON_TIME } else { 0 };
         if self.out.len() + needed > fetch.limit {
             return false;
         }
         self.out.reserve(fetch.limit - self.out.len());
         if new_common {
-            put_count_header(&mut self.out, 51, if trusted { 1 } else { 2 }, Qualifier::Count8, 1);
+            put_count_header(
+                &mut self.out,
+                51,
+                if trusted { 1 } else { 2 },
+                Qualifier::Count8,
+                1,
+            );
             self.out.extend_from_slice(&time.octets());
             self.common = Some((time, trusted));
         }
         let mut open = open.unwrap_or_else(|| {
-            put_count_header(&mut self.out, variation.group, number, Qualifier::Index16, 0);
-            OpenHeader { group: variation.group, number, count: 0, count_at: self.out.len() - 2 }
+            put_count_header(
+                &mut self.out,
+                variation.group,
+                number,
+                Qualifier::Index16,
+                0,
+            );
+            OpenHeader {
+                group: variation.group,
+                number,
+                count: 0,
+                count_at: self.out.len() - 2,
+            }
         });
         open.count += 1;
         self.out[open.count_at..][..2].copy_from_slice(&open.count.to_le_bytes());
         self.open = Some(open);
         self.out.extend_from_slice(&event.index.to_le_bytes());
-        let base = self.common.filter(|_| relative).map_or(0, |(base, _)| base.millis());
+        let base = self
+            .common
+            .filter(|_| relative)
+            .map_or(0, |(base, _)| base.millis());
         match &reading.value {
             Value::Octets(octets) => self.out.extend_from_slice(octets),
-            Value::Number(value) => variation.put(&mut self.out, value * scale, reading.flags, time.millis() - base),
+            Value::Number(value) => variation.put(
+                &mut self.out,
+                value * scale,
+                reading.flags,
+                time.millis() - base,
+            ),
         }
         true
     }

@@ -57,7 +57,12 @@ struct Master {
 
 impl Master {
     fn new(recipient: Recipient, journal: bool) -> Self {
-        Self { recipient, queue: Queue::new(journal), requests: Vec::new(), told: Levels::default() }
+        Self {
+            recipient,
+            queue: Queue::new(journal),
+            requests: Vec::new(),
+            told: Levels::default(),
+        }
     }
 }
 
@@ -81,11 +86,19 @@ pub struct EventBuffer {
 
 impl EventBuffer {
     /// With `journal`, each change is kept for `poll_journal`.
-    pub fn new(settings: Arc<Settings>, table: Arc<PointTable>, recipients: Vec<Recipient>, journal: bool) -> Self {
+    pub fn new(
+        settings: Arc<Settings>,
+        table: Arc<PointTable>,
+        recipients: Vec<Recipient>,
+        journal: bool,
+    ) -> Self {
         Self {
             settings,
             table,
-            masters: recipients.into_iter().map(|recipient| Master::new(recipient, journal)).collect(),
+            masters: recipients
+                .into_iter()
+                .map(|recipient| Master::new(recipient, journal))
+                .collect(),
             absent: Vec::new(),
             next_serial: 1,
             device_iin: Iin::NONE,
@@ -98,8 +111,16 @@ impl EventBuffer {
             return;
         }
         self.device_iin = device_iin;
-        for Event { id, classes, reading } in events {
-            let lane = LaneId { kind: id.kind, classes };
+        for Event {
+            id,
+            classes,
+            reading,
+        } in events
+        {
+            let lane = LaneId {
+                kind: id.kind,
+                classes,
+            };
             match self.pieces(lane, &reading) {
                 None => self.add(lane, id.index, reading),
                 Some(pieces) => {
@@ -121,14 +142,23 @@ impl EventBuffer {
     }
 
     pub fn handle_requests(&mut self, id: MasterId, requests: Vec<SavedRequest>) {
-        let Some(position) = self.position(id) else { return };
+        let Some(position) = self.position(id) else {
+            return;
+        };
         let master = &mut self.masters[position];
-        master.queue.note(|| MasterChange::Requests(requests.clone()));
+        master
+            .queue
+            .note(|| MasterChange::Requests(requests.clone()));
         master.requests = requests;
     }
 
     /// Completes a job with the events that it asks for; `None` if its master has gone.
-    pub fn handle_query(&mut self, ticket: Ticket, query: EventQuery, outcome: Outcome) -> Option<Answer> {
+    pub fn handle_query(
+        &mut self,
+        ticket: Ticket,
+        query: EventQuery,
+        outcome: Outcome,
+    ) -> Option<Answer> {
         let position = self.position(ticket.master)?;
         if let Some(receipt) = &query.release {
             let master = &mut self.masters[position];
@@ -139,7 +169,9 @@ impl EventBuffer {
         let levels = self.levels(position);
         let master = &mut self.masters[position];
         master.told = levels;
-        let events = query.fetch.map(|fetch| batch::take(&master.queue, &self.table, fetch, self.next_serial));
+        let events = query
+            .fetch
+            .map(|fetch| batch::take(&master.queue, &self.table, fetch, self.next_serial));
         let fetched = events.as_ref().and_then(|events| events.receipt.as_ref());
         let iin = self.device_iin | master.queue.iin(fetched.or(query.in_flight.as_ref()));
         // The response that makes good the loss still tells of it, since it may be the first to.
@@ -147,7 +179,13 @@ impl EventBuffer {
             master.queue.set_upstream_loss(false);
             self.publish(position);
         }
-        Some(Answer { ticket, outcome, events, iin, levels })
+        Some(Answer {
+            ticket,
+            outcome,
+            events,
+            iin,
+            levels,
+        })
     }
 
     /// The master's levels, if its session has yet to hear of them.
@@ -159,8 +197,13 @@ impl EventBuffer {
     }
 
     pub fn poll_journal(&mut self) -> SavedChanges {
-        let Some(events) = &mut self.journal else { return SavedChanges::default() };
-        let mut changes = SavedChanges { events: std::mem::take(events), ..SavedChanges::default() };
+        let Some(events) = &mut self.journal else {
+            return SavedChanges::default();
+        };
+        let mut changes = SavedChanges {
+            events: std::mem::take(events),
+            ..SavedChanges::default()
+        };
         for (position, master) in self.masters.iter_mut().enumerate() {
             let own = master.queue.take_journal();
             if !own.is_empty() {
@@ -172,17 +215,30 @@ impl EventBuffer {
 
     /// The requests that were saved for a master.
     pub fn requests(&self, id: MasterId) -> &[SavedRequest] {
-        self.position(id).map_or(&[], |position| &self.masters[position].requests)
+        self.position(id)
+            .map_or(&[], |position| &self.masters[position].requests)
     }
 
     /// How many more events of a kind the master with the most room can take.
     pub fn room(&self, kind: Kind) -> usize {
-        let least = self.masters.iter().map(|master| master.queue.count(kind)).min().unwrap_or(0);
-        self.settings.events.of(kind).capacity.0.saturating_sub(least)
+        let least = self
+            .masters
+            .iter()
+            .map(|master| master.queue.count(kind))
+            .min()
+            .unwrap_or(0);
+        self.settings
+            .events
+            .of(kind)
+            .capacity
+            .0
+            .saturating_sub(least)
     }
 
     fn position(&self, id: MasterId) -> Option<usize> {
-        self.masters.iter().position(|master| master.recipient.id == id)
+        self.masters
+            .iter()
+            .position(|master| master.recipient.id == id)
     }
 
     fn take_serial(&mut self) -> u64 {
@@ -191,7 +247,11 @@ impl EventBuffer {
     }
 
     fn add(&mut self, lane: LaneId, index: u16, reading: Reading) {
-        let event = Queued { serial: self.take_serial(), index, reading };
+        let event = Queued {
+            serial: self.take_serial(),
+            index,
+            reading,
+        };
         for position in 0..self.masters.len() {
             self.push(position, lane, event.clone());
         }
@@ -202,7 +262,9 @@ impl EventBuffer {
 
     fn push(&mut self, position: usize, lane: LaneId, event: Queued) {
         let master = &mut self.masters[position];
-        let evicted = master.queue.push(lane, event, self.settings.events.of(lane.kind));
+        let evicted = master
+            .queue
+            .push(lane, event, self.settings.events.of(lane.kind));
         if evicted > 0 {
             master.recipient.stats.event_overflows.add(evicted);
         }
@@ -212,11 +274,16 @@ impl EventBuffer {
     /// any fragment size that the configuration allows.
     fn pieces(&self, lane: LaneId, reading: &Reading) -> Option<Vec<Reading>> {
         let longest = self.settings.application.max_response.0 - STRING_OVERHEAD;
-        let Value::Octets(text) = &reading.value else { return None };
+        let Value::Octets(text) = &reading.value else {
+            return None;
+        };
         if lane.kind != Kind::Terminal || text.len() <= longest {
             return None;
         }
-        let piece = |text: &[u8]| Reading { value: Value::Octets(text.into()), ..reading.clone() };
+        let piece = |text: &[u8]| Reading {
+            value: Value::Octets(text.into()),
+            ..reading.clone()
+        };
         Some(text.chunks(longest).map(piece).collect())
     }
 
@@ -226,7 +293,11 @@ impl EventBuffer {
         }
         let queue = &self.masters[position].queue;
         let triggers = self.settings.unsolicited.triggers();
-        std::array::from_fn(|class| queue.class_count(Classes::EACH[class]).min(triggers[class].count.0))
+        std::array::from_fn(|class| {
+            queue
+                .class_count(Classes::EACH[class])
+                .min(triggers[class].count.0)
+        })
     }
 
     fn publish_all(&self) {
@@ -237,7 +308,9 @@ impl EventBuffer {
 
     /// Sets the master's gauges.
     fn publish(&self, position: usize) {
-        let Master { queue, recipient, .. } = &self.masters[position];
+        let Master {
+            queue, recipient, ..
+        } = &self.masters[position];
         let mut queued = 0;
         let mut fullest = 0;
         for kind in Kind::ALL {
@@ -249,6 +322,9 @@ impl EventBuffer {
         }
         recipient.stats.events_queued.set(queued as u64);
         recipient.stats.queue_fill.set(fullest as u64);
-        recipient.stats.events_iin.set((self.device_iin | queue.iin(None)).0.into());
+        recipient
+            .stats
+            .events_iin
+            .set((self.device_iin | queue.iin(None)).0.into());
     }
 }

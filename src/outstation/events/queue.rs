@@ -61,7 +61,11 @@ impl Slot {
     }
 
     pub fn event(&self) -> Option<&Queued> {
-        if let Self::Event(event) = self { Some(event) } else { None }
+        if let Self::Event(event) = self {
+            Some(event)
+        } else {
+            None
+        }
     }
 }
 
@@ -77,14 +81,18 @@ pub(super) struct Lane {
 
 impl Lane {
     fn pop(&mut self) -> Option<Queued> {
-        let Slot::Event(event) = self.slots.pop_front()? else { return None };
+        let Slot::Event(event) = self.slots.pop_front()? else {
+            return None;
+        };
         self.live -= 1;
         self.trim();
         Some(event)
     }
 
     fn remove(&mut self, serial: u64) -> bool {
-        let Ok(position) = self.slots.binary_search_by_key(&serial, Slot::serial) else { return false };
+        let Ok(position) = self.slots.binary_search_by_key(&serial, Slot::serial) else {
+            return false;
+        };
         self.slots[position] = Slot::Gap(serial);
         self.live -= 1;
         self.trim();
@@ -136,7 +144,11 @@ impl Queue {
     }
 
     pub fn class_count(&self, classes: Classes) -> usize {
-        self.lanes.iter().filter(|lane| lane.id.classes.intersects(classes)).map(|lane| lane.live).sum()
+        self.lanes
+            .iter()
+            .filter(|lane| lane.id.classes.intersects(classes))
+            .map(|lane| lane.live)
+            .sum()
     }
 
     /// The class and overflow bits, leaving out the events that `carried` covers.
@@ -144,7 +156,10 @@ impl Queue {
         let mut iin = Iin::OVERFLOW.when(self.upstream_loss);
         for (position, lane) in self.lanes.iter().enumerate() {
             let mark = carried.map_or(0, |receipt| receipt.mark(position));
-            let is_waiting = lane.slots.back().is_some_and(|newest| newest.serial() > mark);
+            let is_waiting = lane
+                .slots
+                .back()
+                .is_some_and(|newest| newest.serial() > mark);
             iin |= Iin::events(lane.id.classes).when(is_waiting);
             iin |= Iin::OVERFLOW.when(lane.lost_through != 0);
         }
@@ -162,7 +177,11 @@ impl Queue {
             self.evict(id.kind);
         }
         let lane = &mut self.lanes[position];
-        debug_assert!(lane.slots.back().is_none_or(|newest| newest.serial() < event.serial));
+        debug_assert!(
+            lane.slots
+                .back()
+                .is_none_or(|newest| newest.serial() < event.serial)
+        );
         lane.slots.push_back(Slot::Event(event));
         lane.live += 1;
         self.counts[id.kind as usize] += 1;
@@ -177,7 +196,8 @@ impl Queue {
         }
         let mut has_cleared = false;
         for (position, lane) in self.lanes.iter_mut().enumerate() {
-            let has_room = (self.counts[lane.id.kind as usize] as usize) < settings.of(lane.id.kind).capacity.0;
+            let has_room = (self.counts[lane.id.kind as usize] as usize)
+                < settings.of(lane.id.kind).capacity.0;
             // The bit outlasts a confirm if the master has neither seen it nor received what was dropped.
             let is_known = receipt.showed_overflow || lane.lost_through <= receipt.mark(position);
             if lane.lost_through != 0 && has_room && is_known {
@@ -201,15 +221,25 @@ impl Queue {
     }
 
     pub fn losses(&self) -> Losses {
-        let has_lost = |kind: &Kind| self.lanes.iter().any(|lane| lane.id.kind == *kind && lane.lost_through != 0);
-        Losses { buffers: Kind::ALL.into_iter().filter(has_lost).collect(), upstream: self.upstream_loss }
+        let has_lost = |kind: &Kind| {
+            self.lanes
+                .iter()
+                .any(|lane| lane.id.kind == *kind && lane.lost_through != 0)
+        };
+        Losses {
+            buffers: Kind::ALL.into_iter().filter(has_lost).collect(),
+            upstream: self.upstream_loss,
+        }
     }
 
     pub fn restore_losses(&mut self, losses: &Losses) {
         self.upstream_loss |= losses.upstream;
         for &kind in &losses.buffers {
             // Which events were lost is no longer known, so only a response that shows the bit can clear it.
-            let position = self.lane(LaneId { kind, classes: Classes::NONE });
+            let position = self.lane(LaneId {
+                kind,
+                classes: Classes::NONE,
+            });
             self.lanes[position].lost_through = u64::MAX;
         }
     }
@@ -218,7 +248,12 @@ impl Queue {
     pub fn events(&self) -> Vec<(LaneId, Queued)> {
         let mut events = Vec::with_capacity(self.len());
         for lane in &self.lanes {
-            events.extend(lane.slots.iter().filter_map(Slot::event).map(|event| (lane.id, event.clone())));
+            events.extend(
+                lane.slots
+                    .iter()
+                    .filter_map(Slot::event)
+                    .map(|event| (lane.id, event.clone())),
+            );
         }
         events
     }
@@ -243,7 +278,10 @@ impl Queue {
     }
 
     pub fn take_journal(&mut self) -> Vec<MasterChange> {
-        self.journal.as_mut().map(std::mem::take).unwrap_or_default()
+        self.journal
+            .as_mut()
+            .map(std::mem::take)
+            .unwrap_or_default()
     }
 
     fn note_losses(&mut self) {
@@ -256,14 +294,23 @@ impl Queue {
         if let Some(position) = self.lanes.iter().position(|lane| lane.id == id) {
             return position;
         }
-        self.lanes.push(Lane { id, slots: VecDeque::new(), live: 0, lost_through: 0 });
+        self.lanes.push(Lane {
+            id,
+            slots: VecDeque::new(),
+            live: 0,
+            lost_through: 0,
+        });
         self.lanes.len() - 1
     }
 
     fn release_lane(&mut self, position: usize, mark: u64) -> usize {
         let lane = &mut self.lanes[position];
         let before = lane.live;
-        while lane.slots.front().is_some_and(|oldest| oldest.serial() <= mark) {
+        while lane
+            .slots
+            .front()
+            .is_some_and(|oldest| oldest.serial() <= mark)
+        {
             lane.pop();
         }
         if lane.slots.is_empty() {
@@ -280,7 +327,10 @@ impl Queue {
 
     /// Notes a point's newest event, and removes the one before it if that is still here.
     fn replace_latest(&mut self, point: PointId, position: usize, serial: u64) {
-        let Some((earlier_position, earlier)) = self.latest.insert(point, (position, serial)) else { return };
+        let Some((earlier_position, earlier)) = self.latest.insert(point, (position, serial))
+        else {
+            return;
+        };
         let lane = &mut self.lanes[earlier_position];
         let id = lane.id;
         let was_here = lane.remove(earlier);
@@ -292,8 +342,13 @@ impl Queue {
 
     /// Drops the oldest event of a kind, whatever its class.
     fn evict(&mut self, kind: Kind) {
-        let lanes = self.lanes.iter_mut().filter(|lane| lane.id.kind == kind && lane.live > 0);
-        let Some(lane) = lanes.min_by_key(|lane| lane.slots.front().map(Slot::serial)) else { return };
+        let lanes = self
+            .lanes
+            .iter_mut()
+            .filter(|lane| lane.id.kind == kind && lane.live > 0);
+        let Some(lane) = lanes.min_by_key(|lane| lane.slots.front().map(Slot::serial)) else {
+            return;
+        };
         let Some(event) = lane.pop() else { return };
         let id = lane.id;
         let is_first_loss = lane.lost_through == 0;

@@ -57,22 +57,44 @@ impl EventBuffer {
     pub fn save(&self, points: SavedPoints) -> Saved {
         let mut masters: Vec<_> = self.masters.iter().map(Master::save).collect();
         masters.extend(self.absent.iter().cloned());
-        Saved { points, masters, next_serial: self.next_serial, absent_since: None }
+        Saved {
+            points,
+            masters,
+            next_serial: self.next_serial,
+            absent_since: None,
+        }
     }
 
     /// Takes up saved queues, before any event has come. Events beyond a buffer's capacity overflow as usual.
-    pub fn restore(&mut self, now: Timestamp, masters: Vec<SavedMaster>, next_serial: u64) -> Restoration {
+    pub fn restore(
+        &mut self,
+        now: Timestamp,
+        masters: Vec<SavedMaster>,
+        next_serial: u64,
+    ) -> Restoration {
         self.next_serial = next_serial.max(1);
-        let before = Outline { masters: masters.iter().map(outline).collect(), next_serial: self.next_serial };
+        let before = Outline {
+            masters: masters.iter().map(outline).collect(),
+            next_serial: self.next_serial,
+        };
         let newcomers = vec![true; self.masters.len()];
         let displaced = self.hand_over(now, masters, &newcomers);
-        Restoration { displaced, is_unchanged: self.outline() == before }
+        Restoration {
+            displaced,
+            is_unchanged: self.outline() == before,
+        }
     }
 
     fn outline(&self) -> Outline {
-        let configured = self.masters.iter().map(|master| (master.recipient.key.clone(), master.queue.len(), None));
+        let configured = self
+            .masters
+            .iter()
+            .map(|master| (master.recipient.key.clone(), master.queue.len(), None));
         let masters = configured.chain(self.absent.iter().map(outline)).collect();
-        Outline { masters, next_serial: self.next_serial }
+        Outline {
+            masters,
+            next_serial: self.next_serial,
+        }
     }
 
     /// Takes a new configuration. A master that stays keeps its very queue, so a receipt that it holds is still good.
@@ -88,10 +110,15 @@ impl EventBuffer {
         let mut earlier = std::mem::take(&mut self.masters);
         let mut newcomers = Vec::new();
         for recipient in recipients {
-            let same = earlier.iter().position(|master| master.recipient.id == recipient.id);
+            let same = earlier
+                .iter()
+                .position(|master| master.recipient.id == recipient.id);
             newcomers.push(same.is_none());
             self.masters.push(match same {
-                Some(position) => Master { recipient, ..earlier.remove(position) },
+                Some(position) => Master {
+                    recipient,
+                    ..earlier.remove(position)
+                },
                 None => Master::new(recipient, self.journal.is_some()),
             });
         }
@@ -104,7 +131,11 @@ impl EventBuffer {
     pub fn inherit(&mut self, now: Timestamp, masters: Vec<SavedMaster>) -> Displaced {
         let mut displaced = Displaced::default();
         let earlier: Vec<_> = masters.iter().map(|master| &master.key).collect();
-        let present: Vec<_> = self.masters.iter().map(|master| &master.recipient.key).collect();
+        let present: Vec<_> = self
+            .masters
+            .iter()
+            .map(|master| &master.recipient.key)
+            .collect();
         let found = predecessors(&earlier, &present);
         for (position, ancestors) in found.iter().enumerate() {
             let mut events = self.merge(position, ancestors.iter().map(|&at| &masters[at]));
@@ -126,15 +157,28 @@ impl EventBuffer {
     }
 
     /// Gives the `saved` queues to the masters that they belong to, and sets the rest aside.
-    fn hand_over(&mut self, now: Timestamp, mut saved: Vec<SavedMaster>, newcomers: &[bool]) -> Displaced {
-        saved.retain(|master| !master.absence.is_some_and(|absence| has_expired(absence.since, now)));
+    fn hand_over(
+        &mut self,
+        now: Timestamp,
+        mut saved: Vec<SavedMaster>,
+        newcomers: &[bool],
+    ) -> Displaced {
+        saved.retain(|master| {
+            !master
+                .absence
+                .is_some_and(|absence| has_expired(absence.since, now))
+        });
         let found = self.find_ancestors(&saved, newcomers);
         let mut displaced = Displaced::default();
         // Splitting and renumbering below use serial numbers, and make no event that anyone could have missed.
         let next_serial = self.next_serial;
         for (position, ancestors) in found.iter().enumerate() {
             let ancestors = ancestors.iter().map(|&at| &saved[at]);
-            if ancestors.clone().any(|master| master.absence.is_some_and(|absence| absence.serial < next_serial)) {
+            if ancestors.clone().any(|master| {
+                master
+                    .absence
+                    .is_some_and(|absence| absence.serial < next_serial)
+            }) {
                 self.masters[position].queue.set_upstream_loss(true);
             }
             let mut events = self.merge(position, ancestors);
@@ -160,7 +204,11 @@ impl EventBuffer {
     /// For each master, the positions of the `saved` ones that it takes over from.
     fn find_ancestors(&self, saved: &[SavedMaster], newcomers: &[bool]) -> Vec<Vec<usize>> {
         let earlier: Vec<_> = saved.iter().map(|master| &master.key).collect();
-        let present: Vec<_> = self.masters.iter().map(|master| &master.recipient.key).collect();
+        let present: Vec<_> = self
+            .masters
+            .iter()
+            .map(|master| &master.recipient.key)
+            .collect();
         let mut found = predecessors(&earlier, &present);
         for (position, ancestors) in found.iter_mut().enumerate() {
             if !newcomers[position] {
@@ -203,7 +251,11 @@ impl EventBuffer {
     /// Fills an empty queue under the present settings, and returns how many events were for points that have gone.
     fn fill(&mut self, position: usize, mut events: Vec<(LaneId, Queued)>) -> usize {
         let offered = events.len();
-        events.retain(|(lane, event)| self.table.event_format(PointId::new(lane.kind, event.index)).is_some());
+        events.retain(|(lane, event)| {
+            self.table
+                .event_format(PointId::new(lane.kind, event.index))
+                .is_some()
+        });
         let discarded = offered - events.len();
         // Pieces need serial numbers of their own, and the text after them must stay after them.
         let mut is_splitting = false;
@@ -215,7 +267,11 @@ impl EventBuffer {
                 continue;
             }
             for reading in pieces.unwrap_or_else(|| vec![event.reading]) {
-                let piece = Queued { serial: self.take_serial(), index: event.index, reading };
+                let piece = Queued {
+                    serial: self.take_serial(),
+                    index: event.index,
+                    reading,
+                };
                 self.push(position, lane, piece);
             }
         }
@@ -225,14 +281,25 @@ impl EventBuffer {
     /// Returns how many events have only now been set aside. Even an empty queue is kept, or its master would on its
     /// return be taken for another that has moved, and be given that one's events.
     fn set_aside(&mut self, now: Timestamp, mut master: SavedMaster) -> usize {
-        let events = if master.absence.is_none() { master.events.len() } else { 0 };
-        master.absence.get_or_insert(Absence { since: now, serial: self.next_serial });
+        let events = if master.absence.is_none() {
+            master.events.len()
+        } else {
+            0
+        };
+        master.absence.get_or_insert(Absence {
+            since: now,
+            serial: self.next_serial,
+        });
         if let Some(namesake) = self.absent.iter_mut().find(|other| other.key == master.key) {
             namesake.events.append(&mut master.events);
             return events;
         }
         if self.absent.len() == MAX_ABSENT {
-            let cheapest = self.absent.iter().position(SavedMaster::is_empty).unwrap_or(0);
+            let cheapest = self
+                .absent
+                .iter()
+                .position(SavedMaster::is_empty)
+                .unwrap_or(0);
             self.absent.remove(cheapest);
         }
         self.absent.push(master);

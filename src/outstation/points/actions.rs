@@ -14,7 +14,9 @@ impl Database {
     pub fn handle_action(&mut self, now: Now, master: MasterId, action: Action) -> Outcome {
         let mut outcome = Outcome::default();
         match action {
-            Action::Read(parts) => outcome.snapshot = Some(self.snapshot(parts, &mut outcome.errors)),
+            Action::Read(parts) => {
+                outcome.snapshot = Some(self.snapshot(parts, &mut outcome.errors))
+            }
             Action::Write(writes) => outcome.errors = self.write(now, master, writes),
             Action::Freeze(freeze) => outcome.errors = self.start_freeze(now, master, freeze),
             Action::AssignClass(assignments) => {
@@ -39,7 +41,11 @@ impl Database {
             };
             parts = parts.into_iter().flat_map(&mut expand).collect();
         }
-        Snapshot { table: self.table.clone(), values: self.values.clone(), parts: VecDeque::from(parts) }
+        Snapshot {
+            table: self.table.clone(),
+            values: self.values.clone(),
+            parts: VecDeque::from(parts),
+        }
     }
 
     fn write(&mut self, now: Now, master: MasterId, writes: Vec<Write>) -> Iin {
@@ -53,9 +59,12 @@ impl Database {
             match write {
                 Write::Deadband(index, deadband) => {
                     let id = PointId::new(Kind::AnalogInput, index);
-                    let Some((position, point)) = self.table.find(id) else { continue };
+                    let Some((position, point)) = self.table.find(id) else {
+                        continue;
+                    };
                     let deadband = deadband / point.scale.abs();
-                    Arc::make_mut(&mut Arc::make_mut(&mut self.values).deadbands).insert(index, deadband);
+                    Arc::make_mut(&mut Arc::make_mut(&mut self.values).deadbands)
+                        .insert(index, deadband);
                     self.track(id, position);
                 }
                 Write::Attribute(variation, text) => {
@@ -63,7 +72,11 @@ impl Database {
                     self.changes.attributes = true;
                 }
                 Write::Terminal(index, bytes) => {
-                    self.changes.effects.push(Effect::TerminalOutput { master, index, bytes })
+                    self.changes.effects.push(Effect::TerminalOutput {
+                        master,
+                        index,
+                        bytes,
+                    })
                 }
                 Write::ClockMoved(millis) => self.move_freeze(now, master, millis),
             }
@@ -84,12 +97,17 @@ impl Database {
     fn restart(&mut self, now: Now, cold: bool) {
         self.settle(now);
         let restart = &self.settings.restart;
-        self.changes.effects.push(Effect::Restart(if cold { *restart.cold_delay } else { *restart.warm_delay }));
+        self.changes.effects.push(Effect::Restart(if cold {
+            *restart.cold_delay
+        } else {
+            *restart.warm_delay
+        }));
         if !cold {
             return;
         }
         let table = self.table.clone();
-        self.forced.retain(|&id, _| table.find(id).is_some_and(|(_, point)| point.spec.sourced));
+        self.forced
+            .retain(|&id, _| table.find(id).is_some_and(|(_, point)| point.spec.sourced));
         let classes = std::mem::take(&mut self.classes);
         let deadbands = std::mem::take(&mut Arc::make_mut(&mut self.values).deadbands);
         for (id, position, point) in table.iter() {
@@ -98,7 +116,10 @@ impl Database {
             if reset {
                 self.put(id.kind, position, &initial, initial.value.number());
             }
-            if reset || classes.contains_key(&id) || id.kind == Kind::AnalogInput && deadbands.contains_key(&id.index) {
+            if reset
+                || classes.contains_key(&id)
+                || id.kind == Kind::AnalogInput && deadbands.contains_key(&id.index)
+            {
                 self.track(id, position);
             }
         }

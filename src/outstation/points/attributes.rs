@@ -40,9 +40,19 @@ impl Database {
     pub(super) fn read_attribute(&self, variation: u8) -> Vec<Vec<u8>> {
         let all = self.all_attributes();
         match variation {
-            ALL => all.iter().map(|(&variation, attribute)| attribute.encode(variation)).collect(),
-            LIST => vec![Attribute::List(all.keys().map(|n| (*n, WRITABLE.contains(n))).collect()).encode(LIST)],
-            _ => all.get(&variation).map(|attribute| attribute.encode(variation)).into_iter().collect(),
+            ALL => all
+                .iter()
+                .map(|(&variation, attribute)| attribute.encode(variation))
+                .collect(),
+            LIST => vec![
+                Attribute::List(all.keys().map(|n| (*n, WRITABLE.contains(n))).collect())
+                    .encode(LIST),
+            ],
+            _ => all
+                .get(&variation)
+                .map(|attribute| attribute.encode(variation))
+                .into_iter()
+                .collect(),
         }
     }
 
@@ -50,7 +60,10 @@ impl Database {
         let number = |value: usize| Attribute::Unsigned(value as u32);
         let mut all = BTreeMap::from([
             (216, number(self.settings.controls.max_per_request.0)),
-            (226, Attribute::Flag(!self.table.column(Kind::FrozenCounter).is_empty())),
+            (
+                226,
+                Attribute::Flag(!self.table.column(Kind::FrozenCounter).is_empty()),
+            ),
             (240, number(self.settings.application.max_response.0)),
             (241, number(self.settings.application.max_request.0)),
             (DEVICE_NAME, Attribute::Text(self.identity.name.to_string())),
@@ -58,7 +71,10 @@ impl Database {
         for (kind, count, highest) in POINT_COUNTS {
             let column = self.table.column(kind);
             all.insert(count, number(column.len()));
-            all.insert(highest, number(column.last().map_or(0, |point| point.index.into())));
+            all.insert(
+                highest,
+                number(column.last().map_or(0, |point| point.index.into())),
+            );
         }
         let texts = self.identity.texts.iter().chain(&self.attributes);
         all.extend(texts.map(|(&variation, text)| (variation, Attribute::Text(text.clone()))));

@@ -44,11 +44,23 @@ pub struct Update {
 
 impl Update {
     pub fn online(id: PointId, value: f64) -> Self {
-        Self { id, value: Some(Value::Number(value)), flags: Flags::ONLINE, stamp: None, is_event: false }
+        Self {
+            id,
+            value: Some(Value::Number(value)),
+            flags: Flags::ONLINE,
+            stamp: None,
+            is_event: false,
+        }
     }
 
     pub fn lost(id: PointId) -> Self {
-        Self { id, value: None, flags: Flags::COMM_LOST, stamp: None, is_event: false }
+        Self {
+            id,
+            value: None,
+            flags: Flags::COMM_LOST,
+            stamp: None,
+            is_event: false,
+        }
     }
 }
 
@@ -170,8 +182,14 @@ impl Database {
 
     /// Gives a point its first value, with no event.
     pub fn preset(&mut self, now: Now, id: PointId, value: f64) {
-        let Some((position, _)) = self.table.find(id) else { return };
-        let reading = Reading { value: Value::Number(value), flags: Flags::ONLINE, stamp: Stamp::host(now) };
+        let Some((position, _)) = self.table.find(id) else {
+            return;
+        };
+        let reading = Reading {
+            value: Value::Number(value),
+            flags: Flags::ONLINE,
+            stamp: Stamp::host(now),
+        };
         self.put(id.kind, position, &reading, value);
     }
 
@@ -196,14 +214,32 @@ impl Database {
             let id = update.id;
             let stamp = update.stamp.unwrap_or(Stamp::host(now));
             if let (Some(&classes), Some(value)) = (table.wiring.terminal(id), &update.value) {
-                self.emit(id, classes, Reading { value: value.clone(), flags: Flags::ONLINE, stamp });
+                self.emit(
+                    id,
+                    classes,
+                    Reading {
+                        value: value.clone(),
+                        flags: Flags::ONLINE,
+                        stamp,
+                    },
+                );
             }
-            let Some((position, point)) = table.find(id) else { continue };
+            let Some((position, point)) = table.find(id) else {
+                continue;
+            };
             let reading = match update.value {
-                Some(value) => Reading { value, flags: update.flags, stamp },
+                Some(value) => Reading {
+                    value,
+                    flags: update.flags,
+                    stamp,
+                },
                 None => {
                     let last = self.unforced(id, position);
-                    Reading { value: last.value, flags: last.flags.without(Flags::ONLINE) | update.flags, stamp }
+                    Reading {
+                        value: last.value,
+                        flags: last.flags.without(Flags::ONLINE) | update.flags,
+                        stamp,
+                    }
                 }
             };
             if id.kind.is_output() {
@@ -216,13 +252,26 @@ impl Database {
     /// Shows masters `value` with the local-forced flag, whatever updates arrive; `None` releases the point.
     pub fn handle_force(&mut self, now: Now, id: PointId, value: Option<Value>) {
         let table = self.table.clone();
-        let Some((position, point)) = table.find(id) else { return };
+        let Some((position, point)) = table.find(id) else {
+            return;
+        };
         let (actual, stamp) = (self.unforced(id, position), Stamp::host(now));
         self.forced.remove(&id);
         let Some(value) = value else {
-            return self.set(now, id.kind, position, point, Reading { stamp, ..actual }, false);
+            return self.set(
+                now,
+                id.kind,
+                position,
+                point,
+                Reading { stamp, ..actual },
+                false,
+            );
         };
-        let forced = Reading { value, flags: Flags::ONLINE | Flags::LOCAL_FORCED, stamp };
+        let forced = Reading {
+            value,
+            flags: Flags::ONLINE | Flags::LOCAL_FORCED,
+            stamp,
+        };
         self.set(now, id.kind, position, point, forced, false);
         self.forced.insert(id, actual);
     }
@@ -235,7 +284,9 @@ impl Database {
                 Task::Debounce(id) => self.end_debounce(then, id),
                 Task::Pulse(pulse) => self.step_pulse(then, pulse),
                 Task::Follow(input, value) => self.set_online(then, input, value),
-                Task::Freeze(master, freeze) => self.run_scheduled_freeze(now, then, master, freeze),
+                Task::Freeze(master, freeze) => {
+                    self.run_scheduled_freeze(now, then, master, freeze)
+                }
             }
         }
     }
@@ -249,28 +300,47 @@ impl Database {
     }
 
     fn any_on(&self, inputs: &[PointId]) -> bool {
-        inputs.iter().filter_map(|&id| self.reading(id)).any(|reading| reading.value.number() != 0.0)
+        inputs
+            .iter()
+            .filter_map(|&id| self.reading(id))
+            .any(|reading| reading.value.number() != 0.0)
     }
 
     fn unforced(&self, id: PointId, position: usize) -> Reading {
-        self.forced.get(&id).cloned().unwrap_or_else(|| self.values.reading(id.kind, position))
+        self.forced
+            .get(&id)
+            .cloned()
+            .unwrap_or_else(|| self.values.reading(id.kind, position))
     }
 
     fn set_online(&mut self, now: Now, id: PointId, value: f64) {
         let table = self.table.clone();
         if let Some((position, point)) = table.find(id) {
-            let reading = Reading { value: Value::Number(value), flags: Flags::ONLINE, stamp: Stamp::host(now) };
+            let reading = Reading {
+                value: Value::Number(value),
+                flags: Flags::ONLINE,
+                stamp: Stamp::host(now),
+            };
             self.set(now, id.kind, position, point, reading, false);
         }
     }
 
     /// Stores a reading, and makes an event if it is one.
-    fn set(&mut self, now: Now, kind: Kind, position: usize, point: &Point, mut new: Reading, is_event: bool) {
+    fn set(
+        &mut self,
+        now: Now,
+        kind: Kind,
+        position: usize,
+        point: &Point,
+        mut new: Reading,
+        is_event: bool,
+    ) {
         let id = PointId::new(kind, point.index);
         if kind.is_counter() {
             let count = new.value.number() * point.scale;
             if count < 0.0 || count.round() >= point.spec.rollover {
-                new.value = Value::Number(count.round().rem_euclid(point.spec.rollover) / point.scale);
+                new.value =
+                    Value::Number(count.round().rem_euclid(point.spec.rollover) / point.scale);
             }
         }
         if let Some(actual) = self.forced.get_mut(&id) {
@@ -278,21 +348,35 @@ impl Database {
             return self.track(id, position);
         }
         let old = self.values.column(kind)[position];
-        let (number, reported) = (new.value.number(), self.reported.get(&self.values, kind, position));
+        let (number, reported) = (
+            new.value.number(),
+            self.reported.get(&self.values, kind, position),
+        );
         let (changed, significant) = match &new.value {
             Value::Octets(octets) => {
                 let changed = kind == Kind::OctetString && octets != self.values.octets(position);
                 (changed, changed)
             }
-            Value::Number(_) => {
-                (differs(number, old.value, 0.0), differs(number, reported, self.values.deadband(id, point)))
-            }
+            Value::Number(_) => (
+                differs(number, old.value, 0.0),
+                differs(number, reported, self.values.deadband(id, point)),
+            ),
         };
-        let held = !point.spec.debounce.is_zero() && self.schedule.get(TaskKey::Debounce(id)).is_some();
+        let held =
+            !point.spec.debounce.is_zero() && self.schedule.get(TaskKey::Debounce(id)).is_some();
         let reportable = is_event || new.flags != old.flags || significant && !held;
         // While a state waits out its debounce, it keeps the time at which it was reached.
-        let stamp = if held && !changed && !reportable { old.stamp } else { new.stamp };
-        self.put(kind, position, &Reading { stamp, ..new }, if reportable { number } else { reported });
+        let stamp = if held && !changed && !reportable {
+            old.stamp
+        } else {
+            new.stamp
+        };
+        self.put(
+            kind,
+            position,
+            &Reading { stamp, ..new },
+            if reportable { number } else { reported },
+        );
         if reportable {
             self.report(now, kind, position, point);
         }
@@ -305,8 +389,8 @@ impl Database {
     fn put(&mut self, kind: Kind, position: usize, reading: &Reading, reported: f64) {
         if kind.is_output() {
             let local = |flags: Flags| usize::from(flags.contains(Flags::LOCAL_FORCED));
-            self.local_outputs =
-                self.local_outputs + local(reading.flags) - local(self.values.column(kind)[position].flags);
+            self.local_outputs = self.local_outputs + local(reading.flags)
+                - local(self.values.column(kind)[position].flags);
         }
         Arc::make_mut(&mut self.values).put(kind, position, reading);
         self.reported.set(&self.values, kind, position, reported);
@@ -316,7 +400,11 @@ impl Database {
     fn report(&mut self, now: Now, kind: Kind, position: usize, point: &Point) {
         let id = PointId::new(kind, point.index);
         if !point.spec.debounce.is_zero() {
-            self.schedule.set(TaskKey::Debounce(id), now.mono + point.spec.debounce, Task::Debounce(id));
+            self.schedule.set(
+                TaskKey::Debounce(id),
+                now.mono + point.spec.debounce,
+                Task::Debounce(id),
+            );
         }
         let classes = self.classes.get(&id).copied().unwrap_or(point.spec.classes);
         self.emit(id, classes, self.values.reading(kind, position));
@@ -324,19 +412,27 @@ impl Database {
 
     fn emit(&mut self, id: PointId, classes: Classes, reading: Reading) {
         if !classes.is_empty() {
-            self.changes.events.push(Event { id, classes, reading });
+            self.changes.events.push(Event {
+                id,
+                classes,
+                reading,
+            });
         }
     }
 
     fn track(&mut self, id: PointId, position: usize) {
         if self.tracking {
-            self.changes.points.push((id, self.values.reading(id.kind, position)));
+            self.changes
+                .points
+                .push((id, self.values.reading(id.kind, position)));
         }
     }
 
     fn end_debounce(&mut self, now: Now, id: PointId) {
         let table = self.table.clone();
-        let Some((position, point)) = table.find(id) else { return };
+        let Some((position, point)) = table.find(id) else {
+            return;
+        };
         let value = self.values.column(id.kind)[position].value;
         if value != self.reported.get(&self.values, id.kind, position) {
             self.reported.set(&self.values, id.kind, position, value);

@@ -12,7 +12,9 @@ impl Database {
     pub fn save(&self) -> SavedPoints {
         let mut points = Vec::new();
         for (id, position, _) in self.table.iter() {
-            let Some(point) = self.save_point(id) else { continue };
+            let Some(point) = self.save_point(id) else {
+                continue;
+            };
             let is_fresh = point.deadband.is_none()
                 && point.classes.is_none()
                 && point.reading == self.table.initial.reading(id.kind, position);
@@ -20,7 +22,10 @@ impl Database {
                 points.push(point);
             }
         }
-        SavedPoints { points, attributes: self.save_attributes() }
+        SavedPoints {
+            points,
+            attributes: self.save_attributes(),
+        }
     }
 
     /// The part of `save` that `changes` touched.
@@ -28,8 +33,15 @@ impl Database {
         let mut ids: Vec<_> = changes.points.iter().map(|(id, _)| *id).collect();
         ids.sort_unstable();
         ids.dedup();
-        let points = ids.into_iter().filter_map(|id| self.save_point(id)).collect();
-        let attributes = if changes.attributes { self.save_attributes() } else { Vec::new() };
+        let points = ids
+            .into_iter()
+            .filter_map(|id| self.save_point(id))
+            .collect();
+        let attributes = if changes.attributes {
+            self.save_attributes()
+        } else {
+            Vec::new()
+        };
         SavedPoints { points, attributes }
     }
 
@@ -38,7 +50,15 @@ impl Database {
         let table = self.table.clone();
         let mut missing = 0;
         self.attributes.extend(saved.attributes);
-        for SavedPoint { id, mut reading, sourced, reported, deadband, classes } in saved.points {
+        for SavedPoint {
+            id,
+            mut reading,
+            sourced,
+            reported,
+            deadband,
+            classes,
+        } in saved.points
+        {
             let Some((position, point)) = table.find(id) else {
                 missing += 1;
                 continue;
@@ -58,7 +78,10 @@ impl Database {
             }
         }
         for &output in table.wiring.followers.keys() {
-            if table.find(output).is_some_and(|(_, point)| point.spec.sourced) {
+            if table
+                .find(output)
+                .is_some_and(|(_, point)| point.spec.sourced)
+            {
                 self.lose_followers(now, output);
             }
         }
@@ -95,8 +118,12 @@ impl Database {
         self.forced = old.forced;
         self.forced.retain(|&id, _| table.find(id).is_some());
         self.changes = old.changes;
-        self.changes.events.retain(|event| table.event_format(event.id).is_some());
-        self.changes.points.retain(|(id, _)| table.find(*id).is_some());
+        self.changes
+            .events
+            .retain(|event| table.event_format(event.id).is_some());
+        self.changes
+            .points
+            .retain(|(id, _)| table.find(*id).is_some());
         self.attributes = old.attributes;
         self.controls = old.controls;
         self.local_switch = old.local_switch;
@@ -108,7 +135,9 @@ impl Database {
     pub fn handle_rebound(&mut self, now: Now, points: &[PointId]) {
         let table = self.table.clone();
         for &id in points {
-            let Some((position, point)) = table.find(id) else { continue };
+            let Some((position, point)) = table.find(id) else {
+                continue;
+            };
             let last = self.unforced(id, position);
             if point.spec.sourced {
                 // One that has never had a value says so already.
@@ -118,17 +147,34 @@ impl Database {
                 continue;
             }
             let initial = table.initial.reading(id.kind, position);
-            let value = if point.spec.initial.is_some() { initial.value } else { last.value };
-            let reading = Reading { value, flags: initial.flags, stamp: Stamp::host(now) };
+            let value = if point.spec.initial.is_some() {
+                initial.value
+            } else {
+                last.value
+            };
+            let reading = Reading {
+                value,
+                flags: initial.flags,
+                stamp: Stamp::host(now),
+            };
             self.set(now, id.kind, position, point, reading, false);
         }
     }
 
     fn copy_point(&mut self, old: &Self, id: PointId) {
-        let Some((position, _)) = self.table.find(id) else { return };
-        let Some((old_position, _)) = old.table.find(id) else { return };
+        let Some((position, _)) = self.table.find(id) else {
+            return;
+        };
+        let Some((old_position, _)) = old.table.find(id) else {
+            return;
+        };
         let reading = old.values.reading(id.kind, old_position);
-        self.put(id.kind, position, &reading, old.reported.get(&old.values, id.kind, old_position));
+        self.put(
+            id.kind,
+            position,
+            &reading,
+            old.reported.get(&old.values, id.kind, old_position),
+        );
     }
 
     fn restore_written(&mut self, id: PointId, deadband: Option<f64>, classes: Option<Classes>) {
@@ -136,7 +182,8 @@ impl Database {
             self.classes.insert(id, classes);
         }
         if let Some(deadband) = deadband {
-            Arc::make_mut(&mut Arc::make_mut(&mut self.values).deadbands).insert(id.index, deadband);
+            Arc::make_mut(&mut Arc::make_mut(&mut self.values).deadbands)
+                .insert(id.index, deadband);
         }
     }
 
@@ -149,14 +196,28 @@ impl Database {
         let (position, point) = self.table.find(id)?;
         let mut reading = self.unforced(id, position);
         let mut reported = self.reported.get(&self.values, id.kind, position);
-        if let (Kind::BinaryOutput, Some(Task::Pulse(pulse))) = (id.kind, self.schedule.get(TaskKey::Pulse(id.index))) {
+        if let (Kind::BinaryOutput, Some(Task::Pulse(pulse))) =
+            (id.kind, self.schedule.get(TaskKey::Pulse(id.index)))
+        {
             reading.value = Value::Number(pulse.rest.into());
         } else if self.forced.contains_key(&id) {
             reported = reading.value.number();
         }
-        let deadband = self.values.deadbands.get(&id.index).filter(|_| id.kind == Kind::AnalogInput).copied();
+        let deadband = self
+            .values
+            .deadbands
+            .get(&id.index)
+            .filter(|_| id.kind == Kind::AnalogInput)
+            .copied();
         let classes = self.classes.get(&id).copied();
-        Some(SavedPoint { id, reading, sourced: point.spec.sourced, reported, deadband, classes })
+        Some(SavedPoint {
+            id,
+            reading,
+            sourced: point.spec.sourced,
+            reported,
+            deadband,
+            classes,
+        })
     }
 }
 
@@ -165,12 +226,15 @@ fn goes_on(task: &Task, old: &PointTable, new: &PointTable) -> bool {
     let is_own = |id| new.find(id).is_some_and(|(_, point)| !point.spec.sourced);
     match task {
         Task::Debounce(id) => new.find(*id).is_some(),
-        Task::Pulse(pulse) => old.has_same_output(new, PointId::new(Kind::BinaryOutput, pulse.index)),
+        Task::Pulse(pulse) => {
+            old.has_same_output(new, PointId::new(Kind::BinaryOutput, pulse.index))
+        }
         Task::Follow(input, _) => is_own(*input),
         // A freeze names its counters by their positions.
         Task::Freeze(..) => {
-            let indices =
-                |table: &PointTable| Vec::from_iter(table.column(Kind::Counter).iter().map(|point| point.index));
+            let indices = |table: &PointTable| {
+                Vec::from_iter(table.column(Kind::Counter).iter().map(|point| point.index))
+            };
             indices(old) == indices(new)
         }
     }

@@ -11,7 +11,10 @@ pub struct Schedule<K, T> {
 
 impl<K, T> Default for Schedule<K, T> {
     fn default() -> Self {
-        Self { tasks: BTreeMap::new(), order: BTreeSet::new() }
+        Self {
+            tasks: BTreeMap::new(),
+            order: BTreeSet::new(),
+        }
     }
 }
 

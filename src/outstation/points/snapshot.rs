@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use super::values::{Sample, Values};
 use crate::outstation::table::{Point, PointTable};
-use crate::protocol::app::{Encoding, Qualifier, Role, TimeField, Variation, put_count_header, put_range_header};
+use crate::protocol::app::{
+    Encoding, Qualifier, Role, TimeField, Variation, put_count_header, put_range_header,
+};
 use crate::protocol::point::{Flags, Kind, PointId};
 use crate::protocol::time::Shift;
 
@@ -80,8 +82,17 @@ impl Snapshot {
                 Part::Attribute(_) => {}
                 Part::Points(selection) => {
                     while selection.pick.count() > 0 {
-                        let (points, samples) = (self.table.column(selection.kind), self.values.column(selection.kind));
-                        let writer = Writer { selection, points, samples, values: &self.values, clock };
+                        let (points, samples) = (
+                            self.table.column(selection.kind),
+                            self.values.column(selection.kind),
+                        );
+                        let writer = Writer {
+                            selection,
+                            points,
+                            samples,
+                            values: &self.values,
+                            clock,
+                        };
                         match writer.write_header(out, limit) {
                             0 => return false,
                             done => selection.pick.skip(done),
@@ -116,7 +127,9 @@ impl Writer<'_> {
             let sample = &self.samples[position];
             if variation.encoding == Encoding::Octets {
                 return Some((variation, self.values.octets(position).len() as u8));
-            } else if sample.flags != Flags::ONLINE || !variation.encoding.holds(sample.value * point.scale) {
+            } else if sample.flags != Flags::ONLINE
+                || !variation.encoding.holds(sample.value * point.scale)
+            {
                 variation = variation.with_flags();
             }
         }
@@ -126,7 +139,9 @@ impl Writer<'_> {
     /// Writes the longest run that one header can hold, and returns how many points it has dealt with.
     fn write_header(&self, out: &mut Vec<u8>, limit: usize) -> usize {
         let pick = &self.selection.pick;
-        let Some(first) = pick.positions().next() else { return 0 };
+        let Some(first) = pick.positions().next() else {
+            return 0;
+        };
         let Some(form @ (variation, number)) = self.form(first) else {
             return if let Pick::Span(span) = pick {
                 span.len().min(1 + usize::from(self.points[first].alike))
@@ -143,7 +158,9 @@ impl Writer<'_> {
         let room = 8 * limit.saturating_sub(out.len() + 7);
         let asked = self.selection.qualifier;
         if asked.prefix() > 0 && bits >= 8 {
-            let alike = pick.positions().take_while(|&position| self.form(position) == Some(form));
+            let alike = pick
+                .positions()
+                .take_while(|&position| self.form(position) == Some(form));
             let count = alike.take(room / (bits + 8 * asked.prefix())).count();
             if count > 0 {
                 put_count_header(out, variation.group, number, asked, count as u16);
@@ -155,19 +172,35 @@ impl Writer<'_> {
             return count;
         }
         let start = self.points[first].index;
-        let consecutive = if let Pick::Span(span) = pick { span.len() } else { 1 };
+        let consecutive = if let Pick::Span(span) = pick {
+            span.len()
+        } else {
+            1
+        };
         let continues = |&n: &usize| {
-            usize::from(self.points[first + n].index) == usize::from(start) + n && self.form(first + n) == Some(form)
+            usize::from(self.points[first + n].index) == usize::from(start) + n
+                && self.form(first + n) == Some(form)
         };
         let most = consecutive.min(room / bits);
         // A variation with flags suits any value, so the table already knows how far it goes.
-        let settled = self.selection.variation.unwrap_or(self.points[first].variation).flags;
-        let known = most.min(if settled { 1 + usize::from(self.points[first].alike) } else { 0 });
+        let settled = self
+            .selection
+            .variation
+            .unwrap_or(self.points[first].variation)
+            .flags;
+        let known = most.min(if settled {
+            1 + usize::from(self.points[first].alike)
+        } else {
+            0
+        });
         let count = known + (known..most).take_while(continues).count();
         if count > 0 {
             let stop = self.points[first + count - 1].index;
-            let qualifier =
-                if asked == Qualifier::Range16 || stop > 255 { Qualifier::Range16 } else { Qualifier::Range8 };
+            let qualifier = if asked == Qualifier::Range16 || stop > 255 {
+                Qualifier::Range16
+            } else {
+                Qualifier::Range8
+            };
             put_range_header(out, variation.group, number, qualifier, start, stop);
             self.put_run(out, variation, first..first + count);
         }
@@ -178,14 +211,27 @@ impl Writer<'_> {
         let (points, samples) = (&self.points[run.clone()], &self.samples[run.clone()]);
         match variation.encoding {
             Encoding::Packed(bits) => {
-                let pack = |chunk: &[Sample]| chunk.iter().rev().fold(0, |octet, s| octet << bits | s.value as u8);
+                let pack = |chunk: &[Sample]| {
+                    chunk
+                        .iter()
+                        .rev()
+                        .fold(0, |octet, s| octet << bits | s.value as u8)
+                };
                 out.extend(samples.chunks(usize::from(8 / bits)).map(pack));
             }
-            Encoding::Octets => run.for_each(|position| out.extend_from_slice(self.values.octets(position))),
+            Encoding::Octets => {
+                run.for_each(|position| out.extend_from_slice(self.values.octets(position)))
+            }
             encoding if variation.role == Role::Deadband => {
-                let largest = if encoding == Encoding::U16 { f64::from(u16::MAX) } else { f64::from(u32::MAX) };
+                let largest = if encoding == Encoding::U16 {
+                    f64::from(u16::MAX)
+                } else {
+                    f64::from(u32::MAX)
+                };
                 for point in points {
-                    let deadband = self.values.deadband(PointId::new(Kind::AnalogInput, point.index), point);
+                    let deadband = self
+                        .values
+                        .deadband(PointId::new(Kind::AnalogInput, point.index), point);
                     encoding.put(out, (deadband * point.scale.abs()).min(largest));
                 }
             }
@@ -199,7 +245,12 @@ impl Writer<'_> {
                 let mut done = 0;
                 while let Some(&Point { alike, scale, .. }) = points.get(done) {
                     let alike = &samples[done..samples.len().min(done + 1 + usize::from(alike))];
-                    variation.put_run(out, alike.iter().map(|sample| (sample.value * scale, sample.flags)));
+                    variation.put_run(
+                        out,
+                        alike
+                            .iter()
+                            .map(|sample| (sample.value * scale, sample.flags)),
+                    );
                     done += alike.len();
                 }
             }

@@ -30,9 +30,16 @@ impl Values {
         let sample = |point: &Point| {
             let value = point.spec.initial.as_ref().map_or(0.0, Value::number);
             // Only its source can vouch for a sourced point, whatever value it starts with.
-            let flags =
-                if point.spec.initial.is_some() && !point.spec.sourced { Flags::ONLINE } else { Flags::RESTART };
-            Sample { value, stamp: Stamp::default(), flags }
+            let flags = if point.spec.initial.is_some() && !point.spec.sourced {
+                Flags::ONLINE
+            } else {
+                Flags::RESTART
+            };
+            Sample {
+                value,
+                stamp: Stamp::default(),
+                flags,
+            }
         };
         // The wire has no empty string, so one that was never set is a single zero.
         let octets = |point: &Point| match &point.spec.initial {
@@ -40,8 +47,15 @@ impl Values {
             _ => Arc::from([0]),
         };
         Self {
-            columns: columns.each_ref().map(|column| Arc::new(column.iter().map(sample).collect())),
-            octets: Arc::new(columns[Kind::OctetString as usize].iter().map(octets).collect()),
+            columns: columns
+                .each_ref()
+                .map(|column| Arc::new(column.iter().map(sample).collect())),
+            octets: Arc::new(
+                columns[Kind::OctetString as usize]
+                    .iter()
+                    .map(octets)
+                    .collect(),
+            ),
             deadbands: Arc::default(),
         }
     }
@@ -60,11 +74,18 @@ impl Values {
             Kind::OctetString => Value::Octets(self.octets[position].clone()),
             _ => Value::Number(sample.value),
         };
-        Reading { value, flags: sample.flags, stamp: sample.stamp }
+        Reading {
+            value,
+            flags: sample.flags,
+            stamp: sample.stamp,
+        }
     }
 
     pub fn deadband(&self, id: PointId, point: &Point) -> f64 {
-        let written = self.deadbands.get(&id.index).filter(|_| id.kind == Kind::AnalogInput);
+        let written = self
+            .deadbands
+            .get(&id.index)
+            .filter(|_| id.kind == Kind::AnalogInput);
         written.copied().unwrap_or(point.spec.deadband)
     }
 
@@ -72,7 +93,11 @@ impl Values {
         if let (Kind::OctetString, Value::Octets(octets)) = (kind, &reading.value) {
             Arc::make_mut(&mut self.octets)[position] = octets.clone();
         }
-        let sample = Sample { value: reading.value.number(), flags: reading.flags, stamp: reading.stamp };
+        let sample = Sample {
+            value: reading.value.number(),
+            flags: reading.flags,
+            stamp: reading.stamp,
+        };
         Arc::make_mut(&mut self.columns[kind as usize])[position] = sample;
     }
 }
@@ -85,7 +110,9 @@ pub(super) struct Reported(Vec<(Kind, Vec<f64>)>);
 impl Reported {
     pub fn get(&self, values: &Values, kind: Kind, position: usize) -> f64 {
         let column = self.0.iter().find(|(own, _)| *own == kind);
-        column.map_or(values.column(kind)[position].value, |(_, column)| column[position])
+        column.map_or(values.column(kind)[position].value, |(_, column)| {
+            column[position]
+        })
     }
 
     /// Must follow every change of the point in `values`.
@@ -93,7 +120,14 @@ impl Reported {
         if let Some((_, column)) = self.0.iter_mut().find(|(own, _)| *own == kind) {
             column[position] = reported;
         } else if reported.to_bits() != values.column(kind)[position].value.to_bits() {
-            self.0.push((kind, values.column(kind).iter().map(|sample| sample.value).collect()));
+            self.0.push((
+                kind,
+                values
+                    .column(kind)
+                    .iter()
+                    .map(|sample| sample.value)
+                    .collect(),
+            ));
             self.set(values, kind, position, reported);
         }
     }

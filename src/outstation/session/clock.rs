@@ -37,8 +37,16 @@ impl MasterClock {
     /// Asks for the time again, and runs on until it comes.
     pub fn restart(&mut self, policy: TimeSync) {
         // An outstation that no longer takes the time goes by the system's.
-        let shift = if policy == TimeSync::Never { Shift::None } else { self.shift };
-        *self = Self { shift, times_a_freeze: self.times_a_freeze, ..Self::new(policy) };
+        let shift = if policy == TimeSync::Never {
+            Shift::None
+        } else {
+            self.shift
+        };
+        *self = Self {
+            shift,
+            times_a_freeze: self.times_a_freeze,
+            ..Self::new(policy)
+        };
     }
 
     pub fn read(&self, now: Now) -> Timestamp {
@@ -68,7 +76,11 @@ impl MasterClock {
 
     pub fn stop_asking(&mut self, now: Instant) {
         self.asking = false;
-        self.ask_again = if let TimeSync::Every(period) = self.policy { Some(now + period) } else { None };
+        self.ask_again = if let TimeSync::Every(period) = self.policy {
+            Some(now + period)
+        } else {
+            None
+        };
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
@@ -83,7 +95,12 @@ impl MasterClock {
     }
 
     /// The first instant, from now on, at which this clock reads `time` plus a whole number of `interval`s.
-    pub fn next_occurrence(&self, now: Now, time: Timestamp, interval: Duration) -> Option<Instant> {
+    pub fn next_occurrence(
+        &self,
+        now: Now,
+        time: Timestamp,
+        interval: Duration,
+    ) -> Option<Instant> {
         let ahead = match (time.since(self.read(now)), interval.as_millis() as i64) {
             (ahead @ 0.., _) => ahead,
             // Time zero with no interval is the standard's way to say "now".
@@ -91,6 +108,8 @@ impl MasterClock {
             (_, 0) => return None,
             (behind, interval) => behind.rem_euclid(interval),
         };
-        Some(Duration::from_millis(ahead as u64)).filter(|ahead| *ahead <= FURTHEST).map(|ahead| now.mono + ahead)
+        Some(Duration::from_millis(ahead as u64))
+            .filter(|ahead| *ahead <= FURTHEST)
+            .map(|ahead| now.mono + ahead)
     }
 }

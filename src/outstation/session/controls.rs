@@ -51,8 +51,14 @@ impl Session {
             objects: request.objects.to_vec(),
             expires: received + *settings.controls.select_timeout,
         });
-        let status_offsets = controls.iter().map(|(_, offset)| RESPONSE_HEADER + offset).collect();
-        reply.echo = Some(Box::new(Echo { status_offsets, select }));
+        let status_offsets = controls
+            .iter()
+            .map(|(_, offset)| RESPONSE_HEADER + offset)
+            .collect();
+        reply.echo = Some(Box::new(Echo {
+            status_offsets,
+            select,
+        }));
         let refusal = self.refusal(request, received);
         // The control desk ends the select itself, once it has used it.
         self.selected = None;

@@ -16,7 +16,9 @@ impl Session {
         self.indications.broadcast = None;
         self.show_restart();
         if self.service != Service::Stopping {
-            self.service = Service::Restarting { until: now.mono + delay };
+            self.service = Service::Restarting {
+                until: now.mono + delay,
+            };
         }
         self.advance(now);
     }
@@ -24,7 +26,11 @@ impl Session {
     /// The configuration has changed. The master sees a restart, so that it reads everything again, but what is under
     /// way goes on: a confirm still counts, a control is still answered, and a select still stands.
     pub fn handle_reload(&mut self, now: Now, terms: Terms) {
-        let master = if terms.master == self.terms.master { self.master } else { terms.master.or(self.master) };
+        let master = if terms.master == self.terms.master {
+            self.master
+        } else {
+            terms.master.or(self.master)
+        };
         let has_moved = terms.outstation != self.terms.outstation || master != self.master;
         self.master = master;
         self.terms = terms;
@@ -83,7 +89,10 @@ impl Session {
 
     /// No answer is owed to the master, and no confirm that would release events can still come from it.
     pub fn is_settled(&self) -> bool {
-        let has_events_in_flight = self.unconfirmed.as_ref().is_some_and(|unconfirmed| unconfirmed.has_events())
+        let has_events_in_flight = self
+            .unconfirmed
+            .as_ref()
+            .is_some_and(|unconfirmed| unconfirmed.has_events())
             || self.unsolicited.defers_reads();
         matches!(self.phase, Phase::Ready) && (self.wire.is_none() || !has_events_in_flight)
     }

@@ -49,7 +49,10 @@ pub struct Terms {
 
 /// What a session's owner must pass on, in this order.
 #[derive(Debug)]
-#[allow(clippy::large_enum_variant, reason = "it is only ever returned, and jobs are the most common")]
+#[allow(
+    clippy::large_enum_variant,
+    reason = "it is only ever returned, and jobs are the most common"
+)]
 pub enum SessionOutput {
     /// The master's select is over.
     Deselect,
@@ -163,7 +166,10 @@ impl Session {
             repeats: Repeats::default(),
             selected: None,
             clock: MasterClock::new(terms.settings.time_sync),
-            indications: Indications { restart: terms.settings.restart.indicate, broadcast: None },
+            indications: Indications {
+                restart: terms.settings.restart.indicate,
+                broadcast: None,
+            },
             pending: Pending::default(),
             terms,
         }
@@ -190,7 +196,12 @@ impl Session {
         match self.receive(now, frame) {
             Ok(Some(octets)) if self.inbox.len() < MAX_INBOX => {
                 let broadcast = Some(frame.destination).filter(|address| address.is_broadcast());
-                self.inbox.push_back(Incoming { octets, source: frame.source, broadcast, received: now });
+                self.inbox.push_back(Incoming {
+                    octets,
+                    source: frame.source,
+                    broadcast,
+                    received: now,
+                });
             }
             Ok(Some(_)) => self.discard(DropReason::Backlog),
             Ok(None) => {}
@@ -202,7 +213,11 @@ impl Session {
     pub fn handle_answer(&mut self, now: Now, answer: Answer) {
         self.unsolicited.handle_levels(now.mono, answer.levels);
         match std::mem::replace(&mut self.phase, Phase::Ready) {
-            Phase::Working { serial, purpose, is_orphaned } if serial == answer.ticket.serial => {
+            Phase::Working {
+                serial,
+                purpose,
+                is_orphaned,
+            } if serial == answer.ticket.serial => {
                 self.complete(now, purpose, answer, is_orphaned || self.wire.is_none());
             }
             // The answer to a job that was given up after a panic.
@@ -227,9 +242,11 @@ impl Session {
             // The answer will come, and then whatever is overdue is seen to.
             (Phase::Starting | Phase::Working { .. }, _) => None,
             (Phase::Ready, Service::Restarting { until }) => Some(until),
-            (Phase::Ready, _) => {
-                earliest([self.confirm_deadline(), self.unsolicited_deadline(), self.clock.deadline()])
-            }
+            (Phase::Ready, _) => earliest([
+                self.confirm_deadline(),
+                self.unsolicited_deadline(),
+                self.clock.deadline(),
+            ]),
         };
         earliest([self.link_deadline(), application])
     }
@@ -298,15 +315,31 @@ impl Session {
         }
         self.stats.connected.set(self.wire.is_some().into());
         self.stats.session_iin.set(self.own_iin().0.into());
-        self.stats.unsolicited_classes.set(self.unsolicited.enabled.bits().into());
+        self.stats
+            .unsolicited_classes
+            .set(self.unsolicited.enabled.bits().into());
     }
 
     fn submit(&mut self, purpose: Purpose, work: Work, query: EventQuery) {
-        debug_assert!(matches!(self.phase, Phase::Ready), "a session has one job at a time");
+        debug_assert!(
+            matches!(self.phase, Phase::Ready),
+            "a session has one job at a time"
+        );
         self.serial = self.serial.wrapping_add(1);
-        let ticket = Ticket { master: self.terms.id, serial: self.serial };
-        self.pending.job = Some(Job { ticket, work, query });
-        self.phase = Phase::Working { serial: self.serial, purpose, is_orphaned: self.wire.is_none() };
+        let ticket = Ticket {
+            master: self.terms.id,
+            serial: self.serial,
+        };
+        self.pending.job = Some(Job {
+            ticket,
+            work,
+            query,
+        });
+        self.phase = Phase::Working {
+            serial: self.serial,
+            purpose,
+            is_orphaned: self.wire.is_none(),
+        };
     }
 
     fn own_iin(&self) -> Iin {

@@ -52,7 +52,8 @@ impl Repeats {
     pub fn recall(&mut self, incoming: &Incoming, window: Duration) -> Option<Recalled> {
         let latest = self.find(incoming.source)?;
         let request = &latest.request;
-        let is_same = request.octets == incoming.octets && request.broadcast.is_some() == incoming.broadcast.is_some();
+        let is_same = request.octets == incoming.octets
+            && request.broadcast.is_some() == incoming.broadcast.is_some();
         let is_recent = incoming.received.mono <= request.received.mono + window;
         if !is_same || !(latest.is_on_this_connection || is_recent) {
             return None;
@@ -65,15 +66,26 @@ impl Repeats {
     pub fn begin(&mut self, request: Incoming) {
         self.take(request.source);
         if self.latest.len() == MAX_MASTERS {
-            let expendable = self.latest.iter().position(|latest| !latest.is_lasting()).unwrap_or(0);
+            let expendable = self
+                .latest
+                .iter()
+                .position(|latest| !latest.is_lasting())
+                .unwrap_or(0);
             self.has_changed |= self.latest.remove(expendable).is_lasting();
         }
         self.latest.reserve_exact(1);
-        self.latest.push(Remembered { request, response: None, is_answered: false, is_on_this_connection: true });
+        self.latest.push(Remembered {
+            request,
+            response: None,
+            is_answered: false,
+            is_on_this_connection: true,
+        });
     }
 
     pub fn answer(&mut self, now: Now, source: Address, response: Option<Vec<u8>>) {
-        let Some(latest) = self.find(source) else { return };
+        let Some(latest) = self.find(source) else {
+            return;
+        };
         latest.response = response;
         latest.is_answered = true;
         latest.request.received = now;
@@ -83,19 +95,24 @@ impl Repeats {
 
     /// Forgets a master's latest request, and returns it.
     pub fn take(&mut self, source: Address) -> Option<Incoming> {
-        let position = self.latest.iter().position(|latest| latest.request.source == source)?;
+        let position = self
+            .latest
+            .iter()
+            .position(|latest| latest.request.source == source)?;
         let latest = self.latest.remove(position);
         self.has_changed |= latest.is_lasting();
         Some(latest.request)
     }
 
     pub fn forget_reads(&mut self) {
-        self.latest.retain(|latest| latest.function() != Function::READ);
+        self.latest
+            .retain(|latest| latest.function() != Function::READ);
     }
 
     /// The responses to these promise a confirm or an operate that the session has stopped waiting for.
     pub fn forget_reads_and_selects(&mut self) {
-        self.latest.retain(|latest| !matches!(latest.function(), Function::READ | Function::SELECT));
+        self.latest
+            .retain(|latest| !matches!(latest.function(), Function::READ | Function::SELECT));
     }
 
     pub fn forget_unanswered(&mut self) {
@@ -121,22 +138,49 @@ impl Repeats {
             response: latest.response.clone(),
             time: latest.request.received.wall,
         };
-        Some(self.latest.iter().filter(|latest| latest.is_lasting()).map(saved).collect())
+        Some(
+            self.latest
+                .iter()
+                .filter(|latest| latest.is_lasting())
+                .map(saved)
+                .collect(),
+        )
     }
 
     /// Takes up stored requests, before any other has come.
     pub fn restore(&mut self, now: Now, requests: Vec<SavedRequest>) {
-        for SavedRequest { source, broadcast, octets, response, time } in requests.into_iter().take(MAX_MASTERS) {
+        for SavedRequest {
+            source,
+            broadcast,
+            octets,
+            response,
+            time,
+        } in requests.into_iter().take(MAX_MASTERS)
+        {
             // If the system's clock has been set back, the request's age is not known, and is taken as none.
             let age = Duration::from_millis(now.wall.since(time).max(0) as u64);
-            let Some(answered) = now.mono.checked_sub(age) else { continue };
+            let Some(answered) = now.mono.checked_sub(age) else {
+                continue;
+            };
             let broadcast = broadcast.then_some(Address::BROADCAST_CONFIRMED);
-            let request = Incoming { octets, source, broadcast, received: now.at(answered) };
-            self.latest.push(Remembered { request, response, is_answered: true, is_on_this_connection: false });
+            let request = Incoming {
+                octets,
+                source,
+                broadcast,
+                received: now.at(answered),
+            };
+            self.latest.push(Remembered {
+                request,
+                response,
+                is_answered: true,
+                is_on_this_connection: false,
+            });
         }
     }
 
     fn find(&mut self, source: Address) -> Option<&mut Remembered> {
-        self.latest.iter_mut().find(|latest| latest.request.source == source)
+        self.latest
+            .iter_mut()
+            .find(|latest| latest.request.source == source)
     }
 }

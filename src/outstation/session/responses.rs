@@ -67,16 +67,28 @@ impl Unconfirmed {
 }
 
 impl Session {
-    pub(super) fn complete(&mut self, now: Now, purpose: Purpose, answer: Answer, is_orphaned: bool) {
+    pub(super) fn complete(
+        &mut self,
+        now: Now,
+        purpose: Purpose,
+        answer: Answer,
+        is_orphaned: bool,
+    ) {
         match purpose {
-            Purpose::Reply(Reply { source, .. }) | Purpose::Read { rest: Rest { source, .. }, .. }
-                if answer.outcome.is_outdated =>
-            {
+            Purpose::Reply(Reply { source, .. })
+            | Purpose::Read {
+                rest: Rest { source, .. },
+                ..
+            } if answer.outcome.is_outdated => {
                 self.serve_again(source, is_orphaned);
             }
             Purpose::Reply(reply) => self.finish_reply(now, reply, &answer, is_orphaned),
             Purpose::Read { .. } | Purpose::Unsolicited if is_orphaned => {}
-            Purpose::Read { sequence, received, rest } => self.send_fragment(now, sequence, received, rest, answer),
+            Purpose::Read {
+                sequence,
+                received,
+                rest,
+            } => self.send_fragment(now, sequence, received, rest, answer),
             Purpose::Unsolicited => self.send_unsolicited(now, answer),
             Purpose::Release => {}
         }
@@ -85,7 +97,8 @@ impl Session {
     /// A reload overtook the request, which is now read under the new configuration.
     fn serve_again(&mut self, source: Address, is_orphaned: bool) {
         let request = self.repeats.take(source);
-        if let Some(request) = request.filter(|request| !is_orphaned || request.broadcast.is_some()) {
+        if let Some(request) = request.filter(|request| !is_orphaned || request.broadcast.is_some())
+        {
             self.inbox.push_front(request);
         }
     }
@@ -102,7 +115,11 @@ impl Session {
             self.repeats.answer(now, reply.source, None);
             return;
         }
-        let control = self.seal(&mut reply.fragment, AppControl::single(reply.sequence), answer.iin | errors);
+        let control = self.seal(
+            &mut reply.fragment,
+            AppControl::single(reply.sequence),
+            answer.iin | errors,
+        );
         if is_orphaned {
             tracing::debug!("the master has gone, so the response is kept for its retry");
         } else {
@@ -136,20 +153,32 @@ impl Session {
         let first = received.is_some();
         let last = is_single || more_events.is_none() && rest.snapshot.is_none();
         let confirm = receipt.is_some() || !last;
-        let control = AppControl { first, last, confirm, unsolicited: false, sequence };
+        let control = AppControl {
+            first,
+            last,
+            confirm,
+            unsolicited: false,
+            sequence,
+        };
         let control = self.seal(&mut fragment, control, answer.iin | rest.errors);
         if let Some(received) = received {
             self.stats.observe_response(now.mono - received);
             self.count_errors(rest.errors);
         }
         let source = rest.source;
-        let sequel = (!last).then_some(Sequel { events: more_events, rest });
+        let sequel = (!last).then_some(Sequel {
+            events: more_events,
+            rest,
+        });
         self.send_response(now, &fragment, control, receipt, sequel);
-        self.repeats.answer(now, source, (first && control.confirm).then_some(fragment));
+        self.repeats
+            .answer(now, source, (first && control.confirm).then_some(fragment));
     }
 
     fn put_static_data(&self, fragment: &mut Vec<u8>, rest: &mut Rest) {
-        let Some(snapshot) = &mut rest.snapshot else { return };
+        let Some(snapshot) = &mut rest.snapshot else {
+            return;
+        };
         let limit = self.terms.settings.application.max_response.0;
         fragment.reserve(limit.saturating_sub(fragment.len()));
         let is_done = snapshot.write(fragment, limit, self.clock.shift);
@@ -169,10 +198,19 @@ impl Session {
     }
 
     /// Writes the header of a response, and returns its control field.
-    pub(super) fn seal(&self, fragment: &mut [u8], mut control: AppControl, iin: Iin) -> AppControl {
+    pub(super) fn seal(
+        &self,
+        fragment: &mut [u8],
+        mut control: AppControl,
+        iin: Iin,
+    ) -> AppControl {
         control.confirm |= self.terms.settings.application.confirm == ApplicationConfirm::Always
             || self.indications.broadcast == Some(Address::BROADCAST_CONFIRMED);
-        let function = if control.unsolicited { Function::UNSOLICITED_RESPONSE } else { Function::RESPONSE };
+        let function = if control.unsolicited {
+            Function::UNSOLICITED_RESPONSE
+        } else {
+            Function::RESPONSE
+        };
         let [low, high] = (iin | self.own_iin()).0.to_le_bytes();
         fragment[..RESPONSE_HEADER].copy_from_slice(&[control.octet(), function.0, low, high]);
         control
@@ -205,13 +243,24 @@ impl Session {
         );
         self.send(now, fragment, true);
         let told_of_broadcast = self.tell_of_broadcast();
-        let unconfirmed = || Box::new(Unconfirmed { sequence, sent: now.mono, receipt, told_of_broadcast, sequel });
+        let unconfirmed = || {
+            Box::new(Unconfirmed {
+                sequence,
+                sent: now.mono,
+                receipt,
+                told_of_broadcast,
+                sequel,
+            })
+        };
         self.unconfirmed = control.confirm.then(unconfirmed);
     }
 
     pub(super) fn confirm_response(&mut self, now: Now, sequence: Sequence) {
         self.expire_confirm(now);
-        let Some(confirmed) = self.unconfirmed.take_if(|unconfirmed| unconfirmed.sequence == sequence) else {
+        let Some(confirmed) = self
+            .unconfirmed
+            .take_if(|unconfirmed| unconfirmed.sequence == sequence)
+        else {
             self.discard(DropReason::UnexpectedConfirm);
             return;
         };
@@ -221,13 +270,27 @@ impl Session {
             self.indications.broadcast = None;
         }
         self.repeats.forget_reads();
-        let mut query = EventQuery { release: confirmed.receipt, ..EventQuery::default() };
-        match confirmed.sequel.filter(|_| self.service != Service::Stopping) {
+        let mut query = EventQuery {
+            release: confirmed.receipt,
+            ..EventQuery::default()
+        };
+        match confirmed
+            .sequel
+            .filter(|_| self.service != Service::Stopping)
+        {
             Some(Sequel { events, rest }) => {
                 // A reload may have changed the size of a fragment since the response began.
                 let limit = self.terms.settings.application.max_response.0;
                 query.fetch = events.map(|fetch| Fetch { limit, ..fetch });
-                self.submit(Purpose::Read { sequence: sequence.next(), received: None, rest }, Work::Nothing, query);
+                self.submit(
+                    Purpose::Read {
+                        sequence: sequence.next(),
+                        received: None,
+                        rest,
+                    },
+                    Work::Nothing,
+                    query,
+                );
             }
             None if query.release.is_some() => self.submit(Purpose::Release, Work::Nothing, query),
             None => {}
@@ -235,7 +298,10 @@ impl Session {
     }
 
     pub(super) fn confirm_deadline(&self) -> Option<Instant> {
-        self.overdue_at(self.unconfirmed.as_ref()?.sent, *self.terms.settings.application.confirm_timeout)
+        self.overdue_at(
+            self.unconfirmed.as_ref()?.sent,
+            *self.terms.settings.application.confirm_timeout,
+        )
     }
 
     pub(super) fn expire_confirm(&mut self, now: Now) {

@@ -61,7 +61,11 @@ impl Unsolicited {
 
     /// The sequence number runs on, so that the master cannot take the next response for a repeat.
     pub fn restart(&mut self, settings: &UnsolicitedSettings) {
-        self.enabled = if settings.mode == UnsolicitedMode::Forced { settings.allowed() } else { Classes::NONE };
+        self.enabled = if settings.mode == UnsolicitedMode::Forced {
+            settings.allowed()
+        } else {
+            Classes::NONE
+        };
         self.owes_null = settings.is_on() && settings.null_response;
         self.backoff_until = None;
         // Events in flight may yet be confirmed. A null response in flight tells of an earlier start.
@@ -90,19 +94,27 @@ impl Unsolicited {
             return;
         }
         self.enabled = self.enabled.without(classes);
-        if let Some(series) = self.series.as_mut().filter(|series| series.classes.intersects(classes)) {
+        if let Some(series) = self
+            .series
+            .as_mut()
+            .filter(|series| series.classes.intersects(classes))
+        {
             series.stage = Stage::Ended;
         }
     }
 
     pub fn defers_reads(&self) -> bool {
-        self.series
-            .as_ref()
-            .is_some_and(|series| series.receipt.is_some() && matches!(series.stage, Stage::Awaiting { .. }))
+        self.series.as_ref().is_some_and(|series| {
+            series.receipt.is_some() && matches!(series.stage, Stage::Awaiting { .. })
+        })
     }
 
     pub fn in_flight(&self) -> Option<Receipt> {
-        self.series.as_ref().filter(|_| self.defers_reads())?.receipt.clone()
+        self.series
+            .as_ref()
+            .filter(|_| self.defers_reads())?
+            .receipt
+            .clone()
     }
 
     /// A read may carry the same events, so a series that has any is over.
@@ -117,14 +129,19 @@ impl Unsolicited {
     }
 
     fn stage(&self) -> Option<Stage> {
-        self.series.as_ref().map(|series| series.stage).filter(|&stage| stage != Stage::Ended)
+        self.series
+            .as_ref()
+            .map(|series| series.stage)
+            .filter(|&stage| stage != Stage::Ended)
     }
 }
 
 impl Session {
     pub(super) fn unsolicited_deadline(&self) -> Option<Instant> {
         match self.unsolicited.stage() {
-            Some(Stage::Awaiting { sent }) => self.overdue_at(sent, *self.terms.settings.unsolicited.confirm_timeout),
+            Some(Stage::Awaiting { sent }) => {
+                self.overdue_at(sent, *self.terms.settings.unsolicited.confirm_timeout)
+            }
             Some(Stage::BeforeRetry { until }) => self.wire.as_ref().map(|_| until),
             _ => self.next_series_at(),
         }
@@ -135,15 +152,26 @@ impl Session {
         let state = &self.unsolicited;
         let wire = self.wire.as_ref().filter(|wire| wire.link.is_some())?;
         // Only one response at a time may await its confirm.
-        if self.unconfirmed.is_some() || state.stage().is_some() || self.service == Service::Stopping {
+        if self.unconfirmed.is_some()
+            || state.stage().is_some()
+            || self.service == Service::Stopping
+        {
             return None;
         }
         let triggers = self.terms.settings.unsolicited.triggers();
         let class_due = |n: usize| {
             let since = state.since[n].filter(|_| state.enabled.intersects(Classes::EACH[n]))?;
-            Some(if state.levels[n] >= triggers[n].count.0 { since } else { since + *triggers[n].delay })
+            Some(if state.levels[n] >= triggers[n].count.0 {
+                since
+            } else {
+                since + *triggers[n].delay
+            })
         };
-        let due = if state.owes_null { wire.opened } else { earliest((0..3).map(class_due))? };
+        let due = if state.owes_null {
+            wire.opened
+        } else {
+            earliest((0..3).map(class_due))?
+        };
         Some(due.max(state.backoff_until.unwrap_or(due)))
     }
 
@@ -151,10 +179,20 @@ impl Session {
         if self.next_series_at().is_none_or(|due| due > now.mono) {
             return;
         }
-        let selector =
-            Selector { wanted: Wanted::Classes(self.unsolicited.enabled), variation: None, limit: usize::MAX };
+        let selector = Selector {
+            wanted: Wanted::Classes(self.unsolicited.enabled),
+            variation: None,
+            limit: usize::MAX,
+        };
         let fetch = (!self.unsolicited.owes_null).then(|| self.fetch(vec![selector]));
-        self.submit(Purpose::Unsolicited, Work::Nothing, EventQuery { fetch, ..EventQuery::default() });
+        self.submit(
+            Purpose::Unsolicited,
+            Work::Nothing,
+            EventQuery {
+                fetch,
+                ..EventQuery::default()
+            },
+        );
     }
 
     pub(super) fn send_unsolicited(&mut self, now: Now, answer: Answer) {
@@ -185,7 +223,11 @@ impl Session {
         }
         series.sequence = self.unsolicited.take_sequence();
         tracing::debug!(sequence = series.sequence.value(), classes = %series.classes, "unsolicited response");
-        self.seal(&mut series.fragment, unsolicited_control(series.sequence), answer.iin);
+        self.seal(
+            &mut series.fragment,
+            unsolicited_control(series.sequence),
+            answer.iin,
+        );
         self.send(now, &series.fragment, false);
         self.stats.unsolicited_responses.increment();
         series.told_of_broadcast = self.tell_of_broadcast();
@@ -193,11 +235,18 @@ impl Session {
     }
 
     pub(super) fn confirm_unsolicited(&mut self, now: Now, sequence: Sequence) {
-        let Some(series) = self.unsolicited.series.take_if(|series| series.sequence == sequence) else {
+        let Some(series) = self
+            .unsolicited
+            .series
+            .take_if(|series| series.sequence == sequence)
+        else {
             self.discard(DropReason::UnexpectedConfirm);
             return;
         };
-        tracing::debug!(sequence = sequence.value(), "the unsolicited response is confirmed");
+        tracing::debug!(
+            sequence = sequence.value(),
+            "the unsolicited response is confirmed"
+        );
         self.stats.confirms.increment();
         if series.told_of_broadcast {
             self.indications.broadcast = None;
@@ -208,14 +257,30 @@ impl Session {
         }
         if !series.partial {
             // Whatever is left arrived after the response, so its delay starts afresh.
-            self.unsolicited.since = self.unsolicited.since.map(|since| since.and(Some(now.mono)));
+            self.unsolicited.since = self
+                .unsolicited
+                .since
+                .map(|since| since.and(Some(now.mono)));
         }
-        self.submit(Purpose::Release, Work::Nothing, EventQuery { release: series.receipt, ..EventQuery::default() });
+        self.submit(
+            Purpose::Release,
+            Work::Nothing,
+            EventQuery {
+                release: series.receipt,
+                ..EventQuery::default()
+            },
+        );
     }
 
     pub(super) fn expire_unsolicited(&mut self, now: Now) {
-        while self.unsolicited.stage().is_some() && self.unsolicited_deadline().is_some_and(|due| due <= now.mono) {
-            let Some(mut series) = self.unsolicited.series.take() else { return };
+        while self.unsolicited.stage().is_some()
+            && self
+                .unsolicited_deadline()
+                .is_some_and(|due| due <= now.mono)
+        {
+            let Some(mut series) = self.unsolicited.series.take() else {
+                return;
+            };
             if let Stage::BeforeRetry { .. } = series.stage {
                 self.retry(now, &mut series);
                 self.unsolicited.series = Some(series);
@@ -229,7 +294,9 @@ impl Session {
                 tracing::debug!(backoff = ?*settings.backoff, "no unsolicited confirm came, and the retries are spent");
                 self.unsolicited.backoff_until = Some(now.mono + *settings.backoff);
             } else {
-                series.stage = Stage::BeforeRetry { until: now.mono + *settings.retry_delay };
+                series.stage = Stage::BeforeRetry {
+                    until: now.mono + *settings.retry_delay,
+                };
                 self.unsolicited.series = Some(series);
             }
         }
@@ -237,18 +304,32 @@ impl Session {
 
     fn retry(&mut self, now: Now, series: &mut Series) {
         // A null response is all indications. If they have changed it is a new response, with a new number.
-        if series.receipt.is_none() && series.fragment[2..] != (series.iin | self.own_iin()).0.to_le_bytes() {
+        if series.receipt.is_none()
+            && series.fragment[2..] != (series.iin | self.own_iin()).0.to_le_bytes()
+        {
             series.sequence = self.unsolicited.take_sequence();
-            self.seal(&mut series.fragment, unsolicited_control(series.sequence), series.iin);
+            self.seal(
+                &mut series.fragment,
+                unsolicited_control(series.sequence),
+                series.iin,
+            );
         }
         series.stage = Stage::Awaiting { sent: now.mono };
         series.retries += 1;
-        tracing::debug!(sequence = series.sequence.value(), retry = series.retries, "unsolicited response, again");
+        tracing::debug!(
+            sequence = series.sequence.value(),
+            retry = series.retries,
+            "unsolicited response, again"
+        );
         self.send(now, &series.fragment, false);
         self.stats.unsolicited_retries.increment();
     }
 }
 
 fn unsolicited_control(sequence: Sequence) -> AppControl {
-    AppControl { confirm: true, unsolicited: true, ..AppControl::single(sequence) }
+    AppControl {
+        confirm: true,
+        unsolicited: true,
+        ..AppControl::single(sequence)
+    }
 }

@@ -32,7 +32,14 @@ pub(super) struct Attached {
 
 impl Attached {
     pub fn new(now: Instant, link: Option<Endpoint>, turnaround: Option<Duration>) -> Self {
-        Self { link, turnaround, opened: now, unsent: 0, clear_at: now, asked: false }
+        Self {
+            link,
+            turnaround,
+            opened: now,
+            unsent: 0,
+            clear_at: now,
+            asked: false,
+        }
     }
 
     /// The link, once all that it has sent has left the line.
@@ -57,28 +64,52 @@ impl Session {
         if wire.turnaround.is_some() {
             wire.unsent += 1;
         }
-        Some(Transmit { bytes, asked: std::mem::take(&mut wire.asked) })
+        Some(Transmit {
+            bytes,
+            asked: std::mem::take(&mut wire.asked),
+        })
     }
 
     pub(super) fn new_link(&self) -> Option<Endpoint> {
-        Some(Endpoint::new(self.terms.settings.link_options(), self.terms.outstation, self.master?))
+        Some(Endpoint::new(
+            self.terms.settings.link_options(),
+            self.terms.outstation,
+            self.master?,
+        ))
     }
 
     /// Returns the request that a frame completes.
-    pub(super) fn receive(&mut self, now: Now, frame: &Frame) -> Result<Option<Vec<u8>>, DropReason> {
+    pub(super) fn receive(
+        &mut self,
+        now: Now,
+        frame: &Frame,
+    ) -> Result<Option<Vec<u8>>, DropReason> {
         // A restarting outstation still hears the link acknowledgments of its last response.
-        if frame.control.primary() && matches!(self.service, Service::Restarting { until } if now.mono < until) {
+        if frame.control.primary()
+            && matches!(self.service, Service::Restarting { until } if now.mono < until)
+        {
             return Err(DropReason::Restarting);
         }
         if frame.destination.is_broadcast() {
             self.master.get_or_insert(frame.source);
-            return self.broadcasts.handle_segment(&frame.payload, self.terms.settings.application.max_request.0);
+            return self.broadcasts.handle_segment(
+                &frame.payload,
+                self.terms.settings.application.max_request.0,
+            );
         }
         let wire = self.wire.as_ref().ok_or(DropReason::NoConnection)?;
         if wire.link.as_ref().map(Endpoint::remote) != Some(frame.source) {
             self.turn_to(frame.source);
         }
-        let Some(Attached { link: Some(link), clear_at, asked, .. }) = &mut self.wire else { return Ok(None) };
+        let Some(Attached {
+            link: Some(link),
+            clear_at,
+            asked,
+            ..
+        }) = &mut self.wire
+        else {
+            return Ok(None);
+        };
         let was_sending = link.is_sending();
         let fragment = link.handle_frame(now.mono, frame);
         *asked |= link.has_output();
@@ -105,7 +136,12 @@ impl Session {
     }
 
     pub(super) fn send(&mut self, now: Now, fragment: &[u8], asked: bool) {
-        let Some(Attached { link: Some(link), asked: has_turn, .. }) = &mut self.wire else {
+        let Some(Attached {
+            link: Some(link),
+            asked: has_turn,
+            ..
+        }) = &mut self.wire
+        else {
             self.discard(DropReason::NoConnection);
             return;
         };
@@ -126,7 +162,14 @@ impl Session {
         if self.link_deadline().is_none_or(|due| now.mono < due) {
             return;
         }
-        let Some(Attached { link: Some(link), clear_at, .. }) = &mut self.wire else { return };
+        let Some(Attached {
+            link: Some(link),
+            clear_at,
+            ..
+        }) = &mut self.wire
+        else {
+            return;
+        };
         *clear_at = now.mono;
         match link.handle_overdue(now.mono) {
             Ok(()) => {

@@ -31,7 +31,12 @@ impl Attribute {
             Self::Text(text) => (TEXT, text.bytes().take(255).collect()),
             Self::Unsigned(number) => (UNSIGNED, number.to_le_bytes().to_vec()),
             Self::Flag(flag) => (SIGNED, vec![u8::from(*flag)]),
-            Self::List(list) => (VARIATION_LIST, list.iter().flat_map(|&(n, writable)| [n, writable.into()]).collect()),
+            Self::List(list) => (
+                VARIATION_LIST,
+                list.iter()
+                    .flat_map(|&(n, writable)| [n, writable.into()])
+                    .collect(),
+            ),
         };
         let mut out = Vec::new();
         put_range_header(&mut out, 0, variation, Qualifier::Range8, 0, 0);
@@ -54,7 +59,10 @@ pub fn describe(object: &[u8]) -> String {
         [TEXT, _, value @ ..] => format!("{:?}", String::from_utf8_lossy(value)),
         [UNSIGNED, 1..=4, value @ ..] => little_endian(value).to_string(),
         [SIGNED, 1, value] => (*value as i8).to_string(),
-        [VARIATION_LIST, _, list @ ..] => format!("variations {:?}", list.iter().step_by(2).collect::<Vec<_>>()),
+        [VARIATION_LIST, _, list @ ..] => format!(
+            "variations {:?}",
+            list.iter().step_by(2).collect::<Vec<_>>()
+        ),
         other => hex(other, " "),
     }
 }

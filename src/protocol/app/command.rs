@@ -80,12 +80,21 @@ impl Crob {
     const CLEAR: u8 = 0x20;
 
     pub fn operation(self) -> Option<Operation> {
-        let code = if self.code == Self::CLEAR { self.code } else { self.code & !Self::CLEAR };
-        Operation::ALL.into_iter().find(|operation| operation.code() == code)
+        let code = if self.code == Self::CLEAR {
+            self.code
+        } else {
+            self.code & !Self::CLEAR
+        };
+        Operation::ALL
+            .into_iter()
+            .find(|operation| operation.code() == code)
     }
 
     pub fn operation_name(self) -> String {
-        self.operation().map_or_else(|| format!("0x{:02X}", self.code), |operation| operation.to_string())
+        self.operation().map_or_else(
+            || format!("0x{:02X}", self.code),
+            |operation| operation.to_string(),
+        )
     }
 }
 
@@ -124,7 +133,14 @@ pub struct Control {
 impl Control {
     pub fn output(&self) -> PointId {
         let binary = matches!(self.command, Command::Binary(_));
-        PointId::new(if binary { Kind::BinaryOutput } else { Kind::AnalogOutput }, self.index)
+        PointId::new(
+            if binary {
+                Kind::BinaryOutput
+            } else {
+                Kind::AnalogOutput
+            },
+            self.index,
+        )
     }
 
     /// Writes the control under a header of its own.

@@ -8,13 +8,26 @@ fn put_number(out: &mut Vec<u8>, qualifier: Qualifier, number: u16) {
     out.extend_from_slice(&number.to_le_bytes()[..qualifier.width()]);
 }
 
-pub fn put_range_header(out: &mut Vec<u8>, group: u8, number: u8, qualifier: Qualifier, start: u16, stop: u16) {
+pub fn put_range_header(
+    out: &mut Vec<u8>,
+    group: u8,
+    number: u8,
+    qualifier: Qualifier,
+    start: u16,
+    stop: u16,
+) {
     put_count_header(out, group, number, qualifier, start);
     put_number(out, qualifier, stop);
 }
 
 /// Also writes a header for "all", which has no count.
-pub fn put_count_header(out: &mut Vec<u8>, group: u8, number: u8, qualifier: Qualifier, count: u16) {
+pub fn put_count_header(
+    out: &mut Vec<u8>,
+    group: u8,
+    number: u8,
+    qualifier: Qualifier,
+    count: u16,
+) {
     out.extend_from_slice(&[group, number, qualifier as u8]);
     put_number(out, qualifier, count);
 }
@@ -67,10 +80,20 @@ impl Encoding {
 
     /// Objects of `SIZE` octets: flags, and then the value.
     #[inline(always)]
-    fn put_flagged<const SIZE: usize>(self, out: &mut Vec<u8>, kind: Option<Kind>, points: impl Run) {
+    fn put_flagged<const SIZE: usize>(
+        self,
+        out: &mut Vec<u8>,
+        kind: Option<Kind>,
+        points: impl Run,
+    ) {
         let start = out.len();
         out.resize(start + SIZE * points.len(), 0);
-        for (object, (value, flags)) in out[start..].as_chunks_mut::<SIZE>().0.iter_mut().zip(points) {
+        for (object, (value, flags)) in out[start..]
+            .as_chunks_mut::<SIZE>()
+            .0
+            .iter_mut()
+            .zip(points)
+        {
             object[0] = self.flags_octet(kind, value, flags);
             object[1..].copy_from_slice(&self.bits(value).to_le_bytes()[..SIZE - 1]);
         }
@@ -97,7 +120,10 @@ impl Variation {
 
     /// Writes one static value or event of fixed size. `time` is absolute or relative, as the variation needs.
     pub fn put(self, out: &mut Vec<u8>, value: f64, flags: Flags, time: u64) {
-        out.extend(self.flags.then(|| self.encoding.flags_octet(self.kind(), value, flags)));
+        out.extend(
+            self.flags
+                .then(|| self.encoding.flags_octet(self.kind(), value, flags)),
+        );
         self.encoding.put(out, value);
         match self.time {
             TimeField::Untimed => {}

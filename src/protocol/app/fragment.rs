@@ -39,17 +39,33 @@ pub struct AppControl {
 impl AppControl {
     /// A whole message in one fragment.
     pub fn single(sequence: Sequence) -> Self {
-        Self { first: true, last: true, confirm: false, unsolicited: false, sequence }
+        Self {
+            first: true,
+            last: true,
+            confirm: false,
+            unsolicited: false,
+            sequence,
+        }
     }
 
     pub fn from_octet(octet: u8) -> Self {
         let bit = |n: u8| octet >> n & 1 == 1;
-        Self { first: bit(7), last: bit(6), confirm: bit(5), unsolicited: bit(4), sequence: Sequence::new(octet) }
+        Self {
+            first: bit(7),
+            last: bit(6),
+            confirm: bit(5),
+            unsolicited: bit(4),
+            sequence: Sequence::new(octet),
+        }
     }
 
     pub fn octet(self) -> u8 {
         let flags = [self.first, self.last, self.confirm, self.unsolicited];
-        flags.into_iter().fold(0, |bits, flag| bits << 1 | u8::from(flag)) << 4 | self.sequence.0
+        flags
+            .into_iter()
+            .fold(0, |bits, flag| bits << 1 | u8::from(flag))
+            << 4
+            | self.sequence.0
     }
 }
 
@@ -178,7 +194,12 @@ impl Iin {
     }
 
     pub fn names(self) -> Vec<&'static str> {
-        Self::NAMES.into_iter().enumerate().filter(|(bit, _)| self.0 >> bit & 1 == 1).map(|(_, name)| name).collect()
+        Self::NAMES
+            .into_iter()
+            .enumerate()
+            .filter(|(bit, _)| self.0 >> bit & 1 == 1)
+            .map(|(_, name)| name)
+            .collect()
     }
 }
 
@@ -211,8 +232,17 @@ impl<'a> Fragment<'a> {
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let (&[control, function], rest) = bytes.split_first_chunk()?;
         let function = Function(function);
-        let (&iin, objects) = if function.is_response() { rest.split_first_chunk()? } else { (&[0, 0], rest) };
-        Some(Self { control: AppControl::from_octet(control), function, iin: Iin(u16::from_le_bytes(iin)), objects })
+        let (&iin, objects) = if function.is_response() {
+            rest.split_first_chunk()?
+        } else {
+            (&[0, 0], rest)
+        };
+        Some(Self {
+            control: AppControl::from_octet(control),
+            function,
+            iin: Iin(u16::from_le_bytes(iin)),
+            objects,
+        })
     }
 
     pub fn headers(&self) -> Headers<'a> {

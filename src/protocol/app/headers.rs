@@ -17,8 +17,15 @@ pub enum Qualifier {
 }
 
 impl Qualifier {
-    pub const EVERY: &[Self] =
-        &[Self::Range8, Self::Range16, Self::All, Self::Count8, Self::Count16, Self::Index8, Self::Index16];
+    pub const EVERY: &[Self] = &[
+        Self::Range8,
+        Self::Range16,
+        Self::All,
+        Self::Count8,
+        Self::Count16,
+        Self::Index8,
+        Self::Index16,
+    ];
 
     /// The octets in each of its numbers.
     pub fn width(self) -> usize {
@@ -31,7 +38,11 @@ impl Qualifier {
 
     /// The octets of index before each object.
     pub fn prefix(self) -> usize {
-        if matches!(self, Self::Index8 | Self::Index16) { self.width() } else { 0 }
+        if matches!(self, Self::Index8 | Self::Index16) {
+            self.width()
+        } else {
+            0
+        }
     }
 }
 
@@ -90,7 +101,11 @@ pub struct Headers<'a> {
 
 impl<'a> Headers<'a> {
     pub(super) fn new(function: Function, body: &'a [u8]) -> Self {
-        Self { function, body, position: 0 }
+        Self {
+            function,
+            body,
+            position: 0,
+        }
     }
 
     /// Where the next header starts in the body of the fragment.
@@ -99,7 +114,10 @@ impl<'a> Headers<'a> {
     }
 
     fn take(&mut self, length: usize) -> Result<&'a [u8], ParseError> {
-        let bytes = self.body.get(self.position..self.position + length).ok_or(ParseError::Truncated)?;
+        let bytes = self
+            .body
+            .get(self.position..self.position + length)
+            .ok_or(ParseError::Truncated)?;
         self.position += length;
         Ok(bytes)
     }
@@ -110,47 +128,78 @@ impl<'a> Headers<'a> {
 
     fn has_objects(&self, variation: Option<Variation>) -> bool {
         match self.function {
-            Function::READ | Function::ASSIGN_CLASS | Function::ENABLE_UNSOLICITED | Function::DISABLE_UNSOLICITED => {
-                false
+            Function::READ
+            | Function::ASSIGN_CLASS
+            | Function::ENABLE_UNSOLICITED
+            | Function::DISABLE_UNSOLICITED => false,
+            freeze if freeze.is_freeze() => {
+                variation.is_some_and(|known| known.role == Role::TimeAndInterval)
             }
-            freeze if freeze.is_freeze() => variation.is_some_and(|known| known.role == Role::TimeAndInterval),
             _ => true,
         }
     }
 
     fn header(&mut self) -> Result<Header<'a>, ParseError> {
-        let &[group, number, code] = self.take(3)? else { return Err(ParseError::Truncated) };
+        let &[group, number, code] = self.take(3)? else {
+            return Err(ParseError::Truncated);
+        };
         let variation = Variation::find(group, number);
         let unknown = ParseError::UnknownObject(group, number);
         let Some(&qualifier) = Qualifier::EVERY.iter().find(|&&known| known as u8 == code) else {
             let group_known = Variation::of_group(group).next().is_some();
-            return Err(if group_known { ParseError::Qualifier(code) } else { unknown });
+            return Err(if group_known {
+                ParseError::Qualifier(code)
+            } else {
+                unknown
+            });
         };
         let width = qualifier.width();
         let range = match qualifier {
             Qualifier::All => Range::All,
-            Qualifier::Range8 | Qualifier::Range16 => match (self.number(width)?, self.number(width)?) {
-                (start, stop) if start > stop => return Err(ParseError::Backwards(start, stop)),
-                (start, stop) => Range::Span(start, stop),
-            },
+            Qualifier::Range8 | Qualifier::Range16 => {
+                match (self.number(width)?, self.number(width)?) {
+                    (start, stop) if start > stop => {
+                        return Err(ParseError::Backwards(start, stop));
+                    }
+                    (start, stop) => Range::Span(start, stop),
+                }
+            }
             _ => Range::Count(self.number(width)?),
         };
         let (offset, has_objects) = (self.position, self.has_objects(variation));
         let (count, prefix) = (range.count(), qualifier.prefix());
         let length = match variation.map(|known| (known.encoding, known.size)) {
             _ if !has_objects || range == Range::All => count * prefix,
-            Some((Encoding::Packed(_), _)) if prefix > 0 => return Err(ParseError::Qualifier(code)),
+            Some((Encoding::Packed(_), _)) if prefix > 0 => {
+                return Err(ParseError::Qualifier(code));
+            }
             Some((Encoding::Packed(bits), _)) => (count * usize::from(bits)).div_ceil(8),
             Some((Encoding::Tagged, _)) if count != 1 => return Err(ParseError::Qualifier(code)),
             Some((Encoding::Tagged, _)) => {
-                prefix + 2 + usize::from(*self.body.get(offset + prefix + 1).ok_or(ParseError::Truncated)?)
+                prefix
+                    + 2
+                    + usize::from(
+                        *self
+                            .body
+                            .get(offset + prefix + 1)
+                            .ok_or(ParseError::Truncated)?,
+                    )
             }
             Some((Encoding::Octets, _)) if number > 0 => count * (prefix + usize::from(number)),
             Some((_, size)) if size > 0 => count * (prefix + size),
             Some(_) => return Err(unknown),
             None => count * (prefix + foreign_size(group, number).ok_or(unknown)?),
         };
-        Ok(Header { group, number, variation, qualifier, range, has_objects, data: self.take(length)?, offset })
+        Ok(Header {
+            group,
+            number,
+            variation,
+            qualifier,
+            range,
+            has_objects,
+            data: self.take(length)?,
+            offset,
+        })
     }
 }
 
@@ -158,6 +207,9 @@ impl<'a> Iterator for Headers<'a> {
     type Item = Result<Header<'a>, ParseError>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        (self.position < self.body.len()).then(|| self.header().inspect_err(|_| self.position = self.body.len()))
+        (self.position < self.body.len()).then(|| {
+            self.header()
+                .inspect_err(|_| self.position = self.body.len())
+        })
     }
 }

@@ -28,9 +28,17 @@ impl<'a> Header<'a> {
     /// The index of each object, or each index asked for.
     pub fn indices(&self) -> impl Iterator<Item = u16> + use<'a> {
         let (data, stride, prefix) = (self.data, self.stride(), self.qualifier.prefix());
-        let start = if let Range::Span(start, _) = self.range { start } else { 0 };
+        let start = if let Range::Span(start, _) = self.range {
+            start
+        } else {
+            0
+        };
         (0..self.range.count()).map(move |n| {
-            if prefix > 0 { little_endian(&data[n * stride..][..prefix]) as u16 } else { start + n as u16 }
+            if prefix > 0 {
+                little_endian(&data[n * stride..][..prefix]) as u16
+            } else {
+                start + n as u16
+            }
         })
     }
 
@@ -46,7 +54,13 @@ impl<'a> Header<'a> {
                 }
                 _ => (n * stride + header.qualifier.prefix(), (n + 1) * stride, 0),
             };
-            Some(Object { variation, index, bytes: &header.data[start..end], end: header.offset + end, shift })
+            Some(Object {
+                variation,
+                index,
+                bytes: &header.data[start..end],
+                end: header.offset + end,
+                shift,
+            })
         })
     }
 }
@@ -61,7 +75,9 @@ impl Object<'_> {
         };
         let raw = little_endian(&self.bytes[start..start + self.variation.encoding.size()]);
         match self.variation.encoding {
-            Encoding::State if self.variation.kind() == Some(Kind::DoubleBitInput) => f64::from(self.bytes[0] >> 6),
+            Encoding::State if self.variation.kind() == Some(Kind::DoubleBitInput) => {
+                f64::from(self.bytes[0] >> 6)
+            }
             Encoding::State => f64::from(self.bytes[0] >> 7),
             Encoding::Packed(bits) => f64::from(self.bytes[0] >> self.shift & ((1 << bits) - 1)),
             Encoding::I16 => f64::from(raw as i16),
@@ -77,18 +93,30 @@ impl Object<'_> {
         let tail = |length: usize| little_endian(&self.bytes[self.bytes.len() - length..]);
         match (self.variation.time, self.variation.role) {
             (TimeField::Untimed, _) => None,
-            (_, Role::TimeAndInterval) => Some(Timestamp::from_millis(little_endian(&self.bytes[..6]))),
+            (_, Role::TimeAndInterval) => {
+                Some(Timestamp::from_millis(little_endian(&self.bytes[..6])))
+            }
             (TimeField::Absolute, _) => Some(Timestamp::from_millis(tail(6))),
             (TimeField::Relative, _) => common.map(|base| base.shifted(tail(2) as i64)),
         }
     }
 
     pub fn command(&self) -> Option<(Command, Status)> {
-        let Role::Command(_) = self.variation.role else { return None };
+        let Role::Command(_) = self.variation.role else {
+            return None;
+        };
         let command = match *self.bytes {
             [code, count, a, b, c, d, e, f, g, h, _] => {
-                let (on_ms, off_ms) = (u32::from_le_bytes([a, b, c, d]), u32::from_le_bytes([e, f, g, h]));
-                Command::Binary(Crob { code, count, on_ms, off_ms })
+                let (on_ms, off_ms) = (
+                    u32::from_le_bytes([a, b, c, d]),
+                    u32::from_le_bytes([e, f, g, h]),
+                );
+                Command::Binary(Crob {
+                    code,
+                    count,
+                    on_ms,
+                    off_ms,
+                })
             }
             _ => Command::Analog(self.variation, self.number()),
         };
@@ -96,7 +124,9 @@ impl Object<'_> {
     }
 
     pub fn measurement(&self, common: Option<Timestamp>) -> Option<Measurement> {
-        let (Role::Static(kind) | Role::Event(kind)) = self.variation.role else { return None };
+        let (Role::Static(kind) | Role::Event(kind)) = self.variation.role else {
+            return None;
+        };
         let value = match self.variation.encoding {
             Encoding::Octets => Value::Octets(self.bytes.into()),
             _ => Value::Number(self.number()),
@@ -107,7 +137,14 @@ impl Object<'_> {
             _ => Flags(self.bytes[0] & 0x7F),
         };
         let id = PointId::new(kind, self.index);
-        Some(Measurement { id, variation: self.variation, value, flags, time: self.time(common), synchronised: true })
+        Some(Measurement {
+            id,
+            variation: self.variation,
+            value,
+            flags,
+            time: self.time(common),
+            synchronised: true,
+        })
     }
 }
 
@@ -126,7 +163,11 @@ pub struct Measurement {
 
 impl Measurement {
     pub fn stamp(&self) -> Option<Stamp> {
-        let stamper = if self.synchronised { Stamper::Source } else { Stamper::UnsynchronisedSource };
+        let stamper = if self.synchronised {
+            Stamper::Source
+        } else {
+            Stamper::UnsynchronisedSource
+        };
         Some(Stamp::new(self.time?, stamper))
     }
 
@@ -138,7 +179,12 @@ impl Measurement {
     pub fn quality(&self) -> Vec<String> {
         match self.id.kind {
             Kind::BinaryCommand | Kind::AnalogCommand => vec![Status(self.flags.0).to_string()],
-            kind => self.flags.names(kind).into_iter().map(String::from).collect(),
+            kind => self
+                .flags
+                .names(kind)
+                .into_iter()
+                .map(String::from)
+                .collect(),
         }
     }
 }
@@ -155,7 +201,8 @@ pub fn measurements(response: &Fragment<'_>) -> Result<Vec<Measurement>, ParseEr
                 common_is_synchronised = object.variation.number == 1;
             }
             if let Some(mut measurement) = object.measurement(common) {
-                measurement.synchronised = common_is_synchronised || object.variation.time != TimeField::Relative;
+                measurement.synchronised =
+                    common_is_synchronised || object.variation.time != TimeField::Relative;
                 found.push(measurement);
             }
         }

@@ -84,13 +84,30 @@ pub struct Layout {
     pub size: usize,
 }
 
-const fn row(group: u8, number: u8, role: Role, flags: bool, encoding: Encoding, time: TimeField, level: u8) -> Layout {
+const fn row(
+    group: u8,
+    number: u8,
+    role: Role,
+    flags: bool,
+    encoding: Encoding,
+    time: TimeField,
+    level: u8,
+) -> Layout {
     let time_size = match time {
         TimeField::Untimed => 0,
         TimeField::Absolute => 6,
         TimeField::Relative => 2,
     };
-    Layout { group, number, role, flags, encoding, time, level, size: flags as usize + encoding.size() + time_size }
+    Layout {
+        group,
+        number,
+        role,
+        flags,
+        encoding,
+        time,
+        level,
+        size: flags as usize + encoding.size() + time_size,
+    }
 }
 
 #[rustfmt::skip]
@@ -223,7 +240,10 @@ impl Variation {
 
     pub fn of_group(group: u8) -> impl Iterator<Item = Self> {
         let start = TABLE.partition_point(|row| row.group < group);
-        TABLE[start..].iter().take_while(move |row| row.group == group).map(Self)
+        TABLE[start..]
+            .iter()
+            .take_while(move |row| row.group == group)
+            .map(Self)
     }
 
     /// Strings and attributes have one row each, whatever their variation number.
@@ -240,14 +260,20 @@ impl Variation {
             Encoding::F32 => !scaled,
             _ => false,
         };
-        let timed = |row: &Self| (row.time == TimeField::Absolute) == matches!(role, Role::Event(_));
-        Self::all().filter(|row| row.role == role).find(|row| wanted(row) && (timed(row) || row.number == 0))
+        let timed =
+            |row: &Self| (row.time == TimeField::Absolute) == matches!(role, Role::Event(_));
+        Self::all()
+            .filter(|row| row.role == role)
+            .find(|row| wanted(row) && (timed(row) || row.number == 0))
     }
 
     /// The nearest variation that has flags.
     pub fn with_flags(self) -> Self {
-        let same_value = |row: &Self| row.encoding == self.encoding || row.encoding == Encoding::State;
-        Self::of_group(self.group).find(|row| row.flags && same_value(row)).unwrap_or(self)
+        let same_value =
+            |row: &Self| row.encoding == self.encoding || row.encoding == Encoding::State;
+        Self::of_group(self.group)
+            .find(|row| row.flags && same_value(row))
+            .unwrap_or(self)
     }
 
     pub fn kind(self) -> Option<Kind> {
@@ -272,7 +298,14 @@ impl Variation {
             Role::RecordedTime => "last recorded time".into(),
             Role::CommonTime if self.number == 2 => "unsynchronised common time".into(),
             Role::CommonTime => "common time".into(),
-            Role::Delay => format!("delay in {}", if self.number == 1 { "seconds" } else { "milliseconds" }),
+            Role::Delay => format!(
+                "delay in {}",
+                if self.number == 1 {
+                    "seconds"
+                } else {
+                    "milliseconds"
+                }
+            ),
             Role::Indications => "internal indications".into(),
             Role::TerminalOutput => "terminal output".into(),
         }
@@ -315,7 +348,11 @@ impl PartialEq for Variation {
 
 impl fmt::Display for Variation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&if self.number == 0 { format!("g{}", self.group) } else { format!("g{}v{}", self.group, self.number) })
+        f.pad(&if self.number == 0 {
+            format!("g{}", self.group)
+        } else {
+            format!("g{}v{}", self.group, self.number)
+        })
     }
 }
 
@@ -331,6 +368,8 @@ impl FromStr for Variation {
     fn from_str(text: &str) -> Result<Self, String> {
         Self::all()
             .find(|row| row.to_string().eq_ignore_ascii_case(text))
-            .ok_or_else(|| format!("{text:?} is not a supported variation; write one such as g30v5"))
+            .ok_or_else(|| {
+                format!("{text:?} is not a supported variation; write one such as g30v5")
+            })
     }
 }

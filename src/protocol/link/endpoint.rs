@@ -91,7 +91,11 @@ impl Endpoint {
     }
 
     /// Takes a frame from the peer, and returns the fragment that it completes.
-    pub fn handle_frame(&mut self, now: Instant, frame: &Frame) -> Result<Option<Vec<u8>>, DropReason> {
+    pub fn handle_frame(
+        &mut self,
+        now: Instant,
+        frame: &Frame,
+    ) -> Result<Option<Vec<u8>>, DropReason> {
         if frame.control.sent_by_master() == self.options.is_master {
             return Err(DropReason::WrongDirection);
         }
@@ -108,7 +112,9 @@ impl Endpoint {
                 if data == LinkFunction::ConfirmedData {
                     self.acknowledge(frame.control)?;
                 }
-                return self.reassembler.handle_segment(&frame.payload, self.options.max_fragment);
+                return self
+                    .reassembler
+                    .handle_segment(&frame.payload, self.options.max_fragment);
             }
             reply => self.handle_reply(now, reply, frame.control.flow_control())?,
         }
@@ -139,7 +145,9 @@ impl Endpoint {
 
     /// The answer is overdue: sends the frame again, or fails once the retries are spent.
     pub fn handle_overdue(&mut self, now: Instant) -> Result<(), DropReason> {
-        let Some(frame) = self.unanswered.take() else { return Ok(()) };
+        let Some(frame) = self.unanswered.take() else {
+            return Ok(());
+        };
         if frame.retries >= self.options.retries {
             return self.fail();
         }
@@ -153,7 +161,12 @@ impl Endpoint {
 
     /// The octets to write, and the number of frames in them.
     pub fn poll_transmit(&mut self) -> Option<(Vec<u8>, u64)> {
-        self.has_output().then(|| (std::mem::take(&mut self.out), std::mem::take(&mut self.frames_out)))
+        self.has_output().then(|| {
+            (
+                std::mem::take(&mut self.out),
+                std::mem::take(&mut self.frames_out),
+            )
+        })
     }
 
     fn acknowledge(&mut self, control: Control) -> Result<(), DropReason> {
@@ -169,9 +182,17 @@ impl Endpoint {
         Ok(())
     }
 
-    fn handle_reply(&mut self, now: Instant, reply: LinkFunction, peer_full: bool) -> Result<(), DropReason> {
+    fn handle_reply(
+        &mut self,
+        now: Instant,
+        reply: LinkFunction,
+        peer_full: bool,
+    ) -> Result<(), DropReason> {
         use LinkFunction::{Ack, ConfirmedData, Nack, NotSupported, RequestStatus, Reset, Status};
-        let asked = self.unanswered.as_ref().map(|frame| (frame.function, frame.retries));
+        let asked = self
+            .unanswered
+            .as_ref()
+            .map(|frame| (frame.function, frame.retries));
         let mut retries = 0;
         match (asked, reply) {
             (Some((Reset, spent)), Ack) => (self.next_bit, retries) = (Some(true), spent),
@@ -179,7 +200,11 @@ impl Endpoint {
                 self.next_bit = self.next_bit.map(|bit| !bit);
                 self.offset += self.segment_size();
                 self.sequence = self.sequence.wrapping_add(1);
-                if self.queue.front().is_none_or(|fragment| self.offset >= fragment.len()) {
+                if self
+                    .queue
+                    .front()
+                    .is_none_or(|fragment| self.offset >= fragment.len())
+                {
                     self.queue.pop_front();
                     self.offset = 0;
                 }
@@ -204,9 +229,15 @@ impl Endpoint {
 
     fn advance(&mut self, now: Instant, retries: usize) {
         while self.unanswered.is_none() {
-            let Some(fragment) = self.queue.front() else { return };
+            let Some(fragment) = self.queue.front() else {
+                return;
+            };
             if self.wants_confirm(fragment) {
-                let function = if self.next_bit.is_some() { LinkFunction::ConfirmedData } else { LinkFunction::Reset };
+                let function = if self.next_bit.is_some() {
+                    LinkFunction::ConfirmedData
+                } else {
+                    LinkFunction::Reset
+                };
                 self.ask(now, function, retries);
             } else if let Some(fragment) = self.queue.pop_front() {
                 self.put_unconfirmed(&fragment);
@@ -215,12 +246,20 @@ impl Endpoint {
     }
 
     fn ask(&mut self, now: Instant, function: LinkFunction, retries: usize) {
-        self.unanswered = Some(Unanswered { function, sent: now, retries });
+        self.unanswered = Some(Unanswered {
+            function,
+            sent: now,
+            retries,
+        });
         if function != LinkFunction::ConfirmedData {
             return self.put_bare(function);
         }
         if let Some(fragment) = self.queue.pop_front() {
-            let control = Control::new(self.options.is_master, function, self.next_bit == Some(true));
+            let control = Control::new(
+                self.options.is_master,
+                function,
+                self.next_bit == Some(true),
+            );
             self.put_segment(control, &fragment, self.offset);
             self.queue.push_front(fragment);
         }
@@ -260,11 +299,22 @@ impl Endpoint {
     }
 
     fn put_bare(&mut self, function: LinkFunction) {
-        self.put(Control::new(self.options.is_master, function, false), None, &[]);
+        self.put(
+            Control::new(self.options.is_master, function, false),
+            None,
+            &[],
+        );
     }
 
     fn put(&mut self, control: Control, header: Option<SegmentHeader>, data: &[u8]) {
-        put_frame(&mut self.out, control, self.remote, self.local, header.map(|header| header.0), data);
+        put_frame(
+            &mut self.out,
+            control,
+            self.remote,
+            self.local,
+            header.map(|header| header.0),
+            data,
+        );
         self.frames_out += 1;
     }
 }

@@ -109,14 +109,26 @@ impl Frame {
     /// The function, unless its code is unknown or disagrees with the FCV bit or the presence of data.
     pub fn function(&self) -> Option<LinkFunction> {
         let bits = self.control.0 & if self.control.primary() { 0x5F } else { 0x4F };
-        let function = LinkFunction::ALL.into_iter().find(|function| function.bits() == bits)?;
+        let function = LinkFunction::ALL
+            .into_iter()
+            .find(|function| function.bits() == bits)?;
         (function.carries_data() != self.payload.is_empty()).then_some(function)
     }
 
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
-        let (first, rest) = (self.payload.first().copied(), self.payload.get(1..).unwrap_or_default());
-        put_frame(&mut out, self.control, self.destination, self.source, first, rest);
+        let (first, rest) = (
+            self.payload.first().copied(),
+            self.payload.get(1..).unwrap_or_default(),
+        );
+        put_frame(
+            &mut out,
+            self.control,
+            self.destination,
+            self.source,
+            first,
+            rest,
+        );
         out
     }
 }
@@ -146,7 +158,10 @@ pub(super) fn put_frame(
     let length = 5 + u8::from(first.is_some()) + rest.len() as u8;
     let ([d0, d1], [s0, s1]) = (to.0.to_le_bytes(), from.0.to_le_bytes());
     out.reserve(frame_length(length));
-    put_block(out, &[START[0], START[1], length, control.0, d0, d1, s0, s1]);
+    put_block(
+        out,
+        &[START[0], START[1], length, control.0, d0, d1, s0, s1],
+    );
     let Some(first) = first else { return };
     let (head, rest) = rest.split_at(rest.len().min(BLOCK - 1));
     let mut block = [first; BLOCK];

@@ -29,7 +29,11 @@ pub struct PeerDead;
 
 impl KeepAlive {
     pub fn new(now: Instant) -> Self {
-        Self { probe: None, since: now, unanswered: 0 }
+        Self {
+            probe: None,
+            since: now,
+            unanswered: 0,
+        }
     }
 
     pub fn handle_frame(&mut self, now: Instant) {
@@ -37,12 +41,22 @@ impl KeepAlive {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.probe.map(|probe| self.since + if self.unanswered == 0 { probe.idle } else { probe.timeout })
+        self.probe.map(|probe| {
+            self.since
+                + if self.unanswered == 0 {
+                    probe.idle
+                } else {
+                    probe.timeout
+                }
+        })
     }
 
     /// The frame to send, if one is due.
     pub fn handle_timeout(&mut self, now: Instant) -> Result<Option<Frame>, PeerDead> {
-        let Some(probe) = self.probe.filter(|_| self.deadline().is_some_and(|due| due <= now)) else {
+        let Some(probe) = self
+            .probe
+            .filter(|_| self.deadline().is_some_and(|due| due <= now))
+        else {
             return Ok(None);
         };
         if self.unanswered > probe.retries {
@@ -50,6 +64,11 @@ impl KeepAlive {
         }
         (self.since, self.unanswered) = (now, self.unanswered + 1);
         let control = Control::new(false, LinkFunction::RequestStatus, false);
-        Ok(Some(Frame { control, destination: probe.master, source: probe.outstation, payload: Vec::new() }))
+        Ok(Some(Frame {
+            control,
+            destination: probe.master,
+            source: probe.outstation,
+            payload: Vec::new(),
+        }))
     }
 }

@@ -18,7 +18,9 @@ pub fn parse_frame(bytes: &[u8]) -> Result<(Frame, usize), FrameError> {
     if !bytes.iter().zip(START).all(|(&byte, start)| byte == start) {
         return Err(FrameError::NoStart);
     }
-    let header: &[u8; HEADER] = bytes.first_chunk().ok_or(FrameError::Incomplete { needed: HEADER })?;
+    let header: &[u8; HEADER] = bytes
+        .first_chunk()
+        .ok_or(FrameError::Incomplete { needed: HEADER })?;
     checked(header, 0)?;
     if header[2] < 5 {
         return Err(FrameError::Length(header[2]));
@@ -27,17 +29,34 @@ pub fn parse_frame(bytes: &[u8]) -> Result<(Frame, usize), FrameError> {
     let mut payload = Vec::with_capacity(usize::from(header[2]) - 5);
     // Blocks are checked as they arrive, so a frame that was cut short is given up at its next CRC.
     for start in (HEADER..needed).step_by(BLOCK + 2) {
-        let block = bytes.get(start..needed.min(start + BLOCK + 2)).ok_or(FrameError::Incomplete { needed })?;
+        let block = bytes
+            .get(start..needed.min(start + BLOCK + 2))
+            .ok_or(FrameError::Incomplete { needed })?;
         payload.extend_from_slice(checked(block, start)?);
     }
     let address = |at: usize| Address(u16::from_le_bytes([header[at], header[at + 1]]));
-    Ok((Frame { control: Control(header[3]), destination: address(4), source: address(6), payload }, needed))
+    Ok((
+        Frame {
+            control: Control(header[3]),
+            destination: address(4),
+            source: address(6),
+            payload,
+        },
+        needed,
+    ))
 }
 
 fn checked(block: &[u8], start: usize) -> Result<&[u8], FrameError> {
     let (data, found) = block.split_at(block.len() - 2);
     let expected = crc(data);
-    if found == expected { Ok(data) } else { Err(FrameError::Crc { offset: start + data.len(), expected }) }
+    if found == expected {
+        Ok(data)
+    } else {
+        Err(FrameError::Crc {
+            offset: start + data.len(),
+            expected,
+        })
+    }
 }
 
 /// Holds at most one unfinished frame and the octets of one read.
@@ -72,7 +91,10 @@ impl Parser {
                 Err(FrameError::Crc { offset, .. }) if offset < HEADER => DropReason::HeaderCrc,
                 Err(FrameError::Crc { .. }) => DropReason::BodyCrc,
             };
-            self.position += 1 + rest[1..].iter().position(|&byte| byte == START[0]).unwrap_or(rest.len() - 1);
+            self.position += 1 + rest[1..]
+                .iter()
+                .position(|&byte| byte == START[0])
+                .unwrap_or(rest.len() - 1);
             if !std::mem::replace(&mut self.resynchronising, true) || reason != DropReason::Noise {
                 return Some(Err(reason));
             }

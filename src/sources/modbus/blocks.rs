@@ -38,8 +38,14 @@ impl Block {
             return Some(solid);
         }
         let halves = self.registers.chunks(self.registers.len().div_ceil(2));
-        (self.registers.len() > 1)
-            .then(|| halves.map(|half| Self { area: self.area, registers: half.to_vec() }).collect())
+        (self.registers.len() > 1).then(|| {
+            halves
+                .map(|half| Self {
+                    area: self.area,
+                    registers: half.to_vec(),
+                })
+                .collect()
+        })
     }
 }
 
@@ -58,7 +64,10 @@ pub fn plan(registers: BTreeSet<Register>, max_gap: u16, max_registers: u16) -> 
         };
         match blocks.last_mut().filter(joins) {
             Some(block) => block.registers.push(register),
-            None => blocks.push(Block { area: register.area, registers: vec![register] }),
+            None => blocks.push(Block {
+                area: register.area,
+                registers: vec![register],
+            }),
         }
     }
     blocks
@@ -69,17 +78,38 @@ mod tests {
     use super::*;
     use crate::sources::modbus::{ByteOrder, Format};
 
-    fn reads(area: Area, format: Format, addresses: impl IntoIterator<Item = u16>) -> Vec<(u16, u16)> {
+    fn reads(
+        area: Area,
+        format: Format,
+        addresses: impl IntoIterator<Item = u16>,
+    ) -> Vec<(u16, u16)> {
         let bits = area.is_bits().then_some((0, 1));
-        let registers =
-            addresses.into_iter().map(|address| Register { area, address, format, order: ByteOrder::Abcd, bits });
-        plan(registers.collect(), 8, 125).iter().map(|block| (block.start(), block.count())).collect()
+        let registers = addresses.into_iter().map(|address| Register {
+            area,
+            address,
+            format,
+            order: ByteOrder::Abcd,
+            bits,
+        });
+        plan(registers.collect(), 8, 125)
+            .iter()
+            .map(|block| (block.start(), block.count()))
+            .collect()
     }
 
     #[test]
     fn neighbours_are_read_together_within_the_protocols_limits_and_no_value_is_split() {
-        assert_eq!(reads(Area::Holding, Format::U16, [0, 9, 19, 65_535]), [(0, 10), (19, 1), (65_535, 1)]);
-        assert_eq!(reads(Area::Input, Format::F32, (0..200).step_by(2)), [(0, 124), (124, 76)]);
-        assert_eq!(reads(Area::Coil, Format::U16, 0..2001), [(0, 2000), (2000, 1)]);
+        assert_eq!(
+            reads(Area::Holding, Format::U16, [0, 9, 19, 65_535]),
+            [(0, 10), (19, 1), (65_535, 1)]
+        );
+        assert_eq!(
+            reads(Area::Input, Format::F32, (0..200).step_by(2)),
+            [(0, 124), (124, 76)]
+        );
+        assert_eq!(
+            reads(Area::Coil, Format::U16, 0..2001),
+            [(0, 2000), (2000, 1)]
+        );
     }
 }

@@ -86,14 +86,26 @@ impl Client {
     }
 
     /// An RTU unit's ledger, which starts from these reads if it is new.
-    pub fn ledger(&mut self, unit: u8, reads: impl IntoIterator<Item = Request>) -> Option<&Ledger> {
-        Some(self.ledgers.as_mut()?.entry(unit).or_insert_with(|| Ledger::new(reads)))
+    pub fn ledger(
+        &mut self,
+        unit: u8,
+        reads: impl IntoIterator<Item = Request>,
+    ) -> Option<&Ledger> {
+        Some(
+            self.ledgers
+                .as_mut()?
+                .entry(unit)
+                .or_insert_with(|| Ledger::new(reads)),
+        )
     }
 
     pub fn handle_opened(&mut self, now: Instant) {
         self.buffer.clear();
         self.is_out_of_step = false;
-        self.silent_at = self.ledgers.is_some().then(|| now + SETTLE_AFTER_OPEN.max(self.gap()));
+        self.silent_at = self
+            .ledgers
+            .is_some()
+            .then(|| now + SETTLE_AFTER_OPEN.max(self.gap()));
     }
 
     /// The wire must be opened afresh before it can be followed again.
@@ -113,15 +125,22 @@ impl Client {
 
     /// Returns the frame to send.
     pub fn start(&mut self, now: Instant, call: Call) -> Vec<u8> {
-        debug_assert!(self.outstanding.is_none(), "one request is outstanding at a time");
+        debug_assert!(
+            self.outstanding.is_none(),
+            "one request is outstanding at a time"
+        );
         tracing::debug!(unit = call.unit, request = ?call.request, intent = ?call.intent, "request");
         let pdu = call.request.pdu();
         let mut timeout = call.timeout;
         let frame = if let Some(ledgers) = &mut self.ledgers {
             let ledger = ledgers.entry(call.unit).or_default();
-            let wake =
-                self.latency.map_or(timeout, |latency| (LATENCY_MARGIN * latency + SETTLE_AFTER_OPEN).min(timeout));
-            if self.silent_at.is_some_and(|silent_at| silent_at + wake < now) {
+            let wake = self.latency.map_or(timeout, |latency| {
+                (LATENCY_MARGIN * latency + SETTLE_AFTER_OPEN).min(timeout)
+            });
+            if self
+                .silent_at
+                .is_some_and(|silent_at| silent_at + wake < now)
+            {
                 ledger.handle_pause();
             }
             if call.intent == Intent::Fence && ledger.expects_silence(&call.request) {
@@ -136,13 +155,25 @@ impl Client {
             framing::tcp_frame(self.transaction, call.unit, &pdu)
         };
         let octets = OVERHEAD + pdu.len() + call.request.shape().length;
-        let on_wire = self.serial.as_ref().map_or(Duration::ZERO, |serial| serial.wire_time(octets));
-        self.outstanding = Some(Outstanding { sent: now, due: now + timeout + on_wire, call, heard: Heard::Nothing });
+        let on_wire = self
+            .serial
+            .as_ref()
+            .map_or(Duration::ZERO, |serial| serial.wire_time(octets));
+        self.outstanding = Some(Outstanding {
+            sent: now,
+            due: now + timeout + on_wire,
+            call,
+            heard: Heard::Nothing,
+        });
         frame
     }
 
     pub fn handle_bytes(&mut self, now: Instant, bytes: &[u8]) {
-        if let Some(Outstanding { heard: heard @ Heard::Nothing, .. }) = &mut self.outstanding {
+        if let Some(Outstanding {
+            heard: heard @ Heard::Nothing,
+            ..
+        }) = &mut self.outstanding
+        {
             *heard = Heard::Other;
         }
         if self.is_out_of_step {
@@ -160,13 +191,16 @@ impl Client {
     pub fn deadline(&self) -> Option<Instant> {
         let outstanding = self.outstanding.as_ref()?;
         Some(match (&outstanding.heard, self.silent_at) {
-            (Heard::Candidate(_) | Heard::Doubtful, Some(silent_at)) => silent_at.min(outstanding.due),
+            (Heard::Candidate(_) | Heard::Doubtful, Some(silent_at)) => {
+                silent_at.min(outstanding.due)
+            }
             _ => outstanding.due,
         })
     }
 
     pub fn poll_ending(&mut self, now: Instant) -> Option<(Call, Ending)> {
-        let has_tcp_reply = self.ledgers.is_none() && matches!(self.outstanding.as_ref()?.heard, Heard::Candidate(_));
+        let has_tcp_reply = self.ledgers.is_none()
+            && matches!(self.outstanding.as_ref()?.heard, Heard::Candidate(_));
         if !has_tcp_reply && !self.is_out_of_step && now < self.deadline()? {
             return None;
         }
@@ -184,11 +218,17 @@ impl Client {
     fn conclude(&mut self) -> Option<(Call, Ending)> {
         let is_tcp = self.ledgers.is_none();
         let Outstanding { call, heard, .. } = self.outstanding.take()?;
-        let ledger = self.ledgers.as_mut().map(|ledgers| ledgers.entry(call.unit).or_default());
+        let ledger = self
+            .ledgers
+            .as_mut()
+            .map(|ledgers| ledgers.entry(call.unit).or_default());
         let ending = match heard {
             // The write may yet be answered, and act, so the exception is not reported as its refusal.
             Heard::Fallback(_)
-                if call.request.is_write() && ledger.as_ref().is_some_and(|ledger| ledger.has_unanswered()) =>
+                if call.request.is_write()
+                    && ledger
+                        .as_ref()
+                        .is_some_and(|ledger| ledger.has_unanswered()) =>
             {
                 unanswered(ledger, &call, Fault::Timeout)
             }
@@ -199,7 +239,10 @@ impl Client {
                 Ending::Reply(reply)
             }
             Heard::Doubtful => {
-                tracing::debug!(unit = call.unit, "a reply may be another request's, and is not used");
+                tracing::debug!(
+                    unit = call.unit,
+                    "a reply may be another request's, and is not used"
+                );
                 if let Some(ledger) = ledger {
                     ledger.handle_suspect(&call.request);
                 }
@@ -220,13 +263,19 @@ impl Client {
     pub fn abandon(&mut self) -> Option<Call> {
         let call = self.outstanding.take()?.call;
         if let Some(ledgers) = &mut self.ledgers {
-            ledgers.entry(call.unit).or_default().handle_unanswered(&call.request);
+            ledgers
+                .entry(call.unit)
+                .or_default()
+                .handle_unanswered(&call.request);
         }
         Some(call)
     }
 
     fn gap(&self) -> Duration {
-        let of_serial = self.serial.as_ref().map(|serial| serial.wire_time(4).max(serial.reply_delay));
+        let of_serial = self
+            .serial
+            .as_ref()
+            .map(|serial| serial.wire_time(4).max(serial.reply_delay));
         of_serial.unwrap_or_default().max(LEAST_GAP)
     }
 
@@ -240,8 +289,14 @@ impl Client {
                     return;
                 }
             };
-            match self.outstanding.as_mut().filter(|_| adu.transaction == self.transaction) {
-                Some(outstanding) if outstanding.call.admits(&adu) => outstanding.heard = Heard::Candidate(adu.pdu),
+            match self
+                .outstanding
+                .as_mut()
+                .filter(|_| adu.transaction == self.transaction)
+            {
+                Some(outstanding) if outstanding.call.admits(&adu) => {
+                    outstanding.heard = Heard::Candidate(adu.pdu)
+                }
                 Some(_) => self.is_out_of_step = true,
                 // The late answer to a request that was given up, or a copy.
                 None => self.bad_replies += 1,
@@ -250,13 +305,25 @@ impl Client {
     }
 
     fn take_rtu_replies(&mut self, now: Instant) {
-        let Some(ledgers) = &mut self.ledgers else { return };
+        let Some(ledgers) = &mut self.ledgers else {
+            return;
+        };
         loop {
-            let awaited = self.outstanding.as_ref().map(|outstanding| &outstanding.call);
+            let awaited = self
+                .outstanding
+                .as_ref()
+                .map(|outstanding| &outstanding.call);
             let is_awaited = |adu: &Adu| awaited.is_some_and(|call| call.admits(adu));
-            let Some(adu) = framing::take_rtu(&mut self.buffer, is_awaited) else { return };
+            let Some(adu) = framing::take_rtu(&mut self.buffer, is_awaited) else {
+                return;
+            };
             let ledger = ledgers.get_mut(&adu.unit);
-            match (self.outstanding.as_mut().filter(|outstanding| outstanding.call.admits(&adu)), ledger) {
+            match (
+                self.outstanding
+                    .as_mut()
+                    .filter(|outstanding| outstanding.call.admits(&adu)),
+                ledger,
+            ) {
                 (Some(outstanding), Some(ledger)) => {
                     self.latency = self.latency.max(Some(now - outstanding.sent));
                     outstanding.hear(ledger, adu.pdu);
@@ -301,10 +368,12 @@ impl Outstanding {
 
 fn unanswered(ledger: Option<&mut Ledger>, call: &Call, fault: Fault) -> Ending {
     match ledger {
-        Some(ledger) if call.intent == Intent::Fence => match ledger.handle_unanswered_fence(&call.request) {
-            FenceOutcome::Clear => return Ending::TryAgain,
-            FenceOutcome::Blocked => {}
-        },
+        Some(ledger) if call.intent == Intent::Fence => {
+            match ledger.handle_unanswered_fence(&call.request) {
+                FenceOutcome::Clear => return Ending::TryAgain,
+                FenceOutcome::Blocked => {}
+            }
+        }
         Some(ledger) => ledger.handle_unanswered(&call.request),
         None => {}
     }

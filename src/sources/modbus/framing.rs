@@ -21,7 +21,14 @@ pub struct OutOfStep;
 
 pub fn tcp_frame(transaction: u16, unit: u8, pdu: &[u8]) -> Vec<u8> {
     let length = pdu.len() as u16 + 1;
-    [&transaction.to_be_bytes()[..], &[0, 0], &length.to_be_bytes(), &[unit], pdu].concat()
+    [
+        &transaction.to_be_bytes()[..],
+        &[0, 0],
+        &length.to_be_bytes(),
+        &[unit],
+        pdu,
+    ]
+    .concat()
 }
 
 pub fn rtu_frame(unit: u8, pdu: &[u8]) -> Vec<u8> {
@@ -32,14 +39,22 @@ pub fn rtu_frame(unit: u8, pdu: &[u8]) -> Vec<u8> {
 
 pub fn take_tcp(buffer: &mut Vec<u8>) -> Result<Option<Adu>, OutOfStep> {
     let (transaction, length, unit) = match buffer[..] {
-        [high, low, 0, 0, 0, length @ 2..=254, unit, ..] => (u16::from_be_bytes([high, low]), length, unit),
+        [high, low, 0, 0, 0, length @ 2..=254, unit, ..] => {
+            (u16::from_be_bytes([high, low]), length, unit)
+        }
         _ if buffer.len() < TCP_HEADER => return Ok(None),
         _ => return Err(OutOfStep),
     };
     let end = TCP_HEADER - 1 + usize::from(length);
-    let Some(pdu) = buffer.get(TCP_HEADER..end).map(<[u8]>::to_vec) else { return Ok(None) };
+    let Some(pdu) = buffer.get(TCP_HEADER..end).map(<[u8]>::to_vec) else {
+        return Ok(None);
+    };
     buffer.drain(..end);
-    Ok(Some(Adu { transaction, unit, pdu }))
+    Ok(Some(Adu {
+        transaction,
+        unit,
+        pdu,
+    }))
 }
 
 /// Takes the next whole reply, and discards the noise before it.
@@ -79,9 +94,11 @@ fn parse_rtu(octets: &[u8]) -> Rtu {
     match octets.get(..length) {
         None => Rtu::Unfinished,
         // The CRC of a frame with its own CRC after it is zero.
-        Some(frame) if CRC.checksum(frame) == 0 => {
-            Rtu::Whole(Adu { transaction: 0, unit: frame[0], pdu: frame[1..length - 2].to_vec() })
-        }
+        Some(frame) if CRC.checksum(frame) == 0 => Rtu::Whole(Adu {
+            transaction: 0,
+            unit: frame[0],
+            pdu: frame[1..length - 2].to_vec(),
+        }),
         Some(_) => Rtu::Noise,
     }
 }
@@ -91,7 +108,9 @@ mod tests {
     use super::*;
 
     /// Unit 17's reply to a read of three holding registers, with the CRC that the Modbus literature prints for it.
-    const REPLY: [u8; 11] = [0x11, 0x03, 0x06, 0xAE, 0x41, 0x56, 0x52, 0x43, 0x40, 0x49, 0xAD];
+    const REPLY: [u8; 11] = [
+        0x11, 0x03, 0x06, 0xAE, 0x41, 0x56, 0x52, 0x43, 0x40, 0x49, 0xAD,
+    ];
 
     #[test]
     fn a_reply_is_found_in_pieces_and_behind_noise_that_looks_like_a_longer_frame() {
@@ -99,7 +118,10 @@ mod tests {
         assert_eq!(take_rtu(&mut buffer, |adu| adu.unit == 17), None);
         buffer.extend(&REPLY[6..]);
         assert_eq!(take_rtu(&mut buffer, |_| false), None);
-        assert_eq!(take_rtu(&mut buffer, |adu| adu.unit == 17).unwrap().pdu, REPLY[1..9]);
+        assert_eq!(
+            take_rtu(&mut buffer, |adu| adu.unit == 17).unwrap().pdu,
+            REPLY[1..9]
+        );
         assert!(buffer.is_empty());
         assert_eq!(rtu_frame(17, &REPLY[1..9]), REPLY);
     }

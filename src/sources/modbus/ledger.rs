@@ -129,20 +129,35 @@ impl Ledger {
             return Some(Detour::Fence);
         }
         let obstacle = self.obstacle(request)?;
-        let can_repeat = self.ignored_fences > 0 && !obstacle.is_write() && self.obstacle(obstacle).is_none();
-        Some(if can_repeat { Detour::Repeat(obstacle.clone()) } else { Detour::Fence })
+        let can_repeat =
+            self.ignored_fences > 0 && !obstacle.is_write() && self.obstacle(obstacle).is_none();
+        Some(if can_repeat {
+            Detour::Repeat(obstacle.clone())
+        } else {
+            Detour::Fence
+        })
     }
 
     /// A fence that gets no answer is asked until it does. One that has been answered and is still owed is spent.
     pub fn can_fence_with(&self, read: &Request) -> bool {
-        let is_spent = self.owed.iter().any(|owed| owed.request == *read && owed.debt != Debt::Unanswered);
+        let is_spent = self
+            .owed
+            .iter()
+            .any(|owed| owed.request == *read && owed.debt != Debt::Unanswered);
         self.obstacle(read).is_none() && !is_spent
     }
 
     /// A fence for when none of the unit's own reads will do. The device may well refuse it, which serves too.
     pub fn last_resort(&self) -> Request {
-        let read = |count| Request::Read { area: Area::Holding, start: 0, count };
-        (1..=MAX_REGISTERS).map(read).find(|read| self.can_fence_with(read)).unwrap_or(read(1))
+        let read = |count| Request::Read {
+            area: Area::Holding,
+            start: 0,
+            count,
+        };
+        (1..=MAX_REGISTERS)
+            .map(read)
+            .find(|read| self.can_fence_with(read))
+            .unwrap_or(read(1))
     }
 
     /// Whether a fence will most likely be ignored, and need only outlast a reply that is on its way.
@@ -179,7 +194,11 @@ impl Ledger {
             if may_be_late && self.is_immune(request, reply) && self.passed_over < MAX_PASSED_OVER {
                 return Verdict::Anothers;
             }
-            return if may_be_copy || may_be_late { Verdict::OwnIfAlone } else { Verdict::Own };
+            return if may_be_copy || may_be_late {
+                Verdict::OwnIfAlone
+            } else {
+                Verdict::Own
+            };
         }
         // Registers often hold equal values. That is checked once, and again at each poll only if the unit doubles.
         let is_news = self.is_news(request, reply);
@@ -187,27 +206,41 @@ impl Ledger {
         let may_be_displaced = self.may_be_behind && is_news && self.has_shape_of_previous(request);
         // An earlier process may have asked for anything at all.
         let may_be_inherited = !self.has_replied && intent == Intent::Wanted && !request.is_write();
-        if may_be_copy || may_be_displaced || may_be_inherited { Verdict::Suspect } else { Verdict::Own }
+        if may_be_copy || may_be_displaced || may_be_inherited {
+            Verdict::Suspect
+        } else {
+            Verdict::Own
+        }
     }
 
     pub fn handle_answered(&mut self, request: &Request, intent: Intent, reply: &[u8]) {
         // The reply is to the first request that it could be to, or to a later one. It says nothing of those.
         let own = self.owed.iter().filter(|owed| owed.request == *request);
-        let earliest = own.chain(self.rivals(request, reply)).map(|owed| owed.first).min();
+        let earliest = own
+            .chain(self.rivals(request, reply))
+            .map(|owed| owed.first)
+            .min();
         let is_disputed = self.rivals(request, reply).next().is_some();
-        self.owed.retain(|owed| earliest.is_some_and(|earliest| owed.latest >= earliest));
+        self.owed
+            .retain(|owed| earliest.is_some_and(|earliest| owed.latest >= earliest));
         if is_disputed {
             self.owe(request, Debt::Unanswered);
         }
-        for owed in self.owed.iter_mut().filter(|owed| owed.request == *request && owed.debt == Debt::Unanswered) {
+        for owed in self
+            .owed
+            .iter_mut()
+            .filter(|owed| owed.request == *request && owed.debt == Debt::Unanswered)
+        {
             owed.debt = Debt::Trailing;
         }
         // Exceptions in a row are common, and so are taken. But if this one was a copy, the true reply is still to come.
-        if intent == Intent::Wanted && self.is_copy(request, reply) && self.is_news(request, reply) {
+        if intent == Intent::Wanted && self.is_copy(request, reply) && self.is_news(request, reply)
+        {
             self.owe(request, Debt::Possible);
         }
         self.note_life(intent, is_disputed);
-        self.may_be_behind = self.is_copy(request, reply) || self.may_be_behind && self.has_shape_of_previous(request);
+        self.may_be_behind = self.is_copy(request, reply)
+            || self.may_be_behind && self.has_shape_of_previous(request);
         self.remember(request, reply);
     }
 
@@ -253,7 +286,10 @@ impl Ledger {
     pub fn handle_stray(&mut self, reply: &[u8]) {
         self.has_replied = true;
         self.signs_of_life = 0;
-        let is_explained = self.owed.iter().any(|owed| owed.debt != Debt::Possible && owed.request.admits(reply));
+        let is_explained = self
+            .owed
+            .iter()
+            .any(|owed| owed.debt != Debt::Possible && owed.request.admits(reply));
         self.doubles |= !is_explained;
     }
 
@@ -307,13 +343,18 @@ impl Ledger {
 
     /// Exceptions 1 to 3 find fault with the request itself, so a read that had data the last time does not get them.
     fn is_immune(&self, request: &Request, exception: &[u8]) -> bool {
-        let has_had_data = self.replies.get(request).is_some_and(|last| !request.is_refused_by(last));
+        let has_had_data = self
+            .replies
+            .get(request)
+            .is_some_and(|last| !request.is_refused_by(last));
         has_had_data && matches!(exception, [_, 1..=3])
     }
 
     /// No request has gone unanswered, other than this fence.
     fn is_precaution(&self, fence: &Request) -> bool {
-        self.owed.iter().all(|owed| owed.debt == Debt::Possible || owed.request == *fence)
+        self.owed
+            .iter()
+            .all(|owed| owed.debt == Debt::Possible || owed.request == *fence)
     }
 
     fn is_news(&self, request: &Request, reply: &[u8]) -> bool {
@@ -321,26 +362,39 @@ impl Ledger {
     }
 
     fn is_copy(&self, request: &Request, reply: &[u8]) -> bool {
-        self.previous.as_ref().is_some_and(|(earlier, its)| earlier != request && its == reply)
+        self.previous
+            .as_ref()
+            .is_some_and(|(earlier, its)| earlier != request && its == reply)
     }
 
     fn has_shape_of_previous(&self, request: &Request) -> bool {
-        self.previous.as_ref().is_some_and(|(earlier, _)| earlier != request && earlier.shape() == request.shape())
+        self.previous
+            .as_ref()
+            .is_some_and(|(earlier, _)| earlier != request && earlier.shape() == request.shape())
     }
 
     /// A request whose reply may still come, and could pass for this one's.
     fn obstacle(&self, request: &Request) -> Option<&Request> {
         let shape = request.shape();
         // An earlier copy of a read gives the right registers. An earlier copy of a write says nothing of this one.
-        let is_in_the_way = |other: &&Request| other.shape() == shape && (*other != request || request.is_write());
-        self.owed.iter().map(|owed| &owed.request).find(is_in_the_way)
+        let is_in_the_way =
+            |other: &&Request| other.shape() == shape && (*other != request || request.is_write());
+        self.owed
+            .iter()
+            .map(|owed| &owed.request)
+            .find(is_in_the_way)
     }
 
     fn owe(&mut self, request: &Request, debt: Debt) {
         match self.owed.iter_mut().find(|owed| owed.request == *request) {
             Some(owed) if debt == Debt::Unanswered => owed.debt = debt,
             Some(_) => {}
-            None => self.owed.push(Owed { request: request.clone(), debt, first: self.sent, latest: self.sent }),
+            None => self.owed.push(Owed {
+                request: request.clone(),
+                debt,
+                first: self.sent,
+                latest: self.sent,
+            }),
         }
         if self.owed.len() > MAX_REQUESTS {
             self.owed.remove(0);

@@ -74,17 +74,26 @@ impl ModbusPoller {
     }
 
     fn timeout(&self) -> Duration {
-        self.units.iter().map(|unit| unit.device.timeout).max().unwrap_or_default()
+        self.units
+            .iter()
+            .map(|unit| unit.device.timeout)
+            .max()
+            .unwrap_or_default()
     }
 
     fn can_reach(&self, id: u64) -> bool {
-        self.position(id).is_some_and(|position| !self.units[position].feed.is_down())
+        self.position(id)
+            .is_some_and(|position| !self.units[position].feed.is_down())
     }
 
     fn handle_ending(&mut self, io: &mut LineIo, errand: Errand, call: Call, ending: Ending) {
         let position = self.position(errand.unit);
         if let Some(position) = position {
-            self.units[position].feed.stats().bad_replies.add(std::mem::take(&mut self.client.bad_replies));
+            self.units[position]
+                .feed
+                .stats()
+                .bad_replies
+                .add(std::mem::take(&mut self.client.bad_replies));
             self.units[position].was_cut_short = false;
         }
         if call.request.is_write() {
@@ -95,7 +104,9 @@ impl ModbusPoller {
         let unit = &mut self.units[position];
         let result = match ending {
             Ending::Failed(fault) => Err(fault),
-            Ending::Reply(reply) if call.intent == Intent::Wanted => unit.handle_reply(&call.request, &reply),
+            Ending::Reply(reply) if call.intent == Intent::Wanted => {
+                unit.handle_reply(&call.request, &reply)
+            }
             // An order's detours are bounded by its time.
             Ending::Reply(_) | Ending::TryAgain if errand.is_for_order => Ok(()),
             Ending::Reply(_) | Ending::TryAgain => unit.count_detour(),
@@ -105,7 +116,13 @@ impl ModbusPoller {
         }
     }
 
-    fn finish_write(&mut self, io: &mut LineIo, position: Option<usize>, call: &Call, ending: Ending) {
+    fn finish_write(
+        &mut self,
+        io: &mut LineIo,
+        position: Option<usize>,
+        call: &Call,
+        ending: Ending,
+    ) {
         let result = match ending {
             Ending::Reply(reply) => call.request.decode(&reply),
             // A write is never sent again.
@@ -113,7 +130,11 @@ impl ModbusPoller {
             Ending::Failed(fault) => Err(fault),
         };
         if let Some(Waiting { target: writes, .. }) = &mut self.order {
-            writes.statuses.push(result.as_ref().map_or_else(Fault::status, |_| Status::SUCCESS));
+            writes.statuses.push(
+                result
+                    .as_ref()
+                    .map_or_else(Fault::status, |_| Status::SUCCESS),
+            );
         }
         // The output's status is read back at once.
         if let Some(position) = position {
@@ -128,7 +149,8 @@ impl ModbusPoller {
         let is_shared = self.units.len() > 1;
         self.units[position].fail(io, fault, is_shared);
         // Over a network, silence from every unit may be a connection that died without a word.
-        let is_dead = matches!(fault, Fault::Timeout) && self.units.iter().all(|unit| unit.feed.is_down());
+        let is_dead =
+            matches!(fault, Fault::Timeout) && self.units.iter().all(|unit| unit.feed.is_down());
         if is_dead && !self.is_serial || self.client.is_out_of_step() {
             self.close(io);
         }
@@ -143,7 +165,10 @@ impl ModbusPoller {
 
     /// When the unanswered read of one unit must give way to another's control.
     fn cut_at(&self) -> Option<Instant> {
-        let silent = self.client.silent_unit().filter(|_| self.errand.is_some_and(|errand| !errand.is_for_order))?;
+        let silent = self
+            .client
+            .silent_unit()
+            .filter(|_| self.errand.is_some_and(|errand| !errand.is_for_order))?;
         let waiting = self.orders.first()?;
         let is_neighbour = self.units[self.position(waiting.target.unit)?].device.unit != silent;
         is_neighbour.then_some(waiting.order.send_by)
@@ -151,13 +176,22 @@ impl ModbusPoller {
 
     fn cut_short(&mut self, io: &mut LineIo) {
         self.client.abandon();
-        let Some(position) = self.errand.take().and_then(|errand| self.position(errand.unit)) else { return };
+        let Some(position) = self
+            .errand
+            .take()
+            .and_then(|errand| self.position(errand.unit))
+        else {
+            return;
+        };
         let unit = &mut self.units[position];
         // A unit is not taken for dead before its time is up. But a stream of controls must not hide its death.
         if unit.feed.is_down() || unit.was_cut_short {
             self.fail(io, position, &Fault::Timeout);
         } else {
-            tracing::debug!(unit = unit.device.unit, "gave up a read for a neighbour's control");
+            tracing::debug!(
+                unit = unit.device.unit,
+                "gave up a read for a neighbour's control"
+            );
             unit.was_cut_short = true;
         }
     }
@@ -165,8 +199,11 @@ impl ModbusPoller {
     /// Refuses the orders that are too late or cannot be sent, so that none acts late.
     fn drop_hopeless_orders(&mut self, io: &mut LineIo) {
         let units = &self.units;
-        let is_unreachable =
-            |waiting: &Waiting<Writes>| units.iter().all(|unit| unit.id != waiting.target.unit || unit.feed.is_down());
+        let is_unreachable = |waiting: &Waiting<Writes>| {
+            units
+                .iter()
+                .all(|unit| unit.id != waiting.target.unit || unit.feed.is_down())
+        };
         let mut hopeless = self.orders.remove(is_unreachable);
         hopeless.extend(self.orders.remove_lapsed(io.now.mono));
         for waiting in hopeless {
@@ -194,7 +231,10 @@ impl ModbusPoller {
                 }
                 writes.rest.pop_front();
             }
-            io.push(LineOutput::Statuses(waiting.order.id, waiting.target.statuses));
+            io.push(LineOutput::Statuses(
+                waiting.order.id,
+                waiting.target.statuses,
+            ));
         }
     }
 
@@ -228,14 +268,20 @@ impl ModbusPoller {
                 self.open(io);
                 return;
             }
-            let next = write.map(|(_, request)| request).or_else(|| self.units[position].next_read());
+            let next = write
+                .map(|(_, request)| request)
+                .or_else(|| self.units[position].next_read());
             let Some(request) = next else {
                 if let Err(fault) = self.units[position].finish_round(io) {
                     self.fail(io, position, &fault);
                 }
                 continue;
             };
-            if self.client.ready_at().is_some_and(|ready_at| io.now.mono < ready_at) {
+            if self
+                .client
+                .ready_at()
+                .is_some_and(|ready_at| io.now.mono < ready_at)
+            {
                 self.wait_for_silence(io, position);
                 return;
             }
@@ -254,34 +300,74 @@ impl ModbusPoller {
     /// A line that never falls silent can carry no request, and must not leave old values standing.
     fn wait_for_silence(&mut self, io: &mut LineIo, position: usize) {
         let since = *self.blocked_since.get_or_insert(io.now.mono);
-        if io.now.mono - since > self.units[position].device.timeout.max(Duration::from_secs(1)) {
+        if io.now.mono - since
+            > self.units[position]
+                .device
+                .timeout
+                .max(Duration::from_secs(1))
+        {
             self.blocked_since = Some(io.now.mono);
-            self.fail(io, position, &Fault::Link("the line never falls silent".into()));
+            self.fail(
+                io,
+                position,
+                &Fault::Link("the line never falls silent".into()),
+            );
         }
     }
 
     /// Sends a request, or else the detour that must go before it.
     fn send(&mut self, io: &mut LineIo, position: usize, wanted: Request) {
         let unit = &self.units[position];
-        let errand = Errand { unit: unit.id, is_for_order: wanted.is_write() };
-        let mut call =
-            Call { unit: unit.device.unit, request: wanted, intent: Intent::Wanted, timeout: unit.device.timeout };
-        let namesakes = self.units.iter().filter(|other| other.device.unit == call.unit);
-        if let Some(ledger) = self.client.ledger(call.unit, namesakes.flat_map(Unit::reads)) {
+        let errand = Errand {
+            unit: unit.id,
+            is_for_order: wanted.is_write(),
+        };
+        let mut call = Call {
+            unit: unit.device.unit,
+            request: wanted,
+            intent: Intent::Wanted,
+            timeout: unit.device.timeout,
+        };
+        let namesakes = self
+            .units
+            .iter()
+            .filter(|other| other.device.unit == call.unit);
+        if let Some(ledger) = self
+            .client
+            .ledger(call.unit, namesakes.flat_map(Unit::reads))
+        {
             match ledger.detour(&call.request) {
-                Some(Detour::Repeat(read)) => call = Call { request: read, intent: Intent::Repeat, ..call },
+                Some(Detour::Repeat(read)) => {
+                    call = Call {
+                        request: read,
+                        intent: Intent::Repeat,
+                        ..call
+                    }
+                }
                 Some(Detour::Fence) => {
-                    let is_fit =
-                        |fence: &Request| fence.shape() != call.request.shape() && ledger.can_fence_with(fence);
-                    let fence = unit.fences().into_iter().find(is_fit).unwrap_or_else(|| ledger.last_resort());
-                    call = Call { request: fence, intent: Intent::Fence, ..call };
+                    let is_fit = |fence: &Request| {
+                        fence.shape() != call.request.shape() && ledger.can_fence_with(fence)
+                    };
+                    let fence = unit
+                        .fences()
+                        .into_iter()
+                        .find(is_fit)
+                        .unwrap_or_else(|| ledger.last_resort());
+                    call = Call {
+                        request: fence,
+                        intent: Intent::Fence,
+                        ..call
+                    };
                 }
                 None => {}
             }
         }
         if call.request.is_write() {
-            let Some(waiting) = &mut self.order else { return };
-            if waiting.order.clearances[waiting.target.statuses.len()].try_use() == Fate::Withdrawn {
+            let Some(waiting) = &mut self.order else {
+                return;
+            };
+            if waiting.order.clearances[waiting.target.statuses.len()].try_use() == Fate::Withdrawn
+            {
                 return;
             }
             waiting.target.rest.pop_front();
@@ -295,16 +381,21 @@ impl Poller for ModbusPoller {
     fn configure(&mut self, io: &mut LineIo, feeds: Vec<FeedSetup>) {
         let mut earlier = std::mem::take(&mut self.units);
         for setup in feeds {
-            let Device::Modbus(device) = setup.source.device.clone() else { continue };
+            let Device::Modbus(device) = setup.source.device.clone() else {
+                continue;
+            };
             // Several sources may be one unit, each with a period of its own.
-            let is_same = |unit: &Unit| unit.feed.source().name == setup.source.name && unit.device.unit == device.unit;
+            let is_same = |unit: &Unit| {
+                unit.feed.source().name == setup.source.name && unit.device.unit == device.unit
+            };
             if let Some(position) = earlier.iter().position(is_same) {
                 let mut unit = earlier.swap_remove(position);
                 unit.rebind(io, device, setup);
                 self.units.push(unit);
             } else {
                 self.next_id += 1;
-                self.units.push(Unit::new(self.next_id, io.now.mono, device, setup));
+                self.units
+                    .push(Unit::new(self.next_id, io.now.mono, device, setup));
             }
         }
     }
@@ -334,9 +425,22 @@ impl Poller for ModbusPoller {
         self.client.handle_bytes(io.now.mono, bytes);
     }
 
-    fn handle_dispatch(&mut self, io: &mut LineIo, Dispatch { source, order, bindings, .. }: Dispatch) {
-        let same_device = self.units.iter().filter(|unit| unit.feed.source().address == source.address);
-        let Some(unit) = same_device.max_by_key(|unit| unit.feed.source().name == source.name) else {
+    fn handle_dispatch(
+        &mut self,
+        io: &mut LineIo,
+        Dispatch {
+            source,
+            order,
+            bindings,
+            ..
+        }: Dispatch,
+    ) {
+        let same_device = self
+            .units
+            .iter()
+            .filter(|unit| unit.feed.source().address == source.address);
+        let Some(unit) = same_device.max_by_key(|unit| unit.feed.source().name == source.name)
+        else {
             io.refuse(&order, Status::DOWNSTREAM_FAIL);
             return;
         };
@@ -351,12 +455,24 @@ impl Poller for ModbusPoller {
             });
         }
         if rest.iter().all(Result::is_err) {
-            io.push(LineOutput::Statuses(order.id, rest.into_iter().filter_map(Result::err).collect()));
+            io.push(LineOutput::Statuses(
+                order.id,
+                rest.into_iter().filter_map(Result::err).collect(),
+            ));
         } else if self.orders.is_full() {
             io.refuse(&order, Status::PROCESSING_LIMITED);
         } else {
-            let writes = Writes { unit: unit.id, statuses: Vec::new(), rest };
-            self.orders.push(Waiting::new(writes, order, unit.device.timeout, self.units.len() > 1));
+            let writes = Writes {
+                unit: unit.id,
+                statuses: Vec::new(),
+                rest,
+            };
+            self.orders.push(Waiting::new(
+                writes,
+                order,
+                unit.device.timeout,
+                self.units.len() > 1,
+            ));
         }
     }
 

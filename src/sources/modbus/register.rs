@@ -64,7 +64,12 @@ impl Register {
 
     /// The same address, without how its value is spelt.
     pub fn place(&self) -> Self {
-        Self { format: Format::U16, order: ByteOrder::Abcd, bits: None, ..*self }
+        Self {
+            format: Format::U16,
+            order: ByteOrder::Abcd,
+            bits: None,
+            ..*self
+        }
     }
 
     /// Turns words from the device's order into most significant first, or back.
@@ -80,11 +85,17 @@ impl Register {
     /// The value in `words`, which has one for each address: a register, or 0 or 1.
     pub fn decode(&self, words: &[u16]) -> f64 {
         if self.area.is_bits() {
-            return words.iter().rev().fold(0, |state, bit| state << 1 | bit).into();
+            return words
+                .iter()
+                .rev()
+                .fold(0, |state, bit| state << 1 | bit)
+                .into();
         }
         let mut words = words.to_vec();
         self.reorder(&mut words);
-        let raw = words.iter().fold(0, |raw, &word| raw << 16 | u64::from(word));
+        let raw = words
+            .iter()
+            .fold(0, |raw, &word| raw << 16 | u64::from(word));
         match (self.bits, self.format) {
             (Some((first, count)), _) => (raw >> first & ((1 << count) - 1)) as f64,
             (_, Format::U16 | Format::U32 | Format::U64) => raw as f64,
@@ -100,14 +111,22 @@ impl Register {
     pub fn encode(&self, value: f64) -> Option<Vec<u16>> {
         let (whole, span) = (value.round(), 2f64.powi(16 * i32::from(self.width())));
         let raw = match self.format {
-            Format::F32 => Some(value as f32).filter(|single| single.is_finite())?.to_bits().into(),
+            Format::F32 => Some(value as f32)
+                .filter(|single| single.is_finite())?
+                .to_bits()
+                .into(),
             Format::F64 => value.is_finite().then_some(value.to_bits())?,
-            Format::U16 | Format::U32 | Format::U64 => (0.0..span).contains(&whole).then_some(whole as u64)?,
-            Format::I16 | Format::I32 | Format::I64 => {
-                (-span / 2.0..span / 2.0).contains(&whole).then_some(whole as i64 as u64)?
+            Format::U16 | Format::U32 | Format::U64 => {
+                (0.0..span).contains(&whole).then_some(whole as u64)?
             }
+            Format::I16 | Format::I32 | Format::I64 => (-span / 2.0..span / 2.0)
+                .contains(&whole)
+                .then_some(whole as i64 as u64)?,
         };
-        let mut words: Vec<u16> = (0..self.width()).rev().map(|n| (raw >> (16 * n)) as u16).collect();
+        let mut words: Vec<u16> = (0..self.width())
+            .rev()
+            .map(|n| (raw >> (16 * n)) as u16)
+            .collect();
         self.reorder(&mut words);
         Some(words)
     }
@@ -119,10 +138,19 @@ mod tests {
 
     #[test]
     fn each_order_names_the_octets_as_they_are_on_the_wire() {
-        for (order, words) in
-            ByteOrder::ALL.into_iter().zip([[0x0A0B, 0x0C0D], [0x0B0A, 0x0D0C], [0x0C0D, 0x0A0B], [0x0D0C, 0x0B0A]])
-        {
-            let register = Register { area: Area::Holding, address: 0, format: Format::U32, order, bits: None };
+        for (order, words) in ByteOrder::ALL.into_iter().zip([
+            [0x0A0B, 0x0C0D],
+            [0x0B0A, 0x0D0C],
+            [0x0C0D, 0x0A0B],
+            [0x0D0C, 0x0B0A],
+        ]) {
+            let register = Register {
+                area: Area::Holding,
+                address: 0,
+                format: Format::U32,
+                order,
+                bits: None,
+            };
             assert_eq!(register.decode(&words), f64::from(0x0A0B_0C0D), "{order}");
         }
     }

@@ -63,11 +63,23 @@ impl Fault {
 impl Request {
     pub fn function(&self) -> u8 {
         match self {
-            Self::Read { area: Area::Coil, .. } => 1,
-            Self::Read { area: Area::Discrete, .. } => 2,
-            Self::Read { area: Area::Holding, .. } => 3,
-            Self::Read { area: Area::Input, .. } => 4,
-            Self::Write { area: Area::Coil, .. } => 5,
+            Self::Read {
+                area: Area::Coil, ..
+            } => 1,
+            Self::Read {
+                area: Area::Discrete,
+                ..
+            } => 2,
+            Self::Read {
+                area: Area::Holding,
+                ..
+            } => 3,
+            Self::Read {
+                area: Area::Input, ..
+            } => 4,
+            Self::Write {
+                area: Area::Coil, ..
+            } => 5,
             Self::Write { words, .. } if words.len() == 1 => 6,
             Self::Write { .. } => 16,
         }
@@ -81,11 +93,17 @@ impl Request {
         let mut pdu = vec![self.function()];
         match self {
             Self::Read { start, count, .. } => put(&mut pdu, &[*start, *count]),
-            Self::Write { area: Area::Coil, address, words } => {
+            Self::Write {
+                area: Area::Coil,
+                address,
+                words,
+            } => {
                 let state = if words.first() == Some(&0) { 0 } else { 0xFF00 };
                 put(&mut pdu, &[*address, state]);
             }
-            Self::Write { address, words, .. } if words.len() == 1 => put(&mut pdu, &[*address, words[0]]),
+            Self::Write { address, words, .. } if words.len() == 1 => {
+                put(&mut pdu, &[*address, words[0]])
+            }
             Self::Write { address, words, .. } => {
                 put(&mut pdu, &[*address, words.len() as u16]);
                 pdu.push(2 * words.len() as u8);
@@ -98,11 +116,21 @@ impl Request {
     pub fn shape(&self) -> Shape {
         match *self {
             Self::Read { area, count, .. } => {
-                let octets = if area.is_bits() { count.div_ceil(8) } else { 2 * count };
-                Shape { head: vec![self.function(), octets as u8], length: 2 + usize::from(octets) }
+                let octets = if area.is_bits() {
+                    count.div_ceil(8)
+                } else {
+                    2 * count
+                };
+                Shape {
+                    head: vec![self.function(), octets as u8],
+                    length: 2 + usize::from(octets),
+                }
             }
             // A write's reply echoes its function, its address, and its value or count.
-            Self::Write { .. } => Shape { head: self.pdu()[..5].to_vec(), length: 5 },
+            Self::Write { .. } => Shape {
+                head: self.pdu()[..5].to_vec(),
+                length: 5,
+            },
         }
     }
 
@@ -123,10 +151,13 @@ impl Request {
         }
         let data = &reply[2..];
         Ok(match *self {
-            Self::Read { area, count, .. } if area.is_bits() => {
-                (0..usize::from(count)).map(|bit| u16::from(data[bit / 8] >> (bit % 8) & 1)).collect()
-            }
-            Self::Read { .. } => data.chunks_exact(2).map(|pair| u16::from_be_bytes([pair[0], pair[1]])).collect(),
+            Self::Read { area, count, .. } if area.is_bits() => (0..usize::from(count))
+                .map(|bit| u16::from(data[bit / 8] >> (bit % 8) & 1))
+                .collect(),
+            Self::Read { .. } => data
+                .chunks_exact(2)
+                .map(|pair| u16::from_be_bytes([pair[0], pair[1]]))
+                .collect(),
             Self::Write { .. } => Vec::new(),
         })
     }

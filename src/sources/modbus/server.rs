@@ -38,9 +38,11 @@ pub fn take_request(buffer: &mut Vec<u8>, rtu: bool) -> Option<Request> {
         if let Some(length) = length {
             let frame = buffer.get(..length)?;
             let request = match rtu {
-                false => {
-                    Some(Request { transaction: Some([frame[0], frame[1]]), unit: frame[6], pdu: frame[7..].to_vec() })
-                }
+                false => Some(Request {
+                    transaction: Some([frame[0], frame[1]]),
+                    unit: frame[6],
+                    pdu: frame[7..].to_vec(),
+                }),
                 true => (CRC.checksum(frame) == 0).then(|| Request {
                     transaction: None,
                     unit: frame[0],
@@ -66,10 +68,17 @@ impl Request {
         let exception = |code| vec![self.pdu[0] | 0x80, code];
         let pdu = match self.pdu[..] {
             [function @ (3 | 4), a, b, 0, count] if (1..=MAX_READ).contains(&count.into()) => {
-                let (map, start) = (registers(table, values), u32::from(u16::from_be_bytes([a, b])));
-                let words: Option<Vec<_>> =
-                    (start..start + u32::from(count)).map(|at| Some(map.get(&at)?.to_be_bytes())).collect();
-                words.map_or_else(|| exception(2), |words| [&[function, 2 * count][..], words.as_flattened()].concat())
+                let (map, start) = (
+                    registers(table, values),
+                    u32::from(u16::from_be_bytes([a, b])),
+                );
+                let words: Option<Vec<_>> = (start..start + u32::from(count))
+                    .map(|at| Some(map.get(&at)?.to_be_bytes()))
+                    .collect();
+                words.map_or_else(
+                    || exception(2),
+                    |words| [&[function, 2 * count][..], words.as_flattened()].concat(),
+                )
             }
             [3 | 4, ..] => exception(3),
             [6, ..] if self.returns_to_dnp3() => self.pdu.clone(),
@@ -89,13 +98,26 @@ impl Request {
 /// The numbers that DNP3 carries: analogs as floats and counters as integers, most significant word first.
 fn registers(table: &PointTable, values: &Values) -> BTreeMap<u32, u16> {
     let mut map = BTreeMap::new();
-    for (kind, base, limit, format) in
-        [(Kind::AnalogInput, 0, COUNTERS, Format::F32), (Kind::Counter, COUNTERS, WAY_BACK.into(), Format::U32)]
-    {
-        let register = Register { area: Area::Holding, address: 0, format, order: ByteOrder::Abcd, bits: None };
+    for (kind, base, limit, format) in [
+        (Kind::AnalogInput, 0, COUNTERS, Format::F32),
+        (Kind::Counter, COUNTERS, WAY_BACK.into(), Format::U32),
+    ] {
+        let register = Register {
+            area: Area::Holding,
+            address: 0,
+            format,
+            order: ByteOrder::Abcd,
+            bits: None,
+        };
         for (point, sample) in table.column(kind).iter().zip(values.column(kind)) {
             let addresses = base + 2 * u32::from(point.index)..limit;
-            map.extend(addresses.zip(register.encode(sample.value * point.scale).unwrap_or(vec![0xFFFF; 2])));
+            map.extend(
+                addresses.zip(
+                    register
+                        .encode(sample.value * point.scale)
+                        .unwrap_or(vec![0xFFFF; 2]),
+                ),
+            );
         }
     }
     map

@@ -47,7 +47,16 @@ impl Unit {
     pub fn new(id: u64, now: Instant, device: ModbusDevice, setup: FeedSetup) -> Self {
         let feed = Feed::new(setup);
         let blocks = plan(&feed, &device);
-        Self { id, device, feed, due: now, was_cut_short: false, blocks, refused: BTreeSet::new(), round: None }
+        Self {
+            id,
+            device,
+            feed,
+            due: now,
+            was_cut_short: false,
+            blocks,
+            refused: BTreeSet::new(),
+            round: None,
+        }
     }
 
     /// Takes new settings and bindings for the same device.
@@ -76,7 +85,12 @@ impl Unit {
     pub fn begin_round(&mut self, now: Instant) {
         // The period is kept, but polls that were missed are not made up.
         self.due = (self.due + self.device.poll).max(now);
-        self.round = Some(Round { started: now, next: 0, detours: 0, values: Vec::new() });
+        self.round = Some(Round {
+            started: now,
+            next: 0,
+            detours: 0,
+            values: Vec::new(),
+        });
     }
 
     pub fn reads(&self) -> impl Iterator<Item = Request> {
@@ -98,7 +112,11 @@ impl Unit {
                 let step = if block.area.is_bits() { 8 } else { 1 };
                 let count = block.count().saturating_add_signed(change * step);
                 if count > 0 && count <= block.count().max(4 * step as u16) {
-                    fences.push(Request::Read { area: block.area, start: block.start(), count });
+                    fences.push(Request::Read {
+                        area: block.area,
+                        start: block.start(),
+                        count,
+                    });
                 }
             }
         }
@@ -107,15 +125,29 @@ impl Unit {
 
     /// Counts a request that brought the round no further.
     pub fn count_detour(&mut self) -> Result<(), Fault> {
-        let Some(round) = &mut self.round else { return Ok(()) };
+        let Some(round) = &mut self.round else {
+            return Ok(());
+        };
         round.detours += 1;
-        if round.detours > MAX_DETOURS { Err(Fault::BadReply) } else { Ok(()) }
+        if round.detours > MAX_DETOURS {
+            Err(Fault::BadReply)
+        } else {
+            Ok(())
+        }
     }
 
     /// Takes a read's reply. One that a reload has overtaken is ignored.
     pub fn handle_reply(&mut self, request: &Request, reply: &[u8]) -> Result<(), Fault> {
-        let Some(round) = &mut self.round else { return Ok(()) };
-        let Some(block) = self.blocks.get(round.next).filter(|block| read(block) == *request) else { return Ok(()) };
+        let Some(round) = &mut self.round else {
+            return Ok(());
+        };
+        let Some(block) = self
+            .blocks
+            .get(round.next)
+            .filter(|block| read(block) == *request)
+        else {
+            return Ok(());
+        };
         round.detours = 0;
         match request.decode(reply) {
             Ok(words) => {
@@ -125,7 +157,9 @@ impl Unit {
                     round.values.push((Origin::Modbus(*register), Some(value)));
                 }
             }
-            Err(Fault::Refused(code @ (IllegalDataAddress | IllegalDataValue | IllegalFunction))) => {
+            Err(Fault::Refused(
+                code @ (IllegalDataAddress | IllegalDataValue | IllegalFunction),
+            )) => {
                 // The device may lack only one of the addresses, or take fewer at a time.
                 if let Some(smaller) = block.split() {
                     self.blocks.splice(round.next..=round.next, smaller);
@@ -152,7 +186,9 @@ impl Unit {
 
     /// Passes on the values of a round whose reads have all been made.
     pub fn finish_round(&mut self, io: &mut LineIo) -> Result<(), Fault> {
-        let Some(round) = self.round.take() else { return Ok(()) };
+        let Some(round) = self.round.take() else {
+            return Ok(());
+        };
         if !round.values.is_empty() && round.values.iter().all(|(_, value)| value.is_none()) {
             return Err(Fault::Refused(IllegalDataAddress));
         }
@@ -170,14 +206,22 @@ impl Unit {
         self.was_cut_short = false;
         // Each try at a dead unit costs the others its timeout, so it gets a third of the line at most.
         if is_shared && matches!(fault, Fault::Timeout) {
-            self.due = self.due.max(io.now.mono + (2 * self.device.timeout).min(LONGEST_REST));
+            self.due = self
+                .due
+                .max(io.now.mono + (2 * self.device.timeout).min(LONGEST_REST));
         }
         self.feed.mark_failed(io, fault);
     }
 }
 
 fn registers(feed: &Feed) -> BTreeSet<Register> {
-    let register = |origin: &Origin| if let Origin::Modbus(register) = origin { Some(*register) } else { None };
+    let register = |origin: &Origin| {
+        if let Origin::Modbus(register) = origin {
+            Some(*register)
+        } else {
+            None
+        }
+    };
     feed.origins().filter_map(register).collect()
 }
 
@@ -186,12 +230,18 @@ fn plan(feed: &Feed, device: &ModbusDevice) -> Vec<Block> {
 }
 
 fn read(block: &Block) -> Request {
-    Request::Read { area: block.area, start: block.start(), count: block.count() }
+    Request::Read {
+        area: block.area,
+        start: block.start(),
+        count: block.count(),
+    }
 }
 
 /// What to write for a control; `None` for a count of zero, which asks for nothing.
 pub(super) fn write(control: &Control, binding: &Binding) -> Result<Option<Request>, Status> {
-    let Origin::Modbus(register) = binding.origin else { return Err(Status::NOT_SUPPORTED) };
+    let Origin::Modbus(register) = binding.origin else {
+        return Err(Status::NOT_SUPPORTED);
+    };
     let value = match control.command {
         Command::Analog(_, value) => value,
         Command::Binary(crob) => match crob.operation() {
@@ -203,5 +253,9 @@ pub(super) fn write(control: &Control, binding: &Binding) -> Result<Option<Reque
         },
     };
     let words = register.encode(value).ok_or(Status::OUT_OF_RANGE)?;
-    Ok(Some(Request::Write { area: register.area, address: register.address, words }))
+    Ok(Some(Request::Write {
+        area: register.area,
+        address: register.address,
+        words,
+    }))
 }

@@ -40,7 +40,11 @@ impl Content {
     fn weight(&self) -> usize {
         1 + match self {
             Self::Changes(changes) => {
-                let of_masters: usize = changes.masters.iter().map(|(_, changes)| changes.len()).sum();
+                let of_masters: usize = changes
+                    .masters
+                    .iter()
+                    .map(|(_, changes)| changes.len())
+                    .sum();
                 changes.points.points.len() + changes.events.len() + of_masters
             }
             Self::Whole(saved) => saved.points.points.len() + saved.event_count(),
@@ -50,7 +54,9 @@ impl Content {
 
     /// The record of a control guards against a second operation only once it is on disk, so it is not gathered.
     fn records_a_control(&self) -> bool {
-        let Self::Changes(changes) = self else { return false };
+        let Self::Changes(changes) = self else {
+            return false;
+        };
         let mut all = changes.masters.iter().flat_map(|(_, changes)| changes);
         all.any(|change| matches!(change, MasterChange::Requests(requests) if !requests.is_empty()))
     }
@@ -159,7 +165,9 @@ impl<W> Journal<W> {
     }
 
     pub fn handle_written(&mut self, now: Instant, durability: Durability) {
-        let Some(writing) = self.writing.take() else { return };
+        let Some(writing) = self.writing.take() else {
+            return;
+        };
         let was_probe = writing.written.is_empty() && writing.removed.is_empty();
         self.tell(writing.waiters, durability);
         // The pause runs from the end of a probe, or on a slow disk probes would leave no time for anything else.
@@ -168,7 +176,8 @@ impl<W> Journal<W> {
         }
         match durability {
             Durability::Stored if was_probe => {
-                self.outputs.extend(self.stale.iter().cloned().map(JournalOutput::Rewrite));
+                self.outputs
+                    .extend(self.stale.iter().cloned().map(JournalOutput::Rewrite));
                 self.write_at = Some(now);
             }
             Durability::Stored => {}
@@ -181,7 +190,9 @@ impl<W> Journal<W> {
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
-        let Some(writing) = &mut self.writing else { return };
+        let Some(writing) = &mut self.writing else {
+            return;
+        };
         if writing.stalled || now < writing.since + FAILING_AFTER {
             return;
         }
@@ -252,7 +263,14 @@ impl<W> Journal<W> {
         let mut contents = Vec::new();
         let mut weight = 0;
         while weight < MAX_BATCH {
-            let Some(Commit { outstation, content, waiter }) = self.pending.pop_front() else { break };
+            let Some(Commit {
+                outstation,
+                content,
+                waiter,
+            }) = self.pending.pop_front()
+            else {
+                break;
+            };
             weight += content.weight();
             match &content {
                 Content::Gap => {
@@ -286,23 +304,43 @@ impl<W> Journal<W> {
         }
         if self.stale.is_empty() {
             let removals = std::mem::take(&mut self.removals);
-            contents.extend(removals.into_iter().map(|outstation| (outstation, Content::Removed)));
+            contents.extend(
+                removals
+                    .into_iter()
+                    .map(|outstation| (outstation, Content::Removed)),
+            );
         }
         contents
     }
 
-    fn begin(&mut self, now: Instant, contents: Vec<(Arc<str>, Content)>, waiters: Vec<W>) -> Batch {
-        let mut writing = Writing { since: now, stalled: false, written: Vec::new(), removed: Vec::new(), waiters };
+    fn begin(
+        &mut self,
+        now: Instant,
+        contents: Vec<(Arc<str>, Content)>,
+        waiters: Vec<W>,
+    ) -> Batch {
+        let mut writing = Writing {
+            since: now,
+            stalled: false,
+            written: Vec::new(),
+            removed: Vec::new(),
+            waiters,
+        };
         for (outstation, content) in &contents {
             match content {
                 Content::Removed => writing.removed.push(outstation.clone()),
                 _ => writing.written.push(outstation.clone()),
             }
         }
-        writing.written.retain(|outstation| !writing.removed.contains(outstation));
+        writing
+            .written
+            .retain(|outstation| !writing.removed.contains(outstation));
         self.writing = Some(writing);
         self.sequence += 1;
-        Batch { sequence: self.sequence, contents }
+        Batch {
+            sequence: self.sequence,
+            contents,
+        }
     }
 
     fn mark_stale(&mut self, now: Instant, outstation: Arc<str>) {
@@ -322,7 +360,11 @@ impl<W> Journal<W> {
     }
 
     fn tell(&mut self, waiters: impl IntoIterator<Item = W>, durability: Durability) {
-        self.outputs.extend(waiters.into_iter().map(|waiter| JournalOutput::Tell(waiter, durability)));
+        self.outputs.extend(
+            waiters
+                .into_iter()
+                .map(|waiter| JournalOutput::Tell(waiter, durability)),
+        );
     }
 }
 

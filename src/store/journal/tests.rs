@@ -10,11 +10,21 @@ struct Bench {
 
 impl Bench {
     fn new() -> Self {
-        Self { journal: Journal::new(7), now: Instant::now() }
+        Self {
+            journal: Journal::new(7),
+            now: Instant::now(),
+        }
     }
 
     fn commit(&mut self, outstation: &str, content: Content, waiter: Option<u8>) {
-        self.journal.handle_commit(self.now, Commit { outstation: outstation.into(), content, waiter });
+        self.journal.handle_commit(
+            self.now,
+            Commit {
+                outstation: outstation.into(),
+                content,
+                waiter,
+            },
+        );
     }
 
     fn wait(&mut self, millis: u64) {
@@ -50,7 +60,10 @@ impl Bench {
 
 fn changes(count: usize) -> Content {
     let change = MasterChange::Losses(Default::default());
-    Content::Changes(SavedChanges { masters: vec![(0, vec![change; count])], ..SavedChanges::default() })
+    Content::Changes(SavedChanges {
+        masters: vec![(0, vec![change; count])],
+        ..SavedChanges::default()
+    })
 }
 
 fn whole() -> Content {
@@ -92,7 +105,10 @@ fn a_write_that_takes_five_seconds_is_a_failing_store_until_it_ends() {
     bench.wait(1);
     bench.commit("c", changes(1), Some(3));
     assert!(bench.journal.is_failing());
-    assert_eq!(bench.outputs(), [Tell(1, NotStored), Tell(2, NotStored), Tell(3, NotStored)]);
+    assert_eq!(
+        bench.outputs(),
+        [Tell(1, NotStored), Tell(2, NotStored), Tell(3, NotStored)]
+    );
     assert_eq!(bench.written(Stored), []);
     assert!(!bench.journal.is_failing());
     assert_eq!(bench.batch().unwrap(), "9, change b, change c");
@@ -104,7 +120,10 @@ fn a_removal_in_a_failed_batch_is_made_again_once_the_others_are_whole() {
     bench.commit("gone", changes(1), None);
     bench.commit("gone", Content::Removed, None);
     bench.commit("heir", whole(), Some(1));
-    assert_eq!(bench.batch().unwrap(), "8, change gone, replace heir, remove gone");
+    assert_eq!(
+        bench.batch().unwrap(),
+        "8, change gone, replace heir, remove gone"
+    );
     bench.written(NotStored);
     bench.wait(1000);
     assert_eq!(bench.batch().unwrap(), "9");

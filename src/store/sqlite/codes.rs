@@ -32,16 +32,24 @@ pub fn kind_code(kind: Kind) -> u8 {
 }
 
 pub fn kind(code: u8) -> Result<Kind> {
-    Kind::ALL.into_iter().find(|&kind| kind_code(kind) == code).ok_or_else(|| damaged("point type"))
+    Kind::ALL
+        .into_iter()
+        .find(|&kind| kind_code(kind) == code)
+        .ok_or_else(|| damaged("point type"))
 }
 
 /// One bit for each kind, at its code.
 pub fn kinds_code(kinds: &[Kind]) -> u32 {
-    kinds.iter().fold(0, |bits, &kind| bits | 1 << kind_code(kind))
+    kinds
+        .iter()
+        .fold(0, |bits, &kind| bits | 1 << kind_code(kind))
 }
 
 pub fn kinds(code: u32) -> Vec<Kind> {
-    Kind::ALL.into_iter().filter(|&kind| code >> kind_code(kind) & 1 == 1).collect()
+    Kind::ALL
+        .into_iter()
+        .filter(|&kind| code >> kind_code(kind) & 1 == 1)
+        .collect()
 }
 
 pub fn lane_code(lane: LaneId) -> u8 {
@@ -49,7 +57,10 @@ pub fn lane_code(lane: LaneId) -> u8 {
 }
 
 pub fn lane(code: u8) -> Result<LaneId> {
-    Ok(LaneId { kind: kind(code >> 3)?, classes: Classes::from_bits(code) })
+    Ok(LaneId {
+        kind: kind(code >> 3)?,
+        classes: Classes::from_bits(code),
+    })
 }
 
 pub fn serial(stored: i64) -> Result<u64> {
@@ -83,7 +94,9 @@ pub fn reading(kind: Kind, blob: &[u8]) -> Result<Reading> {
     if CHECKSUM.checksum(body).to_le_bytes() != *checksum {
         return Err(damaged("reading"));
     }
-    let ([flags, stamper, time @ ..], value) = body.split_first_chunk::<8>().ok_or_else(|| damaged("reading"))?;
+    let ([flags, stamper, time @ ..], value) = body
+        .split_first_chunk::<8>()
+        .ok_or_else(|| damaged("reading"))?;
     let value = match (kind, value.len()) {
         (Kind::OctetString | Kind::Terminal, 1..=255) => Value::Octets(value.into()),
         (_, 8) => Value::Number(f64::from_bits(little_endian(value))),
@@ -97,5 +110,9 @@ pub fn reading(kind: Kind, blob: &[u8]) -> Result<Reading> {
         _ => return Err(damaged("time")),
     };
     let stamp = Stamp::new(Timestamp::from_millis(little_endian(time)), stamper);
-    Ok(Reading { value, flags: Flags(*flags), stamp })
+    Ok(Reading {
+        value,
+        flags: Flags(*flags),
+        stamp,
+    })
 }

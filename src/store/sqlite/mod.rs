@@ -70,14 +70,16 @@ impl Sqlite {
     fn start(mut database: Connection, lock: File) -> std::io::Result<Self> {
         let (jobs, inbox) = mpsc::channel::<Job>();
         let (closing, closed) = oneshot::channel();
-        std::thread::Builder::new().name("store".into()).spawn(move || {
-            for (batch, reply) in inbox {
-                let _ = reply.send(write::batch(&mut database, &batch));
-            }
-            drop(database);
-            drop(lock);
-            let _ = closing.send(());
-        })?;
+        std::thread::Builder::new()
+            .name("store".into())
+            .spawn(move || {
+                for (batch, reply) in inbox {
+                    let _ = reply.send(write::batch(&mut database, &batch));
+                }
+                drop(database);
+                drop(lock);
+                let _ = closing.send(());
+            })?;
         Ok(Self { jobs, closed })
     }
 }

@@ -45,11 +45,17 @@ pub enum OpenError {
 }
 
 fn unusable(path: &Path, cause: impl Display) -> OpenError {
-    OpenError::Unusable { path: path.into(), cause: cause.to_string() }
+    OpenError::Unusable {
+        path: path.into(),
+        cause: cause.to_string(),
+    }
 }
 
 fn damaged(path: &Path, cause: impl Display) -> OpenError {
-    OpenError::Damaged { path: path.into(), cause: cause.to_string() }
+    OpenError::Damaged {
+        path: path.into(),
+        cause: cause.to_string(),
+    }
 }
 
 /// A store that has been read, and not yet written to.
@@ -76,22 +82,39 @@ pub fn open(folder: &Path) -> Result<Opened, OpenError> {
         adopt_draft(folder).map_err(|error| unusable(&path, error))?;
     }
     let (format, contents) = inspect(&path)?;
-    Ok(Opened { contents, folder: folder.into(), format, lock })
+    Ok(Opened {
+        contents,
+        folder: folder.into(),
+        format,
+        lock,
+    })
 }
 
 impl Opened {
     /// Migrates the store if it is older, and starts its thread. Until now the release that wrote it can still open it.
     pub fn start(self) -> Result<(Box<dyn Backend>, Contents), OpenError> {
-        let Self { contents, folder, format, lock } = self;
+        let Self {
+            contents,
+            folder,
+            format,
+            lock,
+        } = self;
         let path = folder.join(FILE);
         if format < FORMAT {
             let prepared = draft(&folder, &contents).and_then(|()| retire_log(&folder));
             if let Err(error) = prepared {
                 let _ = fs::remove_file(folder.join(DRAFT));
-                return Err(OpenError::NotMigrated { path, cause: error.to_string() });
+                return Err(OpenError::NotMigrated {
+                    path,
+                    cause: error.to_string(),
+                });
             }
             adopt_draft(&folder).map_err(|error| unusable(&path, error))?;
-            tracing::info!(from = format, to = FORMAT, "migrated the store to a newer format");
+            tracing::info!(
+                from = format,
+                to = FORMAT,
+                "migrated the store to a newer format"
+            );
         }
         let database = connect(&path).map_err(|error| unusable(&path, error))?;
         let backend = Sqlite::start(database, lock).map_err(|error| unusable(&path, error))?;
@@ -119,7 +142,9 @@ fn draft(folder: &Path, contents: &Contents) -> io::Result<()> {
     let copy = fill(&path, contents).map_err(io::Error::other)?;
     for (name, saved) in &contents.outstations {
         if copy.outstations.get(name).map(census) != Some(census(saved)) {
-            return Err(io::Error::other(format!("the copy of {name:?} is not whole")));
+            return Err(io::Error::other(format!(
+                "the copy of {name:?} is not whole"
+            )));
         }
     }
     File::open(&path)?.sync_all()
@@ -150,7 +175,9 @@ fn census(saved: &Saved) -> Vec<usize> {
 fn retire_log(folder: &Path) -> io::Result<()> {
     if has_log(folder) {
         let database = Connection::open(folder.join(FILE)).map_err(io::Error::other)?;
-        database.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)").map_err(io::Error::other)?;
+        database
+            .execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")
+            .map_err(io::Error::other)?;
     }
     if has_log(folder) {
         return Err(io::Error::other("another program has it open"));
@@ -179,19 +206,33 @@ fn inspect(path: &Path) -> Result<(i64, Contents), OpenError> {
     if fs::metadata(path).is_ok_and(|file| file.len() == 0) {
         return Err(damaged(path, "it is empty"));
     }
-    let database = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(failed)?;
-    let pragma = |name: &str| database.pragma_query_value(None, name, |row| row.get::<_, i64>(0)).map_err(failed);
+    let database =
+        Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(failed)?;
+    let pragma = |name: &str| {
+        database
+            .pragma_query_value(None, name, |row| row.get::<_, i64>(0))
+            .map_err(failed)
+    };
     let format = pragma("user_version")?;
     if pragma("application_id")? != APPLICATION_ID || format < 1 {
         return Err(damaged(path, "it is not a dnp3-host store"));
     }
     if format > FORMAT {
-        return Err(OpenError::Newer { path: path.into(), found: format });
+        return Err(OpenError::Newer {
+            path: path.into(),
+            found: format,
+        });
     }
-    let verdict: String = database.query_row("PRAGMA quick_check(1)", [], |row| row.get(0)).map_err(failed)?;
+    let verdict: String = database
+        .query_row("PRAGMA quick_check(1)", [], |row| row.get(0))
+        .map_err(failed)?;
     if verdict != "ok" {
         return Err(damaged(path, verdict.replace('\n', " ")));
     }
-    let contents = if format == 1 { format1::contents(&database) } else { read::contents(&database) };
+    let contents = if format == 1 {
+        format1::contents(&database)
+    } else {
+        read::contents(&database)
+    };
     Ok((format, contents.map_err(failed)?))
 }

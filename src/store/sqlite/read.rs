@@ -26,17 +26,27 @@ impl<'a> Outstations<'a> {
         let mut statement = database.prepare("SELECT id, name FROM outstations")?;
         let mut rows = statement.query([])?;
         while let Some(row) = rows.next()? {
-            by_id.insert(row.get(0)?, (row.get_ref(1)?.as_str()?.into(), Saved::default()));
+            by_id.insert(
+                row.get(0)?,
+                (row.get_ref(1)?.as_str()?.into(), Saved::default()),
+            );
         }
         Ok(Self { database, by_id })
     }
 
     /// Gives `take` each row of `query`, with the outstation that its first column names.
-    pub fn each(&mut self, query: &str, mut take: impl FnMut(&mut Saved, &Row<'_>) -> Result<()>) -> Result<()> {
+    pub fn each(
+        &mut self,
+        query: &str,
+        mut take: impl FnMut(&mut Saved, &Row<'_>) -> Result<()>,
+    ) -> Result<()> {
         let mut statement = self.database.prepare(query)?;
         let mut rows = statement.query([])?;
         while let Some(row) = rows.next()? {
-            let (_, saved) = self.by_id.get_mut(&row.get(0)?).ok_or_else(|| damaged("outstation"))?;
+            let (_, saved) = self
+                .by_id
+                .get_mut(&row.get(0)?)
+                .ok_or_else(|| damaged("outstation"))?;
             take(saved, row)?;
         }
         Ok(())
@@ -44,8 +54,9 @@ impl<'a> Outstations<'a> {
 
     /// `sourced` is the column that says whether a point's value came from a source, or a constant.
     pub fn read_points(&mut self, sourced: &str) -> Result<()> {
-        let query =
-            format!("SELECT outstation, kind, idx, reading, {sourced}, reported, deadband, classes FROM points");
+        let query = format!(
+            "SELECT outstation, kind, idx, reading, {sourced}, reported, deadband, classes FROM points"
+        );
         self.each(&query, |saved, row| {
             let id = PointId::new(codes::kind(row.get(1)?)?, row.get(2)?);
             saved.points.points.push(SavedPoint {
@@ -58,10 +69,13 @@ impl<'a> Outstations<'a> {
             });
             Ok(())
         })?;
-        self.each("SELECT outstation, variation, text FROM attributes", |saved, row| {
-            saved.points.attributes.push((row.get(1)?, row.get(2)?));
-            Ok(())
-        })
+        self.each(
+            "SELECT outstation, variation, text FROM attributes",
+            |saved, row| {
+                saved.points.attributes.push((row.get(1)?, row.get(2)?));
+                Ok(())
+            },
+        )
     }
 
     pub fn finish(self) -> HashMap<Arc<str>, Saved> {
@@ -75,26 +89,43 @@ pub(super) fn event(saved: &mut Saved, row: &Row<'_>) -> Result<(LaneId, Queued)
     let serial = codes::serial(row.get(3)?)?;
     let reading = codes::reading(lane.kind, row.get_ref(5)?.as_blob()?)?;
     saved.next_serial = saved.next_serial.max(serial + 1);
-    Ok((lane, Queued { serial, index: row.get(4)?, reading }))
+    Ok((
+        lane,
+        Queued {
+            serial,
+            index: row.get(4)?,
+            reading,
+        },
+    ))
 }
 
 pub fn contents(database: &Connection) -> Result<Contents> {
     let mut outstations = Outstations::new(database)?;
-    outstations.each("SELECT id, next_serial, absent_since FROM outstations", |saved, row| {
-        saved.next_serial = codes::serial(row.get(1)?)?;
-        saved.absent_since = row.get::<_, Option<i64>>(2)?.map(codes::time);
-        Ok(())
-    })?;
+    outstations.each(
+        "SELECT id, next_serial, absent_since FROM outstations",
+        |saved, row| {
+            saved.next_serial = codes::serial(row.get(1)?)?;
+            saved.absent_since = row.get::<_, Option<i64>>(2)?.map(codes::time);
+            Ok(())
+        },
+    )?;
     outstations.read_points("sourced")?;
     read_masters(&mut outstations)?;
     read_events(&mut outstations)?;
     let sequence = database.query_row("SELECT sequence FROM journal", [], |row| row.get(0))?;
-    Ok(Contents { sequence: codes::serial(sequence)?, outstations: outstations.finish() })
+    Ok(Contents {
+        sequence: codes::serial(sequence)?,
+        outstations: outstations.finish(),
+    })
 }
 
 fn master(saved: &mut Saved, slot: i64) -> Result<&mut SavedMaster> {
-    let position = slot.checked_sub(1).and_then(|position| usize::try_from(position).ok());
-    position.and_then(|position| saved.masters.get_mut(position)).ok_or_else(|| damaged("master"))
+    let position = slot
+        .checked_sub(1)
+        .and_then(|position| usize::try_from(position).ok());
+    position
+        .and_then(|position| saved.masters.get_mut(position))
+        .ok_or_else(|| damaged("master"))
 }
 
 fn read_masters(outstations: &mut Outstations<'_>) -> Result<()> {
@@ -106,13 +137,24 @@ fn read_masters(outstations: &mut Outstations<'_>) -> Result<()> {
         }
         let address = row.get::<_, Option<u16>>(2)?.map(Address);
         let channel = row.get::<_, Option<String>>(3)?.map(Arc::from);
-        let losses = Losses { buffers: codes::kinds(row.get(4)?), upstream: row.get(5)? };
+        let losses = Losses {
+            buffers: codes::kinds(row.get(4)?),
+            upstream: row.get(5)?,
+        };
         let absence = match row.get::<_, Option<i64>>(6)? {
-            Some(since) => Some(Absence { since: codes::time(since), serial: codes::serial(row.get(7)?)? }),
+            Some(since) => Some(Absence {
+                since: codes::time(since),
+                serial: codes::serial(row.get(7)?)?,
+            }),
             None => None,
         };
         let key = MasterKey { address, channel };
-        saved.masters.push(SavedMaster { key, losses, absence, ..SavedMaster::default() });
+        saved.masters.push(SavedMaster {
+            key,
+            losses,
+            absence,
+            ..SavedMaster::default()
+        });
         Ok(())
     })?;
     let query = "SELECT outstation, slot, source, broadcast, request, response, time FROM requests";
@@ -130,27 +172,36 @@ fn read_masters(outstations: &mut Outstations<'_>) -> Result<()> {
 
 fn read_events(outstations: &mut Outstations<'_>) -> Result<()> {
     let mut cursors: HashMap<(i64, i64, LaneId), u64> = HashMap::new();
-    outstations.each("SELECT outstation, slot, lane, released FROM cursors", |saved, row| {
-        let released = codes::serial(row.get(3)?)?;
-        // A new event at or below a cursor would count as released.
-        saved.next_serial = saved.next_serial.max(released + 1);
-        cursors.insert((row.get(0)?, row.get(1)?, codes::lane(row.get(2)?)?), released);
-        Ok(())
-    })?;
-    outstations.each("SELECT outstation, owner, lane, serial, idx, reading FROM events", |saved, row| {
-        let outstation = row.get(0)?;
-        let owner = row.get(1)?;
-        let (lane, event) = event(saved, row)?;
-        if owner != SHARED {
-            master(saved, owner)?.events.push((lane, event));
-            return Ok(());
-        }
-        for (slot, master) in (1..).zip(&mut saved.masters) {
-            let released = cursors.get(&(outstation, slot, lane)).copied().unwrap_or(0);
-            if master.absence.is_none() && event.serial > released {
-                master.events.push((lane, event.clone()));
+    outstations.each(
+        "SELECT outstation, slot, lane, released FROM cursors",
+        |saved, row| {
+            let released = codes::serial(row.get(3)?)?;
+            // A new event at or below a cursor would count as released.
+            saved.next_serial = saved.next_serial.max(released + 1);
+            cursors.insert(
+                (row.get(0)?, row.get(1)?, codes::lane(row.get(2)?)?),
+                released,
+            );
+            Ok(())
+        },
+    )?;
+    outstations.each(
+        "SELECT outstation, owner, lane, serial, idx, reading FROM events",
+        |saved, row| {
+            let outstation = row.get(0)?;
+            let owner = row.get(1)?;
+            let (lane, event) = event(saved, row)?;
+            if owner != SHARED {
+                master(saved, owner)?.events.push((lane, event));
+                return Ok(());
             }
-        }
-        Ok(())
-    })
+            for (slot, master) in (1..).zip(&mut saved.masters) {
+                let released = cursors.get(&(outstation, slot, lane)).copied().unwrap_or(0);
+                if master.absence.is_none() && event.serial > released {
+                    master.events.push((lane, event.clone()));
+                }
+            }
+            Ok(())
+        },
+    )
 }

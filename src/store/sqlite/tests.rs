@@ -10,16 +10,42 @@ use crate::protocol::point::{Classes, Flags, Kind, Value};
 use crate::protocol::time::{Stamp, Timestamp};
 use crate::store::{Batch, Content};
 
-const LANE: LaneId = LaneId { kind: Kind::Counter, classes: Classes::EACH[2] };
+const LANE: LaneId = LaneId {
+    kind: Kind::Counter,
+    classes: Classes::EACH[2],
+};
 
 fn events(serials: &[u64]) -> Vec<(LaneId, Queued)> {
-    let reading = Reading { value: Value::Number(1.0), flags: Flags::ONLINE, stamp: Stamp::default() };
-    serials.iter().map(|&serial| (LANE, Queued { serial, index: 0, reading: reading.clone() })).collect()
+    let reading = Reading {
+        value: Value::Number(1.0),
+        flags: Flags::ONLINE,
+        stamp: Stamp::default(),
+    };
+    serials
+        .iter()
+        .map(|&serial| {
+            (
+                LANE,
+                Queued {
+                    serial,
+                    index: 0,
+                    reading: reading.clone(),
+                },
+            )
+        })
+        .collect()
 }
 
 fn master(address: u16, serials: &[u64]) -> SavedMaster {
-    let key = MasterKey { address: Some(Address(address)), channel: Some("c".into()) };
-    SavedMaster { key, events: events(serials), ..SavedMaster::default() }
+    let key = MasterKey {
+        address: Some(Address(address)),
+        channel: Some("c".into()),
+    };
+    SavedMaster {
+        key,
+        events: events(serials),
+        ..SavedMaster::default()
+    }
 }
 
 struct Bench(Connection);
@@ -29,30 +55,54 @@ impl Bench {
         let database = Connection::open_in_memory().unwrap();
         database.execute_batch(TABLES).unwrap();
         let mut bench = Self(database);
-        bench.write(Content::Whole(Saved { masters, ..Saved::default() }));
+        bench.write(Content::Whole(Saved {
+            masters,
+            ..Saved::default()
+        }));
         bench
     }
 
     fn write(&mut self, content: Content) {
-        write_batch(&mut self.0, &Batch { sequence: 9, contents: vec![("rtu".into(), content)] }).unwrap();
+        write_batch(
+            &mut self.0,
+            &Batch {
+                sequence: 9,
+                contents: vec![("rtu".into(), content)],
+            },
+        )
+        .unwrap();
     }
 
     fn add(&mut self, serials: &[u64]) {
-        self.write(Content::Changes(SavedChanges { events: events(serials), ..SavedChanges::default() }));
+        self.write(Content::Changes(SavedChanges {
+            events: events(serials),
+            ..SavedChanges::default()
+        }));
     }
 
     fn release(&mut self, position: usize, through: u64) {
         let masters = vec![(position, vec![MasterChange::Released(LANE, through)])];
-        self.write(Content::Changes(SavedChanges { masters, ..SavedChanges::default() }));
+        self.write(Content::Changes(SavedChanges {
+            masters,
+            ..SavedChanges::default()
+        }));
     }
 
     fn saved(&self) -> Saved {
-        contents(&self.0).unwrap().outstations.remove("rtu").unwrap()
+        contents(&self.0)
+            .unwrap()
+            .outstations
+            .remove("rtu")
+            .unwrap()
     }
 
     fn queues(&self) -> Vec<Vec<u64>> {
         let serials = |master: &SavedMaster| {
-            let mut serials: Vec<_> = master.events.iter().map(|(_, event)| event.serial).collect();
+            let mut serials: Vec<_> = master
+                .events
+                .iter()
+                .map(|(_, event)| event.serial)
+                .collect();
             serials.sort_unstable();
             serials
         };
@@ -60,7 +110,9 @@ impl Bench {
     }
 
     fn rows(&self) -> i64 {
-        self.0.query_row("SELECT count(*) FROM events", [], |row| row.get(0)).unwrap()
+        self.0
+            .query_row("SELECT count(*) FROM events", [], |row| row.get(0))
+            .unwrap()
     }
 }
 
@@ -82,8 +134,14 @@ fn an_event_is_stored_once_until_the_last_master_has_released_it() {
 
 #[test]
 fn a_queue_with_a_gap_and_an_absent_masters_come_back_as_they_were() {
-    let absence = Some(Absence { since: Timestamp::from_millis(5), serial: 3 });
-    let absent = SavedMaster { absence, ..master(3, &[2]) };
+    let absence = Some(Absence {
+        since: Timestamp::from_millis(5),
+        serial: 3,
+    });
+    let absent = SavedMaster {
+        absence,
+        ..master(3, &[2])
+    };
     let mut bench = Bench::with(vec![master(1, &[4, 5, 6]), master(2, &[1, 2]), absent]);
     bench.add(&[7]);
     bench.release(1, 1);

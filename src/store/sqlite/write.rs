@@ -6,7 +6,9 @@ use rusqlite::{Connection, OptionalExtension, Params, Result, params};
 
 use super::{SHARED, codes};
 use crate::outstation::events::{LaneId, Queued};
-use crate::outstation::saved::{MasterChange, Saved, SavedChanges, SavedMaster, SavedPoints, SavedRequest};
+use crate::outstation::saved::{
+    MasterChange, Saved, SavedChanges, SavedMaster, SavedPoints, SavedRequest,
+};
 use crate::protocol::point::Classes;
 use crate::store::{Batch, Content};
 
@@ -15,7 +17,11 @@ pub fn batch(database: &mut Connection, batch: &Batch) -> Result<()> {
         return probe(database);
     }
     let transaction = database.transaction()?;
-    execute(&transaction, "UPDATE journal SET sequence = ?", [batch.sequence as i64])?;
+    execute(
+        &transaction,
+        "UPDATE journal SET sequence = ?",
+        [batch.sequence as i64],
+    )?;
     for (name, content) in &batch.contents {
         match content {
             Content::Changes(changes) => Rows::existing(&transaction, name)?.apply(changes)?,
@@ -40,9 +46,22 @@ fn execute(database: &Connection, statement: &str, values: impl Params) -> Resul
 }
 
 fn remove(database: &Connection, name: &str) -> Result<()> {
-    let Some(rows) = Rows::existing(database, name).optional()? else { return Ok(()) };
-    for table in ["points", "attributes", "masters", "events", "cursors", "requests"] {
-        execute(database, &format!("DELETE FROM {table} WHERE outstation = ?"), [rows.id])?;
+    let Some(rows) = Rows::existing(database, name).optional()? else {
+        return Ok(());
+    };
+    for table in [
+        "points",
+        "attributes",
+        "masters",
+        "events",
+        "cursors",
+        "requests",
+    ] {
+        execute(
+            database,
+            &format!("DELETE FROM {table} WHERE outstation = ?"),
+            [rows.id],
+        )?;
     }
     execute(database, "DELETE FROM outstations WHERE id = ?", [rows.id])
 }
@@ -55,7 +74,10 @@ pub(super) fn whole(database: &Connection, name: &str, saved: &Saved) -> Result<
         "INSERT INTO outstations (name, next_serial, absent_since) VALUES (?, ?, ?)",
         params![name, saved.next_serial as i64, absent_since],
     )?;
-    let rows = Rows { database, id: database.last_insert_rowid() };
+    let rows = Rows {
+        database,
+        id: database.last_insert_rowid(),
+    };
     rows.put_points(&saved.points)?;
     for (slot, master) in (1..).zip(&saved.masters) {
         rows.put_master(slot, master)?;
@@ -77,12 +99,18 @@ struct Rows<'a> {
 impl<'a> Rows<'a> {
     fn existing(database: &'a Connection, name: &str) -> Result<Self> {
         let mut statement = database.prepare_cached("SELECT id FROM outstations WHERE name = ?")?;
-        Ok(Self { database, id: statement.query_row([name], |row| row.get(0))? })
+        Ok(Self {
+            database,
+            id: statement.query_row([name], |row| row.get(0))?,
+        })
     }
 
     fn apply(&self, changes: &SavedChanges) -> Result<()> {
         self.put_points(&changes.points)?;
-        self.put_events(SHARED, changes.events.iter().map(|(lane, event)| (*lane, event)))?;
+        self.put_events(
+            SHARED,
+            changes.events.iter().map(|(lane, event)| (*lane, event)),
+        )?;
         let mut released_lanes = BTreeSet::new();
         for (position, changes) in &changes.masters {
             released_lanes.extend(self.apply_to_master(*position as i64 + 1, changes)?);
@@ -107,12 +135,23 @@ impl<'a> Rows<'a> {
                 MasterChange::Replaced(lane, serial) => execute(
                     self.database,
                     "DELETE FROM events WHERE outstation = ? AND owner IN (?, ?) AND lane = ? AND serial = ?",
-                    params![self.id, SHARED, slot, codes::lane_code(*lane), *serial as i64],
+                    params![
+                        self.id,
+                        SHARED,
+                        slot,
+                        codes::lane_code(*lane),
+                        *serial as i64
+                    ],
                 )?,
                 MasterChange::Losses(losses) => execute(
                     self.database,
                     "UPDATE masters SET overflows = ?, upstream_loss = ? WHERE outstation = ? AND slot = ?",
-                    params![codes::kinds_code(&losses.buffers), losses.upstream, self.id, slot],
+                    params![
+                        codes::kinds_code(&losses.buffers),
+                        losses.upstream,
+                        self.id,
+                        slot
+                    ],
                 )?,
                 MasterChange::Requests(requests) => self.put_requests(slot, requests)?,
             }
@@ -141,7 +180,8 @@ impl<'a> Rows<'a> {
              LEFT JOIN cursors ON cursors.outstation = masters.outstation AND cursors.slot = masters.slot AND lane = ?
              WHERE masters.outstation = ? AND absent_since IS NULL",
         )?;
-        let through = slowest.query_row(params![codes::lane_code(lane), self.id], |row| row.get(0))?;
+        let through =
+            slowest.query_row(params![codes::lane_code(lane), self.id], |row| row.get(0))?;
         self.delete_through(SHARED, lane, through)
     }
 
@@ -154,7 +194,9 @@ impl<'a> Rows<'a> {
     }
 
     fn put_points(&self, saved: &SavedPoints) -> Result<()> {
-        let mut insert = self.database.prepare_cached("REPLACE INTO points VALUES (?, ?, ?, ?, ?, ?, ?, ?)")?;
+        let mut insert = self
+            .database
+            .prepare_cached("REPLACE INTO points VALUES (?, ?, ?, ?, ?, ?, ?, ?)")?;
         for point in &saved.points {
             insert.execute(params![
                 self.id,
@@ -168,7 +210,11 @@ impl<'a> Rows<'a> {
             ])?;
         }
         for (variation, text) in &saved.attributes {
-            execute(self.database, "REPLACE INTO attributes VALUES (?, ?, ?)", params![self.id, variation, text])?;
+            execute(
+                self.database,
+                "REPLACE INTO attributes VALUES (?, ?, ?)",
+                params![self.id, variation, text],
+            )?;
         }
         Ok(())
     }
@@ -192,13 +238,31 @@ impl<'a> Rows<'a> {
     }
 
     fn put_requests(&self, slot: i64, requests: &[SavedRequest]) -> Result<()> {
-        execute(self.database, "DELETE FROM requests WHERE outstation = ? AND slot = ?", [self.id, slot])?;
+        execute(
+            self.database,
+            "DELETE FROM requests WHERE outstation = ? AND slot = ?",
+            [self.id, slot],
+        )?;
         for request in requests {
-            let SavedRequest { source, broadcast, octets, response, time } = request;
+            let SavedRequest {
+                source,
+                broadcast,
+                octets,
+                response,
+                time,
+            } = request;
             execute(
                 self.database,
                 "REPLACE INTO requests VALUES (?, ?, ?, ?, ?, ?, ?)",
-                params![self.id, slot, source.0, broadcast, octets, response, time.millis() as i64],
+                params![
+                    self.id,
+                    slot,
+                    source.0,
+                    broadcast,
+                    octets,
+                    response,
+                    time.millis() as i64
+                ],
             )?;
         }
         Ok(())
@@ -206,14 +270,25 @@ impl<'a> Rows<'a> {
 
     /// The longest queue is shared, and any other that is its tail needs only a cursor.
     fn put_lane(&self, lane: LaneId, masters: &[SavedMaster]) -> Result<()> {
-        let queues: Vec<Vec<&Queued>> = masters.iter().map(|master| in_lane(master, lane)).collect();
-        let configured = masters.iter().zip(&queues).filter(|(master, _)| master.absence.is_none());
-        let shared = configured.map(|(_, queue)| queue.as_slice()).max_by_key(|queue| queue.len()).unwrap_or(&[]);
+        let queues: Vec<Vec<&Queued>> =
+            masters.iter().map(|master| in_lane(master, lane)).collect();
+        let configured = masters
+            .iter()
+            .zip(&queues)
+            .filter(|(master, _)| master.absence.is_none());
+        let shared = configured
+            .map(|(_, queue)| queue.as_slice())
+            .max_by_key(|queue| queue.len())
+            .unwrap_or(&[]);
         self.put_events(SHARED, shared.iter().map(|&event| (lane, event)))?;
         for (position, queue) in queues.iter().enumerate() {
             let slot = position as i64 + 1;
             let is_tail = masters[position].absence.is_none() && ends_with(shared, queue);
-            let unwanted = if is_tail { &shared[..shared.len() - queue.len()] } else { shared };
+            let unwanted = if is_tail {
+                &shared[..shared.len() - queue.len()]
+            } else {
+                shared
+            };
             if let Some(newest) = unwanted.last() {
                 self.move_cursor(slot, lane, newest.serial)?;
             }
@@ -224,8 +299,14 @@ impl<'a> Rows<'a> {
         Ok(())
     }
 
-    fn put_events<'e>(&self, owner: i64, events: impl Iterator<Item = (LaneId, &'e Queued)>) -> Result<()> {
-        let mut insert = self.database.prepare_cached("REPLACE INTO events VALUES (?, ?, ?, ?, ?, ?)")?;
+    fn put_events<'e>(
+        &self,
+        owner: i64,
+        events: impl Iterator<Item = (LaneId, &'e Queued)>,
+    ) -> Result<()> {
+        let mut insert = self
+            .database
+            .prepare_cached("REPLACE INTO events VALUES (?, ?, ?, ?, ?, ?)")?;
         for (lane, event) in events {
             let reading = codes::reading_code(&event.reading);
             insert.execute(params![
@@ -243,13 +324,23 @@ impl<'a> Rows<'a> {
 
 /// A master's events in one lane, oldest first.
 fn in_lane(master: &SavedMaster, lane: LaneId) -> Vec<&Queued> {
-    let mut events: Vec<_> = master.events.iter().filter(|(own, _)| *own == lane).map(|(_, event)| event).collect();
+    let mut events: Vec<_> = master
+        .events
+        .iter()
+        .filter(|(own, _)| *own == lane)
+        .map(|(_, event)| event)
+        .collect();
     events.sort_by_key(|event| event.serial);
     events
 }
 
 /// Within an outstation, a serial number names one event.
 fn ends_with(queue: &[&Queued], tail: &[&Queued]) -> bool {
-    let Some(start) = queue.len().checked_sub(tail.len()) else { return false };
-    queue[start..].iter().zip(tail).all(|(one, other)| one.serial == other.serial)
+    let Some(start) = queue.len().checked_sub(tail.len()) else {
+        return false;
+    };
+    queue[start..]
+        .iter()
+        .zip(tail)
+        .all(|(one, other)| one.serial == other.serial)
 }

@@ -37,15 +37,27 @@ struct Program {
 impl Program {
     fn new(rig: &Rig) -> Self {
         let (reply, subscribed) = oneshot::channel();
-        rig.outstation("rtu").points.do_send(PointsInput::Watch { answers: true, reply });
+        rig.outstation("rtu").points.do_send(PointsInput::Watch {
+            answers: true,
+            reply,
+        });
         let (notices, token) = rig.run(subscribed).unwrap();
-        Self { notices, _token: token }
+        Self {
+            notices,
+            _token: token,
+        }
     }
 
     fn approve(&mut self, rig: &Rig) -> Result<(), NotAsked> {
-        let Ok(Notice::Question(question)) = self.notices.try_recv() else { panic!("nothing was asked") };
+        let Ok(Notice::Question(question)) = self.notices.try_recv() else {
+            panic!("nothing was asked")
+        };
         let (reply, taken) = oneshot::channel();
-        rig.outstation("rtu").points.do_send(PointsInput::Approve(question.id, Status::SUCCESS, reply));
+        rig.outstation("rtu").points.do_send(PointsInput::Approve(
+            question.id,
+            Status::SUCCESS,
+            reply,
+        ));
         rig.run(taken).unwrap()
     }
 }
@@ -54,9 +66,15 @@ impl Program {
 fn an_approval_operates_only_the_output_that_it_was_asked_about() {
     let pump = "points: { binary_outputs: [{ index: 0, name: pump, approval: http }] }";
     let cases = [
-        ("points: { binary_outputs: [{ index: 0, name: breaker, operate: select }] }".into(), Status::CANCELLED),
+        (
+            "points: { binary_outputs: [{ index: 0, name: breaker, operate: select }] }".into(),
+            Status::CANCELLED,
+        ),
         (pump.replace("pump", "breaker"), Status::CANCELLED),
-        (format!("{pump}, masters: [{{ address: 1, read_only: true }}]"), Status::NOT_AUTHORIZED),
+        (
+            format!("{pump}, masters: [{{ address: 1, read_only: true }}]"),
+            Status::NOT_AUTHORIZED,
+        ),
         (format!("{pump}, time_sync: 1h"), Status::SUCCESS),
     ];
     for (changed, status) in cases {
@@ -68,7 +86,11 @@ fn an_approval_operates_only_the_output_that_it_was_asked_about() {
         let has_acted = status == Status::SUCCESS;
         assert_eq!(program.approve(&rig).is_ok(), has_acted, "{changed}");
         assert_eq!(master.receive().statuses(), [status], "{changed}");
-        assert_eq!(rig.value(BinaryOutput, 0), f64::from(has_acted), "{changed}");
+        assert_eq!(
+            rig.value(BinaryOutput, 0),
+            f64::from(has_acted),
+            "{changed}"
+        );
     }
 }
 
@@ -81,7 +103,9 @@ fn a_control_that_is_with_its_device_gets_the_devices_answer_whatever_a_reload_c
         config(&RELAY.replace("200ms", "300ms"), OUTPUTS),
         config("", ""),
         config(RELAY, &format!("{OUTPUTS}, masters: [{{ address: any }}]")),
-        before.replace("name: c,", "name: d,").replace("channel: c", "channel: d"),
+        before
+            .replace("name: c,", "name: d,")
+            .replace("channel: c", "channel: d"),
         config(RELAY, &format!("name: new, renamed_from: rtu, {OUTPUTS}")),
     ];
     for reload in reloads {
@@ -92,7 +116,11 @@ fn a_control_that_is_with_its_device_gets_the_devices_answer_whatever_a_reload_c
         rig.reload(&reload);
         relay.run(&rig, 500);
         assert_eq!(master.receive().statuses(), [Status::SUCCESS], "{reload}");
-        assert_eq!(master.repeat(&request(DIRECT, 0, TRIP)).statuses(), [Status::SUCCESS], "{reload}");
+        assert_eq!(
+            master.repeat(&request(DIRECT, 0, TRIP)).statuses(),
+            [Status::SUCCESS],
+            "{reload}"
+        );
         assert_eq!(relay.controls, [(DIRECT, 0)], "{reload}");
     }
 }
@@ -139,8 +167,12 @@ fn a_control_that_waits_for_its_line_is_checked_again() {
 }
 
 #[test]
-fn another_masters_restart_of_the_outstation_leaves_a_sent_control_its_answer_and_cancels_an_unsent_one() {
-    let yaml = config(RELAY, &format!("{OUTPUTS}, masters: [{{ address: 1 }}, {{ address: 2 }}, {{ address: 3 }}]"));
+fn another_masters_restart_of_the_outstation_leaves_a_sent_control_its_answer_and_cancels_an_unsent_one()
+ {
+    let yaml = config(
+        RELAY,
+        &format!("{OUTPUTS}, masters: [{{ address: 1 }}, {{ address: 2 }}, {{ address: 3 }}]"),
+    );
     let (mut relay, rig, mut first) = Relay::started(|| Rig::start(&yaml));
     let mut second = rig.master(2);
     relay.control_delay = 200;
@@ -149,8 +181,14 @@ fn another_masters_restart_of_the_outstation_leaves_a_sent_control_its_answer_an
     second.send(&request(DIRECT, 1, TRIP));
     rig.master(3).ask("0E");
     relay.run(&rig, 1000);
-    assert_eq!(first.repeat(&request(DIRECT, 0, TRIP)).statuses(), [Status::SUCCESS]);
-    assert_eq!(second.repeat(&request(DIRECT, 1, TRIP)).statuses(), [Status::CANCELLED]);
+    assert_eq!(
+        first.repeat(&request(DIRECT, 0, TRIP)).statuses(),
+        [Status::SUCCESS]
+    );
+    assert_eq!(
+        second.repeat(&request(DIRECT, 1, TRIP)).statuses(),
+        [Status::CANCELLED]
+    );
     assert_eq!(relay.controls, [(DIRECT, 0)]);
 }
 
@@ -158,7 +196,8 @@ fn another_masters_restart_of_the_outstation_leaves_a_sent_control_its_answer_an
 fn a_retry_after_a_restart_of_the_host_gets_the_stored_status_or_timeout() {
     for (delay, status) in [(0, Status::SUCCESS), (1000, Status::TIMEOUT)] {
         let disk = Disk::new();
-        let (mut relay, rig, mut master) = Relay::started(|| Rig::start_on(&config(RELAY, OUTPUTS), &disk));
+        let (mut relay, rig, mut master) =
+            Relay::started(|| Rig::start_on(&config(RELAY, OUTPUTS), &disk));
         relay.control_delay = delay;
         master.send(&request(DIRECT, 0, TRIP));
         relay.run(&rig, 20);
@@ -170,18 +209,28 @@ fn a_retry_after_a_restart_of_the_host_gets_the_stored_status_or_timeout() {
         relay.run(&rig, 50);
         let mut master = rig.master(1);
         master.sequence = sequence;
-        assert_eq!(master.repeat(&request(DIRECT, 0, TRIP)).statuses(), [status]);
+        assert_eq!(
+            master.repeat(&request(DIRECT, 0, TRIP)).statuses(),
+            [status]
+        );
         assert_eq!(relay.controls, [(DIRECT, 0)]);
     }
 }
 
 #[test]
 fn on_a_new_connection_a_request_is_a_repeat_only_within_the_window() {
-    for (keys, wait, operations) in [("", 9000, 1), ("", 150_000, 2), ("controls: { repeat_window: 3m }", 150_000, 1)] {
+    for (keys, wait, operations) in [
+        ("", 9000, 1),
+        ("", 150_000, 2),
+        ("controls: { repeat_window: 3m }", 150_000, 1),
+    ] {
         let (rig, mut master) = Rig::with(keys);
         master.ask(&request(DIRECT, 0, TRIP));
         rig.wait(wait);
-        assert_eq!(rig.master(1).ask(&request(DIRECT, 0, TRIP)).statuses(), [Status::SUCCESS]);
+        assert_eq!(
+            rig.master(1).ask(&request(DIRECT, 0, TRIP)).statuses(),
+            [Status::SUCCESS]
+        );
         assert_eq!(rig.operated().len(), operations);
         assert_eq!(rig.stats(0).repeats.get(), 2 - operations as u64);
     }
@@ -207,9 +256,14 @@ fn polls_from_other_addresses_do_not_make_a_retry_act_again() {
 fn a_select_blocks_other_masters_selects_while_it_stands_and_a_direct_operate_cancels_it() {
     let (rig, mut first) = Rig::with(TWO_MASTERS);
     let mut second = rig.master(2);
-    let ask = |master: &mut Master, function, index, code| master.ask(&request(function, index, code)).statuses()[0];
+    let ask = |master: &mut Master, function, index, code| {
+        master.ask(&request(function, index, code)).statuses()[0]
+    };
     assert_eq!(ask(&mut first, SELECT, 0, TRIP), Status::SUCCESS);
-    assert_eq!(ask(&mut second, SELECT, 0, CLOSE), Status::BLOCKED_OTHER_MASTER);
+    assert_eq!(
+        ask(&mut second, SELECT, 0, CLOSE),
+        Status::BLOCKED_OTHER_MASTER
+    );
     assert_eq!(ask(&mut second, OPERATE, 0, CLOSE), Status::NO_SELECT);
     assert_eq!(ask(&mut second, SELECT, 1, CLOSE), Status::SUCCESS);
     assert_eq!(ask(&mut second, DIRECT, 0, CLOSE), Status::SUCCESS);
@@ -234,12 +288,13 @@ fn a_select_blocks_other_masters_selects_while_it_stands_and_a_direct_operate_ca
 
 #[test]
 fn selects_meet_at_the_device_whichever_outstations_they_come_through() {
-    let yaml =
-        config(RELAY, OUTPUTS) + &format!("  - {{ name: other, profile: base, channel: c, address: 11, {OUTPUTS} }}");
+    let yaml = config(RELAY, OUTPUTS)
+        + &format!("  - {{ name: other, profile: base, channel: c, address: 11, {OUTPUTS} }}");
     let (mut relay, rig, mut first) = Relay::started(|| Rig::start(&yaml));
     let mut second = rig.connect("c", 1, 11);
-    let mut ask =
-        |master: &mut Master, function, index| status(&mut relay, &rig, master, &request(function, index, TRIP));
+    let mut ask = |master: &mut Master, function, index| {
+        status(&mut relay, &rig, master, &request(function, index, TRIP))
+    };
     assert_eq!(ask(&mut first, SELECT, 0), Status::SUCCESS);
     assert_eq!(ask(&mut second, SELECT, 0), Status::BLOCKED_OTHER_MASTER);
     assert_eq!(ask(&mut second, SELECT, 1), Status::SUCCESS);
@@ -248,7 +303,11 @@ fn selects_meet_at_the_device_whichever_outstations_they_come_through() {
     assert_eq!(ask(&mut first, SELECT, 0), Status::SUCCESS);
     assert_eq!(ask(&mut second, DIRECT, 0), Status::SUCCESS);
     assert_eq!(ask(&mut first, OPERATE, 0), Status::NO_SELECT);
-    let acted: Vec<_> = relay.controls.into_iter().filter(|(function, _)| *function != SELECT).collect();
+    let acted: Vec<_> = relay
+        .controls
+        .into_iter()
+        .filter(|(function, _)| *function != SELECT)
+        .collect();
     assert_eq!(acted, [(OPERATE, 0), (OPERATE, 1), (DIRECT, 0)]);
 }
 
@@ -256,7 +315,8 @@ fn selects_meet_at_the_device_whichever_outstations_they_come_through() {
 fn a_control_goes_next_while_a_dead_neighbour_on_its_line_is_being_tried() {
     for dead_timeout in ["2s", "30s"] {
         let healthy = RELAY.replace("'tcp://relay.test'", "/test/bus");
-        let dead = format!("{{ name: dead, dnp3: /test/bus, address: 11, timeout: {dead_timeout} }}");
+        let dead =
+            format!("{{ name: dead, dnp3: /test/bus, address: 11, timeout: {dead_timeout} }}");
         let mut relay = Relay::new("serial:///test/bus");
         let rig = Rig::start(&config(&format!("{healthy}, {dead}"), OUTPUTS));
         relay.run(&rig, 20);

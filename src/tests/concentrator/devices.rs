@@ -21,7 +21,14 @@ struct Wire {
 impl Wire {
     fn new(url: &str) -> Self {
         let endpoint = Endpoint::new(url);
-        Self { endpoint, stream: None, received: Vec::new(), replies: VecDeque::new(), connections: 0, now: 0 }
+        Self {
+            endpoint,
+            stream: None,
+            received: Vec::new(),
+            replies: VecDeque::new(),
+            connections: 0,
+            now: 0,
+        }
     }
 
     fn receive(&mut self, rig: &Rig) {
@@ -131,8 +138,14 @@ impl Relay {
             self.wire.receive(rig);
             while let Some(&length) = self.wire.received.get(2) {
                 let data = usize::from(length) - 5;
-                let raw: Vec<u8> = self.wire.received.drain(..10 + data + 2 * data.div_ceil(16)).collect();
-                let blocks = raw[10..].chunks(18).flat_map(|block| &block[..block.len() - 2]);
+                let raw: Vec<u8> = self
+                    .wire
+                    .received
+                    .drain(..10 + data + 2 * data.div_ceil(16))
+                    .collect();
+                let blocks = raw[10..]
+                    .chunks(18)
+                    .flat_map(|block| &block[..block.len() - 2]);
                 if raw[4] == 10 && !self.is_mute {
                     self.serve(&Vec::from_iter(blocks.skip(1).copied()));
                 }
@@ -146,7 +159,8 @@ impl Relay {
         let function = request[1];
         let mut objects = request[2..].to_vec();
         if function == 0 {
-            if let Some((_, carried)) = self.in_flight.take_if(|(awaited, _)| *awaited == sequence) {
+            if let Some((_, carried)) = self.in_flight.take_if(|(awaited, _)| *awaited == sequence)
+            {
                 self.events.drain(..carried);
             }
             return;
@@ -156,7 +170,9 @@ impl Relay {
         let mut delay = 0;
         match function {
             1 => objects = self.read(sequence, request.ends_with(&[0x3C, 1, 6])),
-            4 if selected.as_ref() != Some(&objects) => *objects.last_mut().unwrap() = Status::NO_SELECT.0,
+            4 if selected.as_ref() != Some(&objects) => {
+                *objects.last_mut().unwrap() = Status::NO_SELECT.0
+            }
             3..=5 => {
                 self.controls.push((function, objects[5]));
                 self.selected = (function == 3).then(|| objects.clone());
@@ -165,7 +181,15 @@ impl Relay {
             _ => objects.clear(),
         }
         let control = if self.in_flight.is_some() { 0xE0 } else { 0xC0 };
-        self.respond(delay, &[&[control | sequence, 0x81], &self.iin.0.to_le_bytes()[..], &objects].concat());
+        self.respond(
+            delay,
+            &[
+                &[control | sequence, 0x81],
+                &self.iin.0.to_le_bytes()[..],
+                &objects,
+            ]
+            .concat(),
+        );
     }
 
     fn read(&mut self, sequence: u8, class_0: bool) -> Vec<u8> {
@@ -188,7 +212,8 @@ impl Relay {
     }
 
     fn respond(&mut self, delay: u64, fragment: &[u8]) {
-        self.wire.reply(delay, frame(0x44, 1, 10, &[&[0xC0], fragment].concat()));
+        self.wire
+            .reply(delay, frame(0x44, 1, 10, &[&[0xC0], fragment].concat()));
     }
 }
 
@@ -241,7 +266,10 @@ impl Meter {
     pub fn run(&mut self, rig: &Rig, millis: u64) {
         for _ in 0..millis {
             self.wire.receive(rig);
-            for request in std::mem::take(&mut self.wire.received).chunks(8).filter(|request| request[0] == 1) {
+            for request in std::mem::take(&mut self.wire.received)
+                .chunks(8)
+                .filter(|request| request[0] == 1)
+            {
                 self.serve(request);
             }
             self.wire.transmit();
@@ -255,10 +283,12 @@ impl Meter {
         if request[1] == 3 {
             self.reads += 1;
             reply = vec![1, 3, 2 * operand as u8];
-            reply.extend(
-                (address..address + operand)
-                    .flat_map(|at| self.registers.get(&at).unwrap_or(&(1000 + at)).to_be_bytes()),
-            );
+            reply.extend((address..address + operand).flat_map(|at| {
+                self.registers
+                    .get(&at)
+                    .unwrap_or(&(1000 + at))
+                    .to_be_bytes()
+            }));
             match self.odd_reads {
                 OddReads::Refused if operand > 1 => reply = vec![1, 0x83, 2],
                 OddReads::Ignored if operand > 1 => return,
@@ -271,7 +301,11 @@ impl Meter {
         match self.script.pop_front().unwrap_or(self.usual) {
             Manner::After(delay) => {
                 // It works on one request at a time.
-                let busy = self.wire.replies.back().map_or(0, |(due, _)| due.saturating_sub(self.wire.now));
+                let busy = self
+                    .wire
+                    .replies
+                    .back()
+                    .map_or(0, |(due, _)| due.saturating_sub(self.wire.now));
                 self.wire.reply(busy + delay, reply);
             }
             Manner::Twice(gap) => {
@@ -284,6 +318,17 @@ impl Meter {
 }
 
 fn modbus_crc(frame: &[u8]) -> [u8; 2] {
-    let step = |crc: u16, _| if crc & 1 == 1 { crc >> 1 ^ 0xA001 } else { crc >> 1 };
-    frame.iter().fold(0xFFFF, |crc, &octet| (0..8).fold(crc ^ u16::from(octet), step)).to_le_bytes()
+    let step = |crc: u16, _| {
+        if crc & 1 == 1 {
+            crc >> 1 ^ 0xA001
+        } else {
+            crc >> 1
+        }
+    };
+    frame
+        .iter()
+        .fold(0xFFFF, |crc, &octet| {
+            (0..8).fold(crc ^ u16::from(octet), step)
+        })
+        .to_le_bytes()
 }

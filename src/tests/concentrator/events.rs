@@ -17,7 +17,10 @@ outstations: [{{ name: rtu, profile: base, channel: c, masters: [{masters}] }}]"
 #[test]
 fn a_backup_masters_events_stay_its_own_when_the_first_entry_goes_or_moves() {
     let both = two_channels("{ address: 1 }, { address: 1, channel: backup }");
-    for masters in ["{ address: 1, channel: backup }", "{ address: 1, channel: backup }, { address: 1 }"] {
+    for masters in [
+        "{ address: 1, channel: backup }",
+        "{ address: 1, channel: backup }, { address: 1 }",
+    ] {
         for is_restart in [false, true] {
             let disk = Disk::new();
             let mut rig = Rig::start_on(&both, &disk);
@@ -30,7 +33,10 @@ fn a_backup_masters_events_stay_its_own_when_the_first_entry_goes_or_moves() {
             } else {
                 rig.reload(&two_channels(masters));
             }
-            assert_eq!(take_events(&mut rig.connect("backup", 1, 10)), online(1..=5));
+            assert_eq!(
+                take_events(&mut rig.connect("backup", 1, 10)),
+                online(1..=5)
+            );
             rig.reload(&both);
             assert!(rig.master(1).take(EVENTS).is_null());
         }
@@ -55,14 +61,19 @@ fn a_master_that_was_left_out_gets_its_events_back_and_is_told_of_those_it_misse
 fn reloads_that_add_and_remove_a_neighbour_repeat_no_event_and_drop_no_connection() {
     let points = format!("points: {{ {COUNTER} }}");
     let alone = config(RELAY, &points);
-    let with_neighbour = format!("{alone}  - {{ name: other, profile: base, channel: c, address: 11, {points} }}");
+    let with_neighbour =
+        format!("{alone}  - {{ name: other, profile: base, channel: c, address: 11, {points} }}");
     let disk = Disk::new();
     disk.set(Condition::Healthy(std::time::Duration::from_millis(20)));
     let (mut relay, rig, mut master) = Relay::started(|| Rig::start_on(&alone, &disk));
     for round in 0..40 {
         relay.count_up();
         relay.run(&rig, 3 + round % 7 * 5);
-        rig.reload(if round % 2 == 0 { &with_neighbour } else { &alone });
+        rig.reload(if round % 2 == 0 {
+            &with_neighbour
+        } else {
+            &alone
+        });
     }
     relay.run(&rig, 1000);
     assert_eq!(take_events(&mut master), online(1..=40));
@@ -84,7 +95,10 @@ fn a_link_that_is_cut_before_the_confirm_repeats_no_event() {
     relay.count_up();
     relay.run(&rig, 1000);
     let lost = (2.0, Flags::COMM_LOST);
-    assert_eq!(take_events(&mut master), [online([1, 2]), vec![lost], online([3])].concat());
+    assert_eq!(
+        take_events(&mut master),
+        [online([1, 2]), vec![lost], online([3])].concat()
+    );
 }
 
 #[test]
@@ -125,7 +139,10 @@ fn a_stop_waits_for_a_confirm_within_its_five_seconds() {
         rig.wait(if is_confirmed { 100 } else { 3900 });
         assert!(stopping.is_done());
         drop((rig, master));
-        assert_eq!(take_events(&mut Rig::start_on(&single(""), &disk).master(1)), online(left.to_vec()));
+        assert_eq!(
+            take_events(&mut Rig::start_on(&single(""), &disk).master(1)),
+            online(left.to_vec())
+        );
     }
 }
 
@@ -150,13 +167,22 @@ fn text_that_no_longer_fits_a_fragment_is_cut_to_fit_and_blocks_nothing() {
     let text: Vec<u8> = (0..=254).collect();
     for piece in [&text[..], b"end"] {
         let value = Some(Value::Octets(piece.into()));
-        rig.update([Update { value, ..Update::online(PointId::new(Terminal, 0), 0.0) }]);
+        rig.update([Update {
+            value,
+            ..Update::online(PointId::new(Terminal, 0), 0.0)
+        }]);
     }
     rig.stir(Counter, [0]);
-    rig.reload(&single(&format!("{terminal}, application: {{ max_response: 100 }}")));
+    rig.reload(&single(&format!(
+        "{terminal}, application: {{ max_response: 100 }}"
+    )));
     let mut received = Vec::new();
     let mut counts = Vec::new();
-    for event in master.take_all(EVENTS).iter().flat_map(Response::measurements) {
+    for event in master
+        .take_all(EVENTS)
+        .iter()
+        .flat_map(Response::measurements)
+    {
         match event.value {
             Value::Octets(octets) => received.extend_from_slice(&octets),
             Value::Number(count) => counts.push(count),

@@ -9,7 +9,8 @@ mod values;
 
 use super::prelude::*;
 
-const RELAY: &str = "{ name: relay, dnp3: 'tcp://relay.test', address: 10, unsolicited: false, poll: 200ms }";
+const RELAY: &str =
+    "{ name: relay, dnp3: 'tcp://relay.test', address: 10, unsolicited: false, poll: 200ms }";
 const COUNTER: &str = "counters: [{ index: 0, from: { source: relay } }]";
 
 /// The outstation `rtu` with these keys, and these sources. A test may append more outstations.
@@ -25,7 +26,11 @@ outstations:
 
 /// A point's value and flags, as the master reads them. `group` is in hexadecimal.
 fn read(master: &mut Master, group: &str, index: u8) -> (f64, Flags) {
-    let [point] = master.take(&format!("01 {group}00 00 {index:02X} {index:02X}")).measurements().try_into().unwrap();
+    let [point] = master
+        .take(&format!("01 {group}00 00 {index:02X} {index:02X}"))
+        .measurements()
+        .try_into()
+        .unwrap();
     (point.value.number(), point.flags)
 }
 
@@ -33,9 +38,14 @@ fn read(master: &mut Master, group: &str, index: u8) -> (f64, Flags) {
 fn take_events(master: &mut Master) -> Vec<(f64, Flags)> {
     let fragments = master.take_all(EVENTS);
     let events = fragments.iter().flat_map(Response::measurements);
-    events.map(|event| (event.value.number(), event.flags)).collect()
+    events
+        .map(|event| (event.value.number(), event.flags))
+        .collect()
 }
 
 fn online(values: impl IntoIterator<Item = u32>) -> Vec<(f64, Flags)> {
-    values.into_iter().map(|value| (value.into(), Flags::ONLINE)).collect()
+    values
+        .into_iter()
+        .map(|value| (value.into(), Flags::ONLINE))
+        .collect()
 }

@@ -19,11 +19,21 @@ fn started(odd_reads: OddReads) -> (Meter, Rig, Master) {
 /// No event has shown a register's value as another's, and both points end up online.
 #[track_caller]
 fn assert_never_swapped(master: &mut Master) {
-    for event in master.take_all(EVENTS).iter().flat_map(Response::measurements) {
+    for event in master
+        .take_all(EVENTS)
+        .iter()
+        .flat_map(Response::measurements)
+    {
         let is_online = event.flags.contains(Flags::ONLINE);
-        assert!(!is_online || event.value.number() == f64::from(1000 + 100 * event.id.index), "{event:?}");
+        assert!(
+            !is_online || event.value.number() == f64::from(1000 + 100 * event.id.index),
+            "{event:?}"
+        );
     }
-    assert_eq!([read(master, "1E", 0), read(master, "1E", 1)][..], online([1000, 1100]));
+    assert_eq!(
+        [read(master, "1E", 0), read(master, "1E", 1)][..],
+        online([1000, 1100])
+    );
 }
 
 #[test]
@@ -72,10 +82,16 @@ fn a_reply_to_an_earlier_process_or_an_earlier_binding_is_not_taken() {
 
     meter.script.push_back(Manner::After(400));
     meter.run(&rig, 350);
-    rig.reload(&config(METER, "points: { analog_inputs: [{ index: 0, from: { source: meter, holding: 200 } }] }"));
+    rig.reload(&config(
+        METER,
+        "points: { analog_inputs: [{ index: 0, from: { source: meter, holding: 200 } }] }",
+    ));
     master.take_all(EVENTS);
     meter.run(&rig, 2000);
-    let shown: Vec<_> = take_events(&mut master).into_iter().filter(|(_, flags)| *flags == Flags::ONLINE).collect();
+    let shown: Vec<_> = take_events(&mut master)
+        .into_iter()
+        .filter(|(_, flags)| *flags == Flags::ONLINE)
+        .collect();
     assert_eq!(shown, online([1200]));
 }
 
@@ -88,14 +104,19 @@ fn a_healthy_device_gets_no_extra_reads_even_if_its_registers_are_equal() {
         meter.reads = 0;
         meter.run(&rig, 2000);
         assert_eq!(meter.reads, 20);
-        assert_eq!(read(&mut master, "1E", 1), (f64::from(second), Flags::ONLINE));
+        assert_eq!(
+            read(&mut master, "1E", 1),
+            (f64::from(second), Flags::ONLINE)
+        );
     }
 }
 
 #[test]
 fn a_lone_read_does_not_take_the_reply_to_an_earlier_processs_other_read() {
     let lone = |address| {
-        format!("points: {{ analog_inputs: [{{ index: 1, from: {{ source: meter, holding: {address} }} }}] }}")
+        format!(
+            "points: {{ analog_inputs: [{{ index: 1, from: {{ source: meter, holding: {address} }} }}] }}"
+        )
     };
     for delay in [200, 1500] {
         let mut meter = Meter::new("serial:///test/bus");
@@ -115,7 +136,10 @@ fn a_lone_read_does_not_take_the_reply_to_an_earlier_processs_other_read() {
 
 #[test]
 fn a_doubled_reply_among_equal_values_puts_no_value_on_the_next_point() {
-    let three_reads = TWO_READS.replace("] }", ", { index: 2, from: { source: meter, holding: 200 } }] }");
+    let three_reads = TWO_READS.replace(
+        "] }",
+        ", { index: 2, from: { source: meter, holding: 200 } }] }",
+    );
     let mut meter = Meter::new("serial:///test/bus");
     meter.registers.insert(100, 1000);
     let rig = Rig::start(&config(METER, &three_reads));
@@ -128,13 +152,17 @@ fn a_doubled_reply_among_equal_values_puts_no_value_on_the_next_point() {
     assert_eq!(take_events(&mut master), online([1100]));
 }
 
-const OUTPUT: &str = "points: { analog_outputs: [{ index: 0, from: { source: meter, holding: 0 } }] }";
+const OUTPUT: &str =
+    "points: { analog_outputs: [{ index: 0, from: { source: meter, holding: 0 } }] }";
 const SET_TO_5: &str = "05 2902 17 01 00 0500 00";
 
 #[test]
 fn a_write_goes_next_while_a_dead_neighbour_is_being_tried() {
     let dead = "{ name: dead, modbus: /test/bus, baud: 19200, unit: 2, timeout: 5s }";
-    let points = OUTPUT.replace("points: {", "points: { counters: [{ index: 0, from: { source: dead, holding: 0 } }],");
+    let points = OUTPUT.replace(
+        "points: {",
+        "points: { counters: [{ index: 0, from: { source: dead, holding: 0 } }],",
+    );
     let mut meter = Meter::new("serial:///test/bus");
     let rig = Rig::start(&config(&format!("{METER}, {dead}"), &points));
     meter.run(&rig, 500);
@@ -148,7 +176,10 @@ fn a_write_goes_next_while_a_dead_neighbour_is_being_tried() {
 #[test]
 fn a_write_whose_link_breaks_after_the_send_is_a_timeout() {
     let mut meter = Meter::new("tcp://gateway.test:502");
-    let rig = Rig::start(&config("{ name: meter, modbus: 'tcp://gateway.test', framing: rtu }", OUTPUT));
+    let rig = Rig::start(&config(
+        "{ name: meter, modbus: 'tcp://gateway.test', framing: rtu }",
+        OUTPUT,
+    ));
     meter.run(&rig, 500);
     let mut master = rig.master(1);
     meter.script.push_back(Manner::Never);
@@ -171,6 +202,9 @@ fn each_write_of_a_request_is_checked_again_before_it_is_sent() {
     meter.run(&rig, 50);
     rig.change("rtu", |database, _| database.local_switch = true);
     meter.run(&rig, 500);
-    assert_eq!(master.receive().statuses(), [Status::SUCCESS, Status::LOCAL]);
+    assert_eq!(
+        master.receive().statuses(),
+        [Status::SUCCESS, Status::LOCAL]
+    );
     assert_eq!(meter.writes, [(0, 5)]);
 }

@@ -10,11 +10,21 @@ use crate::tests::rig::single;
 const DAY: u64 = 24 * 3600 * 1000;
 
 fn with_counter_and_output() -> String {
-    config(RELAY, &format!("points: {{ {COUNTER}, binary_outputs: [{{ index: 0, from: {{ source: relay }} }}] }}"))
+    config(
+        RELAY,
+        &format!(
+            "points: {{ {COUNTER}, binary_outputs: [{{ index: 0, from: {{ source: relay }} }}] }}"
+        ),
+    )
 }
 
 fn stored_names(disk: &Disk) -> Vec<String> {
-    let mut names: Vec<_> = disk.contents().outstations.keys().map(ToString::to_string).collect();
+    let mut names: Vec<_> = disk
+        .contents()
+        .outstations
+        .keys()
+        .map(ToString::to_string)
+        .collect();
     names.sort();
     names
 }
@@ -22,7 +32,8 @@ fn stored_names(disk: &Disk) -> Vec<String> {
 #[test]
 fn a_hung_disk_is_a_failing_store_after_five_seconds_holds_up_no_control_and_recovers() {
     let disk = Disk::new();
-    let (mut relay, rig, mut master) = Relay::started(|| Rig::start_on(&with_counter_and_output(), &disk));
+    let (mut relay, rig, mut master) =
+        Relay::started(|| Rig::start_on(&with_counter_and_output(), &disk));
     rig.wait(200);
     disk.set(Condition::Hung);
     relay.count_up();
@@ -33,9 +44,16 @@ fn a_hung_disk_is_a_failing_store_after_five_seconds_holds_up_no_control_and_rec
         relay.run(&rig, 10);
         assert_eq!(master.receive().statuses(), [Status::SUCCESS]);
     }
-    let update = points::change(&rig.outstation("rtu").points, Wait::UntilStored, Box::new(|_, _| {}));
+    let update = points::change(
+        &rig.outstation("rtu").points,
+        Wait::UntilStored,
+        Box::new(|_, _| {}),
+    );
     assert_eq!(rig.run(update), Ok(Durability::NotStored));
-    assert_eq!(take_events(&mut master), [(1.0, Flags::ONLINE), (1.0, Flags::COMM_LOST)]);
+    assert_eq!(
+        take_events(&mut master),
+        [(1.0, Flags::ONLINE), (1.0, Flags::COMM_LOST)]
+    );
     relay.count_up();
     assert_eq!(relay.events, [1, 2]);
 
@@ -47,9 +65,13 @@ fn a_hung_disk_is_a_failing_store_after_five_seconds_holds_up_no_control_and_rec
 
 #[test]
 fn one_failed_or_slow_write_repeats_no_event_and_loses_no_point() {
-    for condition in [Condition::Failing, Condition::Healthy(std::time::Duration::from_secs(2))] {
+    for condition in [
+        Condition::Failing,
+        Condition::Healthy(std::time::Duration::from_secs(2)),
+    ] {
         let disk = Disk::new();
-        let (mut relay, rig, master) = Relay::started(|| Rig::start_on(&with_counter_and_output(), &disk));
+        let (mut relay, rig, master) =
+            Relay::started(|| Rig::start_on(&with_counter_and_output(), &disk));
         relay.run(&rig, 200);
         disk.set(condition);
         relay.count_up();
@@ -61,7 +83,10 @@ fn one_failed_or_slow_write_repeats_no_event_and_loses_no_point() {
         relay.run(&rig, 3000);
         assert!(relay.events.is_empty());
         drop((rig, master));
-        assert_eq!(take_events(&mut Rig::start_on(&with_counter_and_output(), &disk).master(1)), online(1..=3));
+        assert_eq!(
+            take_events(&mut Rig::start_on(&with_counter_and_output(), &disk).master(1)),
+            online(1..=3)
+        );
     }
 }
 
@@ -72,7 +97,9 @@ fn the_store_recovers_from_a_failed_write_that_removed_an_outstation() {
     let rig = Rig::start_on(&both, &disk);
     let counted = crate::outstation::points::Update::online(PointId::new(Counter, 0), 9.0);
     disk.set(Condition::Failing);
-    rig.change("other", move |database, now| database.handle_updates(now, [counted]));
+    rig.change("other", move |database, now| {
+        database.handle_updates(now, [counted])
+    });
     rig.stir(Counter, [0]);
     rig.reload(&config("", ""));
     rig.wait(3000);
@@ -124,12 +151,22 @@ fn renamed_from_carries_the_events_at_a_start_and_in_a_reload() {
     let renamed = config("", "name: new, renamed_from: rtu");
     for is_reload in [false, true] {
         let disk = with_two_events();
-        let rig = Rig::start_on(&if is_reload { single("") } else { renamed.clone() }, &disk);
+        let rig = Rig::start_on(
+            &if is_reload {
+                single("")
+            } else {
+                renamed.clone()
+            },
+            &disk,
+        );
         rig.reload(&renamed);
         rig.wait(200);
         assert_eq!(stored_names(&disk), ["new"]);
         drop(rig);
-        assert_eq!(take_events(&mut Rig::start_on(&renamed, &disk).master(1)), online([1, 2]));
+        assert_eq!(
+            take_events(&mut Rig::start_on(&renamed, &disk).master(1)),
+            online([1, 2])
+        );
     }
 }
 
@@ -138,18 +175,24 @@ fn renamed_from_that_is_added_late_puts_the_old_events_first() {
     let disk = with_two_events();
     let rig = Rig::start_on(&config("", "name: new"), &disk);
     let counted = crate::outstation::points::Update::online(PointId::new(Counter, 0), 9.0);
-    rig.change("new", move |database, now| database.handle_updates(now, [counted]));
+    rig.change("new", move |database, now| {
+        database.handle_updates(now, [counted])
+    });
     rig.reload(&config("", "name: new, renamed_from: rtu"));
     rig.stop();
     drop(rig);
     assert_eq!(stored_names(&disk), ["new"]);
-    assert_eq!(take_events(&mut Rig::start_on(&config("", "name: new"), &disk).master(1)), online([1, 2, 9]));
+    assert_eq!(
+        take_events(&mut Rig::start_on(&config("", "name: new"), &disk).master(1)),
+        online([1, 2, 9])
+    );
 }
 
 #[test]
 fn a_disk_that_recovers_during_a_stop_repeats_no_event() {
     let disk = Disk::new();
-    let (mut relay, rig, master) = Relay::started(|| Rig::start_on(&with_counter_and_output(), &disk));
+    let (mut relay, rig, master) =
+        Relay::started(|| Rig::start_on(&with_counter_and_output(), &disk));
     relay.run(&rig, 200);
     disk.set(Condition::Failing);
     relay.count_up();
@@ -160,5 +203,8 @@ fn a_disk_that_recovers_during_a_stop_repeats_no_event() {
     relay.run(&rig, 3000);
     assert!(stopping.is_done() && relay.events.is_empty());
     drop((rig, master));
-    assert_eq!(take_events(&mut Rig::start_on(&with_counter_and_output(), &disk).master(1)), online([1]));
+    assert_eq!(
+        take_events(&mut Rig::start_on(&with_counter_and_output(), &disk).master(1)),
+        online([1])
+    );
 }

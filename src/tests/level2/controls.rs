@@ -16,14 +16,31 @@ struct Output {
     value: f64,
 }
 
-const BINARY: Output = Output { kind: BinaryOutput, header: "0C01", object: "03 01 64000000 C8000000", value: 1.0 };
-const ANALOG: Output = Output { kind: AnalogOutput, header: "2902", object: "2A00", value: 42.0 };
+const BINARY: Output = Output {
+    kind: BinaryOutput,
+    header: "0C01",
+    object: "03 01 64000000 C8000000",
+    value: 1.0,
+};
+const ANALOG: Output = Output {
+    kind: AnalogOutput,
+    header: "2902",
+    object: "2A00",
+    value: 42.0,
+};
 
 impl Output {
     fn to(self, qualifier: u8, indices: &[u8]) -> String {
         let high = if qualifier == 0x28 { "00" } else { "" };
-        let objects: String = indices.iter().map(|index| format!("{index:02X}{high} {} 00 ", self.object)).collect();
-        format!("{} {qualifier:02X} {:02X}{high} {objects}", self.header, indices.len())
+        let objects: String = indices
+            .iter()
+            .map(|index| format!("{index:02X}{high} {} 00 ", self.object))
+            .collect();
+        format!(
+            "{} {qualifier:02X} {:02X}{high} {objects}",
+            self.header,
+            indices.len()
+        )
     }
 
     fn at(self, index: u8) -> String {
@@ -37,7 +54,13 @@ impl Output {
 
 /// Sends one control with this sequence number, and checks that the response echoes it with `status`.
 #[track_caller]
-fn expect(master: &mut Master, sequence: u8, function: u8, objects: &str, status: Status) -> Response {
+fn expect(
+    master: &mut Master,
+    sequence: u8,
+    function: u8,
+    objects: &str,
+    status: Status,
+) -> Response {
     master.sequence = sequence + 15;
     let response = master.ask(&format!("{function:02X} {objects}"));
     let mut echo = bytes(objects);
@@ -50,21 +73,47 @@ fn expect(master: &mut Master, sequence: u8, function: u8, objects: &str, status
 fn steps(output: Output, qualifier: u8, steps: &[(u8, u8, Status, usize)]) {
     let (rig, mut master) = Rig::with("");
     for &(sequence, function, status, operations) in steps {
-        assert_eq!(expect(&mut master, sequence, function, &output.to(qualifier, &[2]), status).errors(), Iin::NONE);
+        assert_eq!(
+            expect(
+                &mut master,
+                sequence,
+                function,
+                &output.to(qualifier, &[2]),
+                status
+            )
+            .errors(),
+            Iin::NONE
+        );
         assert_eq!(rig.operated(), vec![2; operations]);
-        assert_eq!(rig.value(output.kind, 2), if operations > 0 { output.value } else { 0.0 });
+        assert_eq!(
+            rig.value(output.kind, 2),
+            if operations > 0 { output.value } else { 0.0 }
+        );
     }
 }
 
 const OK: Status = Status::SUCCESS;
 const NO_SELECT: Status = Status::NO_SELECT;
 const PLAIN: &[(u8, u8, Status, usize)] = &[(0, SELECT, OK, 0), (1, OPERATE, OK, 1)];
-const SELECT_REPEATED: &[(u8, u8, Status, usize)] = &[(0, SELECT, OK, 0), (0, SELECT, OK, 0), (1, OPERATE, OK, 1)];
-const SELECT_RENEWED: &[(u8, u8, Status, usize)] = &[(15, SELECT, OK, 0), (0, SELECT, OK, 0), (1, OPERATE, OK, 1)];
-const OPERATE_REPEATED: &[(u8, u8, Status, usize)] = &[(15, SELECT, OK, 0), (0, OPERATE, OK, 1), (0, OPERATE, OK, 1)];
-const OPERATE_RENEWED: &[(u8, u8, Status, usize)] =
-    &[(0, SELECT, OK, 0), (1, OPERATE, OK, 1), (2, OPERATE, NO_SELECT, 1)];
-const GAP: &[(u8, u8, Status, usize)] = &[(0, SELECT, OK, 0), (2, OPERATE, NO_SELECT, 0), (1, OPERATE, NO_SELECT, 0)];
+const SELECT_REPEATED: &[(u8, u8, Status, usize)] =
+    &[(0, SELECT, OK, 0), (0, SELECT, OK, 0), (1, OPERATE, OK, 1)];
+const SELECT_RENEWED: &[(u8, u8, Status, usize)] =
+    &[(15, SELECT, OK, 0), (0, SELECT, OK, 0), (1, OPERATE, OK, 1)];
+const OPERATE_REPEATED: &[(u8, u8, Status, usize)] = &[
+    (15, SELECT, OK, 0),
+    (0, OPERATE, OK, 1),
+    (0, OPERATE, OK, 1),
+];
+const OPERATE_RENEWED: &[(u8, u8, Status, usize)] = &[
+    (0, SELECT, OK, 0),
+    (1, OPERATE, OK, 1),
+    (2, OPERATE, NO_SELECT, 1),
+];
+const GAP: &[(u8, u8, Status, usize)] = &[
+    (0, SELECT, OK, 0),
+    (2, OPERATE, NO_SELECT, 0),
+    (1, OPERATE, NO_SELECT, 0),
+];
 
 fn refused_after_select(select: &str, pause: u64, operate: &str, status: Status) {
     let (rig, mut master) = Rig::with("");
@@ -85,7 +134,10 @@ fn absent(keys: &str, objects: &str, function: u8) {
         master.send(&format!("06 {objects}"));
         master.silent_for(3000);
     } else {
-        assert_eq!(expect(&mut master, 0, function, objects, Status::NOT_SUPPORTED).errors(), Iin::PARAMETER_ERROR);
+        assert_eq!(
+            expect(&mut master, 0, function, objects, Status::NOT_SUPPORTED).errors(),
+            Iin::PARAMETER_ERROR
+        );
     }
     assert!(rig.operated().is_empty());
 }
@@ -95,11 +147,17 @@ fn uninstalled(output: Output, function: u8) {
 }
 
 fn unconfigured(output: Output, function: u8) {
-    absent(&format!("points: {{ {}s: [] }}", output.kind), &output.at(0), function);
+    absent(
+        &format!("points: {{ {}s: [] }}", output.kind),
+        &output.at(0),
+        function,
+    );
 }
 
 fn direct(output: Output) {
-    [0x17, 0x28].into_iter().for_each(|qualifier| steps(output, qualifier, &[(0, DIRECT, OK, 1), (1, DIRECT, OK, 2)]));
+    [0x17, 0x28]
+        .into_iter()
+        .for_each(|qualifier| steps(output, qualifier, &[(0, DIRECT, OK, 1), (1, DIRECT, OK, 2)]));
 }
 
 fn unacknowledged(output: Output) {
@@ -107,12 +165,18 @@ fn unacknowledged(output: Output) {
     master.send(&format!("06 {}", output.to(0x17, &[1])));
     master.send(&format!("06 {}", output.to(0x28, &[2])));
     master.silent_for(3000);
-    assert_eq!((rig.operated(), rig.value(output.kind, 2)), (vec![1, 2], output.value));
+    assert_eq!(
+        (rig.operated(), rig.value(output.kind, 2)),
+        (vec![1, 2], output.value)
+    );
 }
 
 fn several(output: Output) {
     let (rig, mut master) = Rig::with("controls: { max_per_request: 4 }");
-    let (four, five) = (output.to(0x28, &[3, 1, 4, 2]), output.to(0x28, &[5, 6, 7, 8, 9]));
+    let (four, five) = (
+        output.to(0x28, &[3, 1, 4, 2]),
+        output.to(0x28, &[5, 6, 7, 8, 9]),
+    );
     expect(&mut master, 0, SELECT, &four, OK);
     expect(&mut master, 1, OPERATE, &four, OK);
     expect(&mut master, 2, SELECT, &five, Status::TOO_MANY_OPS);
@@ -121,12 +185,18 @@ fn several(output: Output) {
 }
 
 fn status(output: Output, read: &str, header: &str) {
-    let (_, mut master) = Rig::with("points: { analog_outputs: [{ index: 0-9, value: 0, static: g40v2 }] }");
+    let (_, mut master) =
+        Rig::with("points: { analog_outputs: [{ index: 0-9, value: 0, static: g40v2 }] }");
     assert_eq!(master.operate(&output.at(1)), OK);
     let response = master.ask(read);
     assert_eq!(response.headers(), [header]);
     assert_eq!(response.values()[..3], [0.0, output.value, 0.0]);
-    assert!(response.measurements().iter().all(|point| point.flags == Flags::ONLINE));
+    assert!(
+        response
+            .measurements()
+            .iter()
+            .all(|point| point.flags == Flags::ONLINE)
+    );
 }
 
 procedures! {

@@ -35,10 +35,16 @@ fn events((object, kind, headers): Case, range: &str) {
     assert_eq!(first.indices(), [4, 0, 9, 2, 7][..count]);
     assert_eq!(first.iin.classes().is_empty(), count == 5);
     for (event, time) in first.measurements().iter().zip(start..) {
-        assert_eq!((event.value.number(), event.flags), (rig.value(kind, event.id.index), Flags::ONLINE));
+        assert_eq!(
+            (event.value.number(), event.flags),
+            (rig.value(kind, event.id.index), Flags::ONLINE)
+        );
         assert!(event.time.is_none_or(|stamp| stamp.millis() == time));
     }
-    assert_eq!(master.take(&format!("01 {object} 06")).indices(), [4, 0, 9, 2, 7][count..]);
+    assert_eq!(
+        master.take(&format!("01 {object} 06")).indices(),
+        [4, 0, 9, 2, 7][count..]
+    );
     assert!(master.ask(EVENTS).is_null());
 }
 
@@ -60,15 +66,26 @@ fn long_interval((object, kind, headers): Case) {
     rig.stir(kind, [2, 3, 4]);
     let response = master.take(&format!("01 {object} 06"));
     assert_eq!(response.headers(), headers.repeat(2));
-    assert_eq!(response.times(), [0, 1, 65_535, 65_536, 65_537].map(|offset| start + offset));
+    assert_eq!(
+        response.times(),
+        [0, 1, 65_535, 65_536, 65_537].map(|offset| start + offset)
+    );
 }
 
 /// A device that has none of a type gives an empty response, or says that it does not know the object.
 fn without(kind: Kind, object: &str) {
     let request = format!("01 {object} 06");
-    assert!(Rig::with(&format!("points: {{ {kind}s: [] }}")).1.ask(&request).is_null());
+    assert!(
+        Rig::with(&format!("points: {{ {kind}s: [] }}"))
+            .1
+            .ask(&request)
+            .is_null()
+    );
     let response = Rig::with("objects: [g60v1]").1.ask(&request);
-    assert_eq!((response.body(), response.errors()), (&[][..], Iin::OBJECT_UNKNOWN));
+    assert_eq!(
+        (response.body(), response.errors()),
+        (&[][..], Iin::OBJECT_UNKNOWN)
+    );
 }
 
 fn statics(kind: Kind, object: &str, header: &str) {
@@ -78,16 +95,30 @@ fn statics(kind: Kind, object: &str, header: &str) {
         let response = master.ask(&format!("01 {object} 06"));
         assert!(!response.control.confirm);
         assert_eq!(response.headers(), [header]);
-        assert_eq!(response.values(), (0..10).map(|index| rig.value(kind, index)).collect::<Vec<_>>());
-        assert!(response.measurements().iter().all(|point| point.flags == Flags::ONLINE));
+        assert_eq!(
+            response.values(),
+            (0..10)
+                .map(|index| rig.value(kind, index))
+                .collect::<Vec<_>>()
+        );
+        assert!(
+            response
+                .measurements()
+                .iter()
+                .all(|point| point.flags == Flags::ONLINE)
+        );
     }
 }
 
 /// Whatever points are configured, those are what a read returns.
 fn configured(kind: Kind, object: &str) {
-    let (_, mut master) =
-        Rig::with(&format!("points: {{ {kind}s: [{{ index: 0 }}, {{ index: 41 }}, {{ index: 65535 }}] }}"));
-    assert_eq!(master.ask(&format!("01 {object} 06")).indices(), [0, 41, 65_535]);
+    let (_, mut master) = Rig::with(&format!(
+        "points: {{ {kind}s: [{{ index: 0 }}, {{ index: 41 }}, {{ index: 65535 }}] }}"
+    ));
+    assert_eq!(
+        master.ask(&format!("01 {object} 06")).indices(),
+        [0, 41, 65_535]
+    );
     without(kind, object);
 }
 
@@ -182,33 +213,52 @@ procedures! {
     p8_22_2_15_double_bit_events_over_a_long_interval => long_interval(G4V3);
 }
 
-const STATIC: [&str; 6] = ["g1v2/00", "g3v2/00", "g20v1/00", "g30v5/00", "g10v2/00", "g40v3/00"];
+const STATIC: [&str; 6] = [
+    "g1v2/00", "g3v2/00", "g20v1/00", "g30v5/00", "g10v2/00", "g40v3/00",
+];
 
 fn with_an_event_in_each_class() -> Master {
     let (rig, master) = Rig::with("");
-    [Counter, BinaryInput, AnalogInput].into_iter().for_each(|kind| rig.stir(kind, [0]));
+    [Counter, BinaryInput, AnalogInput]
+        .into_iter()
+        .for_each(|kind| rig.stir(kind, [0]));
     master
 }
 
 #[test]
 fn p8_5_1_2_class_0_is_all_static_data_and_no_events() {
     let response = with_an_event_in_each_class().ask(CLASS_0);
-    assert_eq!((response.headers(), response.values().len()), (STATIC.map(String::from).to_vec(), 60));
-    assert_eq!((response.control.confirm, response.iin.classes().bits()), (false, 7));
+    assert_eq!(
+        (response.headers(), response.values().len()),
+        (STATIC.map(String::from).to_vec(), 60)
+    );
+    assert_eq!(
+        (response.control.confirm, response.iin.classes().bits()),
+        (false, 7)
+    );
 }
 
 #[test]
 fn p8_5_5_2_1_three_classes_come_in_one_response_oldest_first() {
     let mut master = with_an_event_in_each_class();
-    assert_eq!(master.take(EVENTS).headers(), ["g22v5/28", "g2v2/28", "g32v7/28"]);
+    assert_eq!(
+        master.take(EVENTS).headers(),
+        ["g22v5/28", "g2v2/28", "g32v7/28"]
+    );
     assert!(master.ask(EVENTS).is_null());
 }
 
 #[test]
 fn p8_5_5_2_2_events_come_before_static_data_whatever_the_order_asked() {
-    for request in ["01 3C0206 3C0306 3C0406 3C0106", "01 3C0106 3C0406 3C0306 3C0206"] {
+    for request in [
+        "01 3C0206 3C0306 3C0406 3C0106",
+        "01 3C0106 3C0406 3C0306 3C0206",
+    ] {
         let headers = with_an_event_in_each_class().take(request).headers();
-        assert_eq!(headers, [&["g22v5/28", "g2v2/28", "g32v7/28"][..], &STATIC].concat());
+        assert_eq!(
+            headers,
+            [&["g22v5/28", "g2v2/28", "g32v7/28"][..], &STATIC].concat()
+        );
     }
 }
 
@@ -226,7 +276,11 @@ fn p8_15_2_the_common_time_says_whether_the_clock_has_been_set() {
     let (rig, mut master) = Rig::with("time_sync: at_start");
     rig.stir(BinaryInput, [0, 1]);
     assert_eq!(master.take("01 020306").headers(), ["g51v2/07", "g2v3/28"]);
-    assert!(master.ask(&format!("02 3201 07 01 {}", time(1_000_000))).is_null());
+    assert!(
+        master
+            .ask(&format!("02 3201 07 01 {}", time(1_000_000)))
+            .is_null()
+    );
     rig.stir(BinaryInput, [0, 1]);
     let response = master.take("01 020306");
     assert_eq!(response.headers(), ["g51v1/07", "g2v3/28"]);
@@ -235,8 +289,17 @@ fn p8_15_2_the_common_time_says_whether_the_clock_has_been_set() {
 
 #[test]
 fn p8_20_2_many_groups_are_read_in_one_request() {
-    let groups = [2, 4, 22, 23, 32, 11, 42, 1, 3, 20, 21, 30, 10, 40].map(|group| format!("{group:02X}0006")).concat();
+    let groups = [2, 4, 22, 23, 32, 11, 42, 1, 3, 20, 21, 30, 10, 40]
+        .map(|group| format!("{group:02X}0006"))
+        .concat();
     let response = with_an_event_in_each_class().take(&format!("01 {groups}"));
-    let events: Vec<_> = response.measurements().iter().map(|point| point.is_event()).collect();
-    assert_eq!((response.errors(), events), (Iin::NONE, [&[true; 3][..], &[false; 70]].concat()));
+    let events: Vec<_> = response
+        .measurements()
+        .iter()
+        .map(|point| point.is_event())
+        .collect();
+    assert_eq!(
+        (response.errors(), events),
+        (Iin::NONE, [&[true; 3][..], &[false; 70]].concat())
+    );
 }

@@ -18,7 +18,10 @@ fn p8_6_1_2_the_restart_bit_is_cleared_only_by_writing_zero_to_it() {
 fn p8_6_2_2_an_unknown_function_is_refused_once() {
     let (_, mut master) = Rig::with("");
     for function in ["70", "0F", "19", "20", "FF"] {
-        assert_eq!(master.ask(&format!("{function} 3C0106")).errors(), Iin::NO_FUNCTION);
+        assert_eq!(
+            master.ask(&format!("{function} 3C0106")).errors(),
+            Iin::NO_FUNCTION
+        );
         assert_eq!(master.ask(CLASS_0).errors(), Iin::NONE);
     }
 }
@@ -27,18 +30,28 @@ fn p8_6_2_2_an_unknown_function_is_refused_once() {
 fn p8_6_3_2_an_unknown_object_is_refused_once() {
     let (_, mut master) = Rig::with("");
     for object in ["0000", "0109", "3C05", "C801"] {
-        assert_eq!(master.ask(&format!("01 {object} 06")).errors(), Iin::OBJECT_UNKNOWN, "{object}");
+        assert_eq!(
+            master.ask(&format!("01 {object} 06")).errors(),
+            Iin::OBJECT_UNKNOWN,
+            "{object}"
+        );
         assert_eq!(master.ask(CLASS_0).errors(), Iin::NONE);
     }
 }
 
 #[test]
 fn p8_6_4_2_in_local_control_every_control_is_refused() {
-    let (rig, mut master) = Rig::with("points: { binary_inputs: [{ index: 9, indicates: local }] }");
+    let (rig, mut master) =
+        Rig::with("points: { binary_inputs: [{ index: 9, indicates: local }] }");
     for (local, status) in [(1, Status::LOCAL), (0, Status::SUCCESS)] {
         rig.set(BinaryInput, 9, local);
         assert_eq!(master.ask(CLASS_0).has(Iin::LOCAL_CONTROL), local == 1);
-        assert_eq!(master.ask(&format!("03 {}", crob(0, 3, 1, 0, 0))).statuses(), [status]);
+        assert_eq!(
+            master
+                .ask(&format!("03 {}", crob(0, 3, 1, 0, 0)))
+                .statuses(),
+            [status]
+        );
         assert_eq!(master.operate(&crob(0, 3, 1, 0, 0)), status);
         assert_eq!(master.operate("2902 17 01 01 0500 00"), status);
     }
@@ -49,7 +62,10 @@ fn p8_6_4_2_in_local_control_every_control_is_refused() {
 fn p8_6_4_3_one_output_in_local_control_is_refused_alone() {
     let (rig, mut master) = Rig::with("");
     let flags = Flags::ONLINE | Flags::LOCAL_FORCED;
-    rig.update([Update { flags, ..Update::online(PointId::new(BinaryOutput, 0), 0.0) }]);
+    rig.update([Update {
+        flags,
+        ..Update::online(PointId::new(BinaryOutput, 0), 0.0)
+    }]);
     let status = master.ask("01 0A00 00 00 01");
     assert!(status.has(Iin::LOCAL_CONTROL));
     assert_eq!(status.body(), bytes("0A02 00 00 01 11 01"));
@@ -107,7 +123,10 @@ fn overflow(kind: Kind, class: &str) {
     rig.stir(kind, [5]);
     for (index, flagged) in [(1, true), (2, false)] {
         let response = master.take(&format!("01 {class} 07 01"));
-        assert_eq!((response.indices(), response.has(Iin::OVERFLOW)), (vec![index], flagged));
+        assert_eq!(
+            (response.indices(), response.has(Iin::OVERFLOW)),
+            (vec![index], flagged)
+        );
     }
     assert_eq!(rig.stats(0).event_overflows.get(), 1);
 }
@@ -155,7 +174,13 @@ fn p8_9_1_2_fragments_are_marked_first_and_final_and_numbered() {
     let (_, mut master) = Rig::with(SMALL);
     master.sequence = 13;
     let fragments = master.take_all(CLASS_0);
-    assert_eq!(fragments.iter().map(|fragment| fragment.bytes[0]).collect::<Vec<_>>(), [0xAE, 0x2F, 0x40]);
+    assert_eq!(
+        fragments
+            .iter()
+            .map(|fragment| fragment.bytes[0])
+            .collect::<Vec<_>>(),
+        [0xAE, 0x2F, 0x40]
+    );
     assert!(fragments.iter().all(|fragment| fragment.bytes.len() <= 100));
     assert_eq!(fragments.iter().flat_map(Response::values).count(), 60);
 }

@@ -32,7 +32,11 @@ fn p6_1_2_confirmed_data_needs_a_reset_and_an_alternating_count_bit() {
     assert_eq!(read_with(&mut master, 0xD3), [ACK]);
     assert_eq!(read_with(&mut master, 0xF3), [ACK, DATA]);
     assert_eq!(read_with(&mut master, 0xF3), [ACK]);
-    assert_eq!(master.link(0xD2), [ACK], "a test frame takes the next count bit");
+    assert_eq!(
+        master.link(0xD2),
+        [ACK],
+        "a test frame takes the next count bit"
+    );
     assert_eq!(read_with(&mut master, 0xF3), [ACK, DATA]);
 }
 
@@ -57,7 +61,11 @@ fn p6_4_2_an_unacknowledged_frame_is_repeated_as_configured() {
     }
     master.silent_for(10_000);
     assert_eq!(rig.stats(0).link_retries.get(), 2);
-    assert_eq!(read_with(&mut master, 0xC4), [RESET], "a link that failed is reset before its next use");
+    assert_eq!(
+        read_with(&mut master, 0xC4),
+        [RESET],
+        "a link that failed is reset before its next use"
+    );
 }
 
 #[test]
@@ -94,7 +102,11 @@ fn primary_is_ignored(damages: Damage<'_>) {
         let request = damage(master.next_request(CLASS_0));
         master.write(&request);
         master.silent_for(3000);
-        assert_eq!(rig.channel("c").drops.total() + rig.stats(0).drops.total(), 1, "{request:02X?}");
+        assert_eq!(
+            rig.channel("c").drops.total() + rig.stats(0).drops.total(),
+            1,
+            "{request:02X?}"
+        );
         assert_eq!(read_with(&mut master, 0xF3), [ACK, DATA]);
     }
 }
@@ -141,7 +153,14 @@ fn p6_7_2_the_self_address_is_answered_from_the_real_one_if_enabled() {
     for (enabled, sources) in [(true, &[10][..]), (false, &[])] {
         let (_, mut master) = Rig::with(&format!("link: {{ self_address: {enabled} }}"));
         master.send_to(0xFFFC, "01 3C0206");
-        assert_eq!(master.frames().iter().map(|frame| frame.source).collect::<Vec<_>>(), sources);
+        assert_eq!(
+            master
+                .frames()
+                .iter()
+                .map(|frame| frame.source)
+                .collect::<Vec<_>>(),
+            sources
+        );
     }
 }
 
@@ -153,8 +172,14 @@ fn p7_2_a_long_fragment_is_cut_into_numbered_segments() {
         master.send(CLASS_0);
         let frames = master.frames();
         let headers: Vec<_> = frames.iter().map(|frame| frame.payload[0]).collect();
-        assert_eq!(headers, [0x40 | next, (next + 1) % 64, 0x80 | ((next + 2) % 64)]);
-        assert_eq!((frames[0].payload.len(), frames[1].payload.len()), (250, 250));
+        assert_eq!(
+            headers,
+            [0x40 | next, (next + 1) % 64, 0x80 | ((next + 2) % 64)]
+        );
+        assert_eq!(
+            (frames[0].payload.len(), frames[1].payload.len()),
+            (250, 250)
+        );
         next = (next + 3) % 64;
     }
     master.send(EVENTS);

@@ -6,7 +6,9 @@ const ON: &str = "unsolicited: { mode: enabled, retries: 1000 }";
 
 #[test]
 fn p8_11_2_1_the_null_response_repeats_until_confirmed_and_no_data_follows_unasked() {
-    let rig = Rig::start(&crate::tests::rig::single(&format!("{ON}, masters: [{{ address: 2 }}]")));
+    let rig = Rig::start(&crate::tests::rig::single(&format!(
+        "{ON}, masters: [{{ address: 2 }}]"
+    )));
     assert_eq!(rig.master(2).frames()[0].destination, 2);
 
     let (rig, mut master) = Rig::with(ON);
@@ -31,17 +33,29 @@ fn one_class(class: &str, kind: Kind) {
     let (rig, mut master) = Rig::with(ON);
     master.subscribe();
     assert!(master.ask("15 3C0206 3C0306 3C0406").is_null());
-    [BinaryInput, AnalogInput, Counter].into_iter().for_each(|kind| rig.stir(kind, [4]));
+    [BinaryInput, AnalogInput, Counter]
+        .into_iter()
+        .for_each(|kind| rig.stir(kind, [4]));
     master.silent_for(20_000);
     assert!(master.ask(&format!("14 {class} 06")).is_null());
     let first = master.unsolicited();
-    assert_eq!(first.measurements().iter().map(|event| event.id).collect::<Vec<_>>(), [PointId::new(kind, 4)]);
+    assert_eq!(
+        first
+            .measurements()
+            .iter()
+            .map(|event| event.id)
+            .collect::<Vec<_>>(),
+        [PointId::new(kind, 4)]
+    );
     rig.stir(kind, [5]);
     rig.wait(5000);
     assert_eq!(master.unsolicited(), first);
     master.confirm(&first);
     let second = master.unsolicited();
-    assert_eq!((second.indices(), second.control.sequence), (vec![5], first.control.sequence.next()));
+    assert_eq!(
+        (second.indices(), second.control.sequence),
+        (vec![5], first.control.sequence.next())
+    );
     master.confirm(&second);
     master.silent_for(60_000);
 }
@@ -66,14 +80,20 @@ fn p8_11_2_5_reads_wait_for_an_unsolicited_response_and_other_requests_do_not() 
     master.send(EVENTS);
     master.silent_for(1000);
     master.confirm(&sent);
-    assert!(master.receive().is_null(), "confirmed events are not read again");
+    assert!(
+        master.receive().is_null(),
+        "confirmed events are not read again"
+    );
 
     outstanding(&mut master, 1);
     master.send(EVENTS);
     master.silent_for(4990);
     rig.wait(10);
     let polled = master.receive();
-    assert_eq!((polled.control.unsolicited, polled.indices()), (false, vec![1]));
+    assert_eq!(
+        (polled.control.unsolicited, polled.indices()),
+        (false, vec![1])
+    );
     master.confirm(&polled);
     master.silent_for(20_000);
 
@@ -87,7 +107,11 @@ fn p8_11_2_5_reads_wait_for_an_unsolicited_response_and_other_requests_do_not() 
     master.send(EVENTS);
     master.send(CLASS_0);
     master.confirm(&sent);
-    assert_eq!(master.receive().control.sequence.value(), master.sequence, "only the later read is answered");
+    assert_eq!(
+        master.receive().control.sequence.value(),
+        master.sequence,
+        "only the later read is answered"
+    );
     master.silent_for(20_000);
 }
 
@@ -97,7 +121,12 @@ fn p8_11_2_6_with_unsolicited_off_none_is_sent_and_none_can_be_enabled() {
     rig.stir(BinaryInput, [0]);
     master.silent_for(20_000);
     for function in ["14", "15"] {
-        assert_eq!(master.ask(&format!("{function} 3C0206 3C0306 3C0406")).errors(), Iin::NO_FUNCTION);
+        assert_eq!(
+            master
+                .ask(&format!("{function} 3C0206 3C0306 3C0406"))
+                .errors(),
+            Iin::NO_FUNCTION
+        );
     }
     master.silent_for(20_000);
 }

@@ -54,7 +54,12 @@ pub fn next_sequence(sequence: u8) -> u8 {
 
 /// The frame of a fragment that fits in one.
 pub fn framed(control: u8, destination: u16, source: u16, fragment: &[u8]) -> Vec<u8> {
-    frame(control, destination, source, &[&[FIRST_SEGMENT | FINAL_SEGMENT], fragment].concat())
+    frame(
+        control,
+        destination,
+        source,
+        &[&[FIRST_SEGMENT | FINAL_SEGMENT], fragment].concat(),
+    )
 }
 
 /// An application fragment or a Modbus request, and whom it is for.
@@ -69,7 +74,11 @@ pub fn take_fragment(input: &mut Vec<u8>) -> Option<Message> {
     let mut start = 0;
     loop {
         let header = input.get(start..start + 10)?;
-        assert_eq!(header[..2], [0x05, 0x64], "the host sent something that is not a frame");
+        assert_eq!(
+            header[..2],
+            [0x05, 0x64],
+            "the host sent something that is not a frame"
+        );
         let destination = u16::from_le_bytes([header[4], header[5]]);
         let length = usize::from(header[2]) - 5;
         let end = start + 10 + length + 2 * length.div_ceil(16);
@@ -87,7 +96,10 @@ pub fn take_fragment(input: &mut Vec<u8>) -> Option<Message> {
         let transport = octets.remove(segment_start);
         if transport & FINAL_SEGMENT != 0 {
             input.drain(..end);
-            return Some(Message { destination, octets });
+            return Some(Message {
+                destination,
+                octets,
+            });
         }
     }
 }
@@ -96,7 +108,10 @@ pub fn take_fragment(input: &mut Vec<u8>) -> Option<Message> {
 fn take(octets: &mut &[u8], width: usize) -> u64 {
     let (field, rest) = octets.split_at(width);
     *octets = rest;
-    field.iter().rev().fold(0, |number, &octet| number << 8 | u64::from(octet))
+    field
+        .iter()
+        .rev()
+        .fold(0, |number, &octet| number << 8 | u64::from(octet))
 }
 
 /// An analog input as a master reads it.
@@ -138,9 +153,16 @@ pub fn samples(mut objects: &[u8]) -> Vec<Sample> {
     while !rest.is_empty() {
         let group = take(rest, 1);
         let variation = take(rest, 1);
-        assert!(matches!((group, variation), (30, 1) | (32, 3)), "the host sent g{group}v{variation}");
+        assert!(
+            matches!((group, variation), (30, 1) | (32, 3)),
+            "the host sent g{group}v{variation}"
+        );
         let qualifier = take(rest, 1);
-        let width = if matches!(qualifier, 0x00 | 0x17) { 1 } else { 2 };
+        let width = if matches!(qualifier, 0x00 | 0x17) {
+            1
+        } else {
+            2
+        };
         let is_range = qualifier <= 0x01;
         let positions = if is_range {
             let first = take(rest, width);
@@ -149,11 +171,24 @@ pub fn samples(mut objects: &[u8]) -> Vec<Sample> {
             0..take(rest, width)
         };
         for position in positions {
-            let point = if is_range { position } else { take(rest, width) };
+            let point = if is_range {
+                position
+            } else {
+                take(rest, width)
+            };
             let flags = take(rest, 1) as u8;
             let number = take(rest, 4) as u32;
-            let time = if group == 32 { Some(take(rest, 6)) } else { None };
-            samples.push(Sample { point: point as usize, flags, number, time });
+            let time = if group == 32 {
+                Some(take(rest, 6))
+            } else {
+                None
+            };
+            samples.push(Sample {
+                point: point as usize,
+                flags,
+                number,
+                time,
+            });
         }
     }
     samples
@@ -168,7 +203,13 @@ pub struct Command {
 
 impl Command {
     pub fn encode(&self) -> Vec<u8> {
-        [&[41, 2, 0x28, 1, 0][..], &self.index.to_le_bytes(), &self.value.to_le_bytes(), &[self.status]].concat()
+        [
+            &[41, 2, 0x28, 1, 0][..],
+            &self.index.to_le_bytes(),
+            &self.value.to_le_bytes(),
+            &[self.status],
+        ]
+        .concat()
     }
 
     pub fn decode(objects: &[u8]) -> Option<Self> {
@@ -180,6 +221,10 @@ impl Command {
         let index = take(&mut rest, width) as u16;
         let value = take(&mut rest, 2) as u16;
         let status = take(&mut rest, 1) as u8;
-        rest.is_empty().then_some(Self { index, value, status })
+        rest.is_empty().then_some(Self {
+            index,
+            value,
+            status,
+        })
     }
 }

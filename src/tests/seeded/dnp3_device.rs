@@ -78,7 +78,12 @@ impl Dnp3Device {
     }
 
     fn frame(&self, fragment: &[u8]) -> Vec<u8> {
-        framed(FROM_OUTSTATION, HOST_ADDRESS, DEVICES[self.id].address, fragment)
+        framed(
+            FROM_OUTSTATION,
+            HOST_ADDRESS,
+            DEVICES[self.id].address,
+            fragment,
+        )
     }
 
     fn fragment(&self, scene: &mut Scene, control: u8, objects: &[u8]) -> Vec<u8> {
@@ -93,7 +98,11 @@ impl Dnp3Device {
             indications |= OVERFLOWED;
             scene.model.flag_overflow(self.id);
         }
-        let function = if control & UNSOLICITED == 0 { RESPONSE } else { UNSOLICITED_RESPONSE };
+        let function = if control & UNSOLICITED == 0 {
+            RESPONSE
+        } else {
+            UNSOLICITED_RESPONSE
+        };
         [&[control, function], &indications.to_le_bytes(), objects].concat()
     }
 
@@ -110,7 +119,11 @@ impl Dnp3Device {
         statics: &[u8],
         sequel: Vec<u8>,
     ) -> Vec<u8> {
-        note!(scene.now(), "{} offers {events:?} under {control:02X}", DEVICES[self.id].name);
+        note!(
+            scene.now(),
+            "{} offers {events:?} under {control:02X}",
+            DEVICES[self.id].name
+        );
         let mut objects = Vec::new();
         for &event in &events {
             scene.model.offer(event);
@@ -120,38 +133,67 @@ impl Dnp3Device {
         let fragment = self.fragment(scene, control | WANTS_CONFIRM, &objects);
         let frame = self.frame(&fragment);
         let is_unsolicited = control & UNSOLICITED != 0;
-        let deadline = scene.now() + if is_unsolicited { UNSOLICITED_TIMEOUT } else { CONFIRM_TIMEOUT };
+        let deadline = scene.now()
+            + if is_unsolicited {
+                UNSOLICITED_TIMEOUT
+            } else {
+                CONFIRM_TIMEOUT
+            };
         let losses = self.losses;
-        self.unconfirmed = Some(Unconfirmed { fragment, events, losses, deadline, may_retry: is_unsolicited, sequel });
+        self.unconfirmed = Some(Unconfirmed {
+            fragment,
+            events,
+            losses,
+            deadline,
+            may_retry: is_unsolicited,
+            sequel,
+        });
         frame
     }
 
     fn handle_read(&mut self, scene: &mut Scene, request: &[u8]) -> Vec<u8> {
         let sequence = request[0] & SEQUENCE;
         let asks_for = |header: &[u8]| request[2..].chunks(3).any(|asked| asked == header);
-        let events = if asks_for(&EVENT_CLASSES[..3]) { self.events.iter().copied().collect() } else { Vec::new() };
+        let events = if asks_for(&EVENT_CLASSES[..3]) {
+            self.events.iter().copied().collect()
+        } else {
+            Vec::new()
+        };
         let mut statics = Vec::new();
         let mut sequel = Vec::new();
         if asks_for(&CLASS_0) {
             for slot in 0..INPUTS {
-                let fragment = if self.splits && slot > 0 { &mut sequel } else { &mut statics };
-                fragment.extend(static_object(scene.model.current(Origin { device: self.id, slot })));
+                let fragment = if self.splits && slot > 0 {
+                    &mut sequel
+                } else {
+                    &mut statics
+                };
+                fragment.extend(static_object(scene.model.current(Origin {
+                    device: self.id,
+                    slot,
+                })));
             }
         }
         if events.is_empty() && sequel.is_empty() {
             return self.respond(scene, FIRST | FINAL | sequence, &statics);
         }
-        let position = if sequel.is_empty() { FIRST | FINAL } else { FIRST };
+        let position = if sequel.is_empty() {
+            FIRST | FINAL
+        } else {
+            FIRST
+        };
         self.offer(scene, position | sequence, events, &statics, sequel)
     }
 
     fn handle_confirm(&mut self, scene: &mut Scene, control: u8) -> Option<Vec<u8>> {
-        let matches = |sent: &mut Unconfirmed| (sent.fragment[0] ^ control) & (UNSOLICITED | SEQUENCE) == 0;
+        let matches =
+            |sent: &mut Unconfirmed| (sent.fragment[0] ^ control) & (UNSOLICITED | SEQUENCE) == 0;
         let Some(confirmed) = self.unconfirmed.take_if(matches) else {
             scene.model.lose_hosts_confirm(self.id);
             return None;
         };
-        self.events.retain(|event| !confirmed.events.contains(event));
+        self.events
+            .retain(|event| !confirmed.events.contains(event));
         for &event in &confirmed.events {
             scene.model.give_up(event);
         }
@@ -162,33 +204,56 @@ impl Dnp3Device {
         if confirmed.sequel.is_empty() {
             return None;
         }
-        Some(self.respond(scene, FINAL | next_sequence(control & SEQUENCE), &confirmed.sequel))
+        Some(self.respond(
+            scene,
+            FINAL | next_sequence(control & SEQUENCE),
+            &confirmed.sequel,
+        ))
     }
 
     /// Returns the status.
     fn handle_control(&mut self, scene: &mut Scene, request: &[u8], selection: Selection) -> u8 {
         let sequence = request[0] & SEQUENCE;
         let objects = &request[2..];
-        let command = Command::decode(objects).expect("a control that is not the one g41v2 that the master sent");
+        let command = Command::decode(objects)
+            .expect("a control that is not the one g41v2 that the master sent");
         match (request[1], selection) {
             (SELECT, _) => {
-                self.selection = Selection::Armed { sequence: next_sequence(sequence), objects: objects.into() };
+                self.selection = Selection::Armed {
+                    sequence: next_sequence(sequence),
+                    objects: objects.into(),
+                };
                 return SUCCESS;
             }
             (DIRECT_OPERATE, _) => {}
-            (_, Selection::Armed { sequence: next, objects: armed }) if next == sequence && armed == objects => {}
+            (
+                _,
+                Selection::Armed {
+                    sequence: next,
+                    objects: armed,
+                },
+            ) if next == sequence && armed == objects => {}
             (_, Selection::Lost) => {
                 scene.model.refuse_control(command.value);
                 return NO_SELECT;
             }
-            _ => panic!("the host spoiled its own select for control {}", command.value),
+            _ => panic!(
+                "the host spoiled its own select for control {}",
+                command.value
+            ),
         }
         let fault = scene.draw(&[(Fault::RefusedControl, 5)]);
         if fault.is_some() {
             scene.model.refuse_control(command.value);
             return HARDWARE_ERROR;
         }
-        scene.model.act(command.value, Origin { device: self.id, slot: command.index });
+        scene.model.act(
+            command.value,
+            Origin {
+                device: self.id,
+                slot: command.index,
+            },
+        );
         SUCCESS
     }
 }
@@ -227,7 +292,9 @@ impl Device for Dnp3Device {
     fn miss_request(&mut self, scene: &mut Scene, request: &[u8]) {
         match request[1] {
             CONFIRM => scene.model.lose_hosts_confirm(self.id),
-            OPERATE | DIRECT_OPERATE => scene.model.miss_control(Command::decode(&request[2..]).unwrap().value),
+            OPERATE | DIRECT_OPERATE => scene
+                .model
+                .miss_control(Command::decode(&request[2..]).unwrap().value),
             _ => {}
         }
     }
@@ -236,7 +303,12 @@ impl Device for Dnp3Device {
         let now = scene.now();
         if let Some(mut expired) = self.unconfirmed.take_if(|sent| sent.deadline <= now) {
             if expired.may_retry && self.deferred_read.is_none() {
-                note!(now, "{} offers {:?} again", DEVICES[self.id].name, expired.events);
+                note!(
+                    now,
+                    "{} offers {:?} again",
+                    DEVICES[self.id].name,
+                    expired.events
+                );
                 let frame = self.frame(&expired.fragment);
                 expired.may_retry = false;
                 expired.deadline = now + UNSOLICITED_TIMEOUT;
@@ -263,7 +335,11 @@ impl Device for Dnp3Device {
     fn handle_change(&mut self, scene: &mut Scene, value: Value) {
         if self.events.len() == EVENT_CAPACITY {
             let lost = self.events.pop_front();
-            note!(scene.now(), "{} overflows, and loses {lost:?}", DEVICES[self.id].name);
+            note!(
+                scene.now(),
+                "{} overflows, and loses {lost:?}",
+                DEVICES[self.id].name
+            );
             self.losses += 1;
         }
         self.events.push_back(value);
@@ -286,7 +362,11 @@ impl Device for Dnp3Device {
 /// One g30v1.
 fn static_object(value: Value) -> Vec<u8> {
     let index = value.origin.slot as u8;
-    [&[30, 1, 0x00, index, index, ONLINE][..], &u32::from(value.number()).to_le_bytes()].concat()
+    [
+        &[30, 1, 0x00, index, index, ONLINE][..],
+        &u32::from(value.number()).to_le_bytes(),
+    ]
+    .concat()
 }
 
 /// One g32v3, or g32v1 if it has no time.

@@ -85,7 +85,11 @@ impl Host {
         let wall = (SYSTEM_EPOCH + scene.now()).saturating_add_signed(self.clock_error);
         let rig = Rig::launch_at(wall, &scene.model.layout().yaml(), Some(&self.disk));
         let began = (rig.run(async { Instant::now() }), scene.now());
-        self.life = Some(Life { rig, began, stop: None });
+        self.life = Some(Life {
+            rig,
+            began,
+            stop: None,
+        });
         self.disk_trusted_from = scene.now();
         self.saved_until = scene.now();
     }
@@ -99,11 +103,16 @@ impl Host {
     }
 
     pub fn is_well(&self) -> bool {
-        self.running().is_some_and(|life| !life.rig.store_is_failing())
+        self.running()
+            .is_some_and(|life| !life.rig.store_is_failing())
     }
 
     pub fn connect(&self, channel: &str) -> Option<Wire> {
-        Some(Wire::new(self.running()?.rig.open(channel, "127.0.0.1:1", 1 << 16)))
+        Some(Wire::new(self.running()?.rig.open(
+            channel,
+            "127.0.0.1:1",
+            1 << 16,
+        )))
     }
 
     /// Moves the scene's time on by about `length`.
@@ -124,7 +133,9 @@ impl Host {
             Some(at) if at <= scene.now() => self.mend_disk(scene),
             Some(_) => scene.model.trouble_disk(),
             None if self.disk_trusted_from <= scene.now() => {
-                self.saved_until = self.saved_until.max(scene.now().saturating_sub(COMMIT_LIMIT));
+                self.saved_until = self
+                    .saved_until
+                    .max(scene.now().saturating_sub(COMMIT_LIMIT));
             }
             None => {}
         }
@@ -136,7 +147,11 @@ impl Host {
         if let Some(life) = self.running() {
             life.rig.reload(&layout.yaml());
             scene.model.now = life.run(0);
-            assert!(scene.now() < began + MAX_STEP, "a reload took from {began} to {}", scene.now());
+            assert!(
+                scene.now() < began + MAX_STEP,
+                "a reload took from {began} to {}",
+                scene.now()
+            );
         }
         scene.model.reload(began, layout);
     }
@@ -154,10 +169,17 @@ impl Host {
     }
 
     pub fn has_stopped(&self, scene: &Scene) -> bool {
-        let Some(Life { stop: Some((stopping, began)), .. }) = &self.life else {
+        let Some(Life {
+            stop: Some((stopping, began)),
+            ..
+        }) = &self.life
+        else {
             return false;
         };
-        assert!(scene.now() <= began + STOP_LIMIT, "the stop that began at {began} has not ended");
+        assert!(
+            scene.now() <= began + STOP_LIMIT,
+            "the stop that began at {began} has not ended"
+        );
         stopping.is_done()
     }
 
@@ -174,7 +196,10 @@ impl Host {
     }
 
     fn bury(&mut self, scene: &mut Scene, unsaved_from: Option<Millis>) {
-        note!(scene.now(), "== The host is gone, and may have forgotten all from {unsaved_from:?}");
+        note!(
+            scene.now(),
+            "== The host is gone, and may have forgotten all from {unsaved_from:?}"
+        );
         self.check_panics();
         self.life = None;
         self.restart_at = scene.now() + scene.rng.u64(20..600);

@@ -3,7 +3,10 @@
 use fastrand::Rng;
 
 use super::modbus_device::{input_register, output_register};
-use super::site::{DEVICES, INPUTS, LINES, NEIGHBOUR, NORTH, OUTPUTS, Origin, SEATS, SOURCE_TIMEOUT, SOUTH, STATIONS};
+use super::site::{
+    DEVICES, INPUTS, LINES, NEIGHBOUR, NORTH, OUTPUTS, Origin, SEATS, SOURCE_TIMEOUT, SOUTH,
+    STATIONS,
+};
 
 /// The outputs of each outstation. They are few, so that masters meet on them.
 pub const STATION_OUTPUTS: usize = 3;
@@ -31,14 +34,18 @@ pub struct Layout {
 }
 
 fn seats_of(station: usize) -> Vec<usize> {
-    (0..SEATS.len()).filter(|&seat| SEATS[seat].station == station).collect()
+    (0..SEATS.len())
+        .filter(|&seat| SEATS[seat].station == station)
+        .collect()
 }
 
 impl Layout {
     pub fn new(rng: &mut Rng) -> Self {
         let lines = [rng.usize(..LINES.len()), rng.usize(..LINES.len())];
         let mut layout = Self {
-            devices: (0..DEVICES.len()).filter(|&device| lines.contains(&DEVICES[device].line)).collect(),
+            devices: (0..DEVICES.len())
+                .filter(|&device| lines.contains(&DEVICES[device].line))
+                .collect(),
             stations: Vec::new(),
             short_queues: rng.u8(..6) == 0,
             poll_millis: rng.u64(400..900),
@@ -68,7 +75,10 @@ impl Layout {
 
     /// A binding to each of the first `slots` of each device.
     fn origins(&self, slots: u16) -> Vec<Option<Origin>> {
-        self.devices.iter().flat_map(|&device| (0..slots).map(move |slot| Some(Origin { device, slot }))).collect()
+        self.devices
+            .iter()
+            .flat_map(|&device| (0..slots).map(move |slot| Some(Origin { device, slot })))
+            .collect()
     }
 
     pub fn has_seat(&self, seat: usize) -> bool {
@@ -95,7 +105,11 @@ impl Layout {
     /// Changes something that has no bearing on any bound point.
     pub fn change_setting(&mut self, rng: &mut Rng) {
         let station = &mut self.stations[rng.usize(..STATIONS.len())];
-        let setting = if rng.bool() { &mut station.short_responses } else { &mut station.spare_point };
+        let setting = if rng.bool() {
+            &mut station.short_responses
+        } else {
+            &mut station.spare_point
+        };
         *setting ^= true;
     }
 
@@ -108,7 +122,11 @@ impl Layout {
             choices.extend([None, None]);
         }
         let station = &mut self.stations[rng.usize(..STATIONS.len())];
-        let points = if is_input { &mut station.inputs } else { &mut station.outputs };
+        let points = if is_input {
+            &mut station.inputs
+        } else {
+            &mut station.outputs
+        };
         let point = rng.usize(..points.len());
         points[point] = choices[rng.usize(..choices.len())];
     }
@@ -168,11 +186,17 @@ impl Layout {
             None => format!("'{}'", line.url),
         };
         let keys = if spec.is_dnp3() {
-            format!("dnp3: {wire}, address: {}, unsolicited: {}, integrity: 7s", spec.address, self.unsolicited_sources)
+            format!(
+                "dnp3: {wire}, address: {}, unsolicited: {}, integrity: 7s",
+                spec.address, self.unsolicited_sources
+            )
         } else {
             format!("modbus: {wire}, unit: {}", spec.address)
         };
-        format!("  - {{ name: {}, {keys}, poll: {}ms, timeout: {SOURCE_TIMEOUT}ms }}\n", spec.name, self.poll_millis)
+        format!(
+            "  - {{ name: {}, {keys}, poll: {}ms, timeout: {SOURCE_TIMEOUT}ms }}\n",
+            spec.name, self.poll_millis
+        )
     }
 
     fn station_yaml(&self, id: usize) -> String {
@@ -187,7 +211,9 @@ impl Layout {
             yaml += &format!("    renamed_from: {}\n", name(station.renames - 1));
         }
         yaml += &format!("    address: {}\n    time_sync: at_start\n", spec.address);
-        yaml += &format!("    application: {{ confirm_timeout: 700ms, max_response: {max_response} }}\n");
+        yaml += &format!(
+            "    application: {{ confirm_timeout: 700ms, max_response: {max_response} }}\n"
+        );
         if spec.unsolicited {
             yaml += "    unsolicited: { mode: enabled, confirm_timeout: 700ms, retries: 1, backoff: 2s }\n";
         }
@@ -197,8 +223,15 @@ impl Layout {
         yaml += "    masters:\n";
         for &seat in &station.seats {
             let seat = &SEATS[seat];
-            let address = if seat.any { "any".into() } else { seat.address.to_string() };
-            yaml += &format!("      - {{ address: {address}, channel: {} }}\n", seat.channel);
+            let address = if seat.any {
+                "any".into()
+            } else {
+                seat.address.to_string()
+            };
+            yaml += &format!(
+                "      - {{ address: {address}, channel: {} }}\n",
+                seat.channel
+            );
         }
         yaml + &points_yaml(station)
     }
@@ -226,6 +259,10 @@ fn from_yaml(origin: Option<Origin>, register: fn(u16) -> u16) -> String {
         return String::new();
     };
     let spec = &DEVICES[device];
-    let place = if spec.is_dnp3() { format!("index: {slot}") } else { format!("holding: {}", register(slot)) };
+    let place = if spec.is_dnp3() {
+        format!("index: {slot}")
+    } else {
+        format!("holding: {}", register(slot))
+    };
     format!(", from: {{ source: {}, {place} }}", spec.name)
 }

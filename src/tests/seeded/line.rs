@@ -75,7 +75,11 @@ impl Node {
         if let Health::Flickering { until } = self.health {
             self.health = Health::Silent { until };
         }
-        let fault = scene.draw(&[(Fault::LostReply, 25), (Fault::LateReply, 25), (Fault::DoubledReply, 20)]);
+        let fault = scene.draw(&[
+            (Fault::LostReply, 25),
+            (Fault::LateReply, 25),
+            (Fault::DoubledReply, 20),
+        ]);
         if let Some(fault) = fault {
             note!(scene.now(), "{}: {fault:?}", DEVICES[self.id].name);
             scene.model.trouble_line(DEVICES[self.id].line);
@@ -94,7 +98,11 @@ impl Node {
             }
             Some(Fault::DoubledReply) => {
                 let at_once = scene.rng.bool();
-                let place = if at_once { &mut octets } else { &mut self.double };
+                let place = if at_once {
+                    &mut octets
+                } else {
+                    &mut self.double
+                };
                 place.extend(reply);
             }
             _ => {}
@@ -121,7 +129,12 @@ impl Node {
         }
         while let Some((_, octets)) = self.outbox.pop_front_if(|(due, _)| *due <= scene.now()) {
             if let Some(wire) = &mut wire {
-                note!(scene.now(), "{} sends {} octets", DEVICES[self.id].name, octets.len());
+                note!(
+                    scene.now(),
+                    "{} sends {} octets",
+                    DEVICES[self.id].name,
+                    octets.len()
+                );
                 wire.write(&octets);
                 scene.model.hear_from(self.id);
             }
@@ -161,11 +174,21 @@ impl Line {
                 double: Vec::new(),
             });
         }
-        Self { id, spec, endpoint: Some(Endpoint::new(spec.url)), refused_until: 0, wire: None, nodes }
+        Self {
+            id,
+            spec,
+            endpoint: Some(Endpoint::new(spec.url)),
+            refused_until: 0,
+            wire: None,
+            nodes,
+        }
     }
 
     fn node(&mut self, device: usize) -> &mut Node {
-        self.nodes.iter_mut().find(|node| node.id == device).unwrap()
+        self.nodes
+            .iter_mut()
+            .find(|node| node.id == device)
+            .unwrap()
     }
 
     pub fn step(&mut self, scene: &mut Scene) {
@@ -191,8 +214,12 @@ impl Line {
         let Some(wire) = &mut self.wire else { return };
         wire.fill();
         while let Some(request) = take_message(self.spec.protocol, &mut wire.input) {
-            let node = self.nodes.iter_mut().find(|node| DEVICES[node.id].address == request.destination);
-            node.expect("a request for a device that is not on the line").hear(scene, &request.octets);
+            let node = self
+                .nodes
+                .iter_mut()
+                .find(|node| DEVICES[node.id].address == request.destination);
+            node.expect("a request for a device that is not on the line")
+                .hear(scene, &request.octets);
         }
         if wire.closed {
             note!(scene.now(), "the host closes {}", self.spec.url);
@@ -219,7 +246,9 @@ impl Line {
     }
 
     pub fn change(&mut self, scene: &mut Scene, value: Value) {
-        self.node(value.origin.device).device.handle_change(scene, value);
+        self.node(value.origin.device)
+            .device
+            .handle_change(scene, value);
     }
 
     pub fn hang(&mut self, device: usize, until: Millis) {

@@ -81,7 +81,8 @@ impl Master {
 
     /// Does nothing if the master is busy with another control, or is not connected.
     pub fn operate(&mut self, scene: &mut Scene, point: usize, selects: bool) {
-        if self.operator.is_none() && self.wire.is_some() && scene.model.layout().has_seat(self.id) {
+        if self.operator.is_none() && self.wire.is_some() && scene.model.layout().has_seat(self.id)
+        {
             self.operator = Some(Operator::new(scene, self.id, point, selects));
         }
     }
@@ -144,13 +145,21 @@ impl Master {
         let Some(wire) = &mut self.wire else { return };
         wire.fill();
         let closed = wire.closed;
-        while let Some(message) = self.wire.as_mut().and_then(|wire| take_fragment(&mut wire.input)) {
+        while let Some(message) = self
+            .wire
+            .as_mut()
+            .and_then(|wire| take_fragment(&mut wire.input))
+        {
             if is_seated && message.destination == self.seat.address {
                 self.handle_fragment(scene, &message.octets);
             }
         }
         if closed {
-            assert!(!host.is_running(), "the host dropped the connection of {}", self.seat.name);
+            assert!(
+                !host.is_running(),
+                "the host dropped the connection of {}",
+                self.seat.name
+            );
             self.close(scene);
             return;
         }
@@ -160,7 +169,11 @@ impl Master {
             self.write(self.seat.address, &[confirm.control, CONFIRM]);
             scene.model.confirm(self.id, confirm.events);
         }
-        if self.awaited.as_ref().is_some_and(|awaited| awaited.deadline <= now) {
+        if self
+            .awaited
+            .as_ref()
+            .is_some_and(|awaited| awaited.deadline <= now)
+        {
             self.abandon_request(scene);
         }
         if let Some(operator) = &mut self.operator
@@ -169,12 +182,21 @@ impl Master {
             operator.release_host();
         }
         if is_seated && self.confirms.is_empty() && self.awaited.is_none() {
-            if self.operator.is_some() { self.serve_operator(scene) } else { self.start_task(scene) }
+            if self.operator.is_some() {
+                self.serve_operator(scene)
+            } else {
+                self.start_task(scene)
+            }
         }
     }
 
     fn write(&mut self, source: u16, fragment: &[u8]) {
-        let frame = framed(FROM_MASTER, STATIONS[self.seat.station].address, source, fragment);
+        let frame = framed(
+            FROM_MASTER,
+            STATIONS[self.seat.station].address,
+            source,
+            fragment,
+        );
         self.wire.as_mut().unwrap().write(&frame);
     }
 
@@ -183,7 +205,11 @@ impl Master {
     }
 
     fn compose(&mut self, function: u8, objects: &[u8]) {
-        self.request = [&[FIRST | FINAL | next_sequence(self.sequence()), function], objects].concat();
+        self.request = [
+            &[FIRST | FINAL | next_sequence(self.sequence()), function],
+            objects,
+        ]
+        .concat();
         self.request_went_on_this_wire = false;
     }
 
@@ -197,23 +223,35 @@ impl Master {
         let now = scene.now();
         if self.tasks.is_empty() && self.next_poll <= now {
             self.next_poll = now + scene.rng.u64(300..1800);
-            self.tasks.push_back(scene.pick(&[Task::EventPoll, Task::IntegrityPoll, Task::IntegrityPoll]));
+            self.tasks.push_back(scene.pick(&[
+                Task::EventPoll,
+                Task::IntegrityPoll,
+                Task::IntegrityPoll,
+            ]));
             if !scene.model.has_set_clock(self.id) {
                 self.tasks.push_back(Task::SetClock);
             }
         }
-        let Some(task) = self.tasks.pop_front() else { return };
+        let Some(task) = self.tasks.pop_front() else {
+            return;
+        };
         match task {
             Task::ClearRestart => self.compose(WRITE, &CLEAR_RESTART),
             Task::Subscribe => self.compose(ENABLE_UNSOLICITED, &EVENT_CLASSES),
-            Task::SetClock => {
-                self.compose(WRITE, &[&[50, 1, 0x07, 1], &(MASTER_EPOCH + now).to_le_bytes()[..6]].concat())
-            }
+            Task::SetClock => self.compose(
+                WRITE,
+                &[&[50, 1, 0x07, 1], &(MASTER_EPOCH + now).to_le_bytes()[..6]].concat(),
+            ),
             Task::EventPoll => self.compose(READ, &EVENT_CLASSES),
             Task::IntegrityPoll => self.compose(READ, &[&EVENT_CLASSES[..], &CLASS_0].concat()),
         }
         self.send(scene);
-        self.awaited = Some(Awaited { task, asked: now, sequence: self.sequence(), deadline: now + RESPONSE_TIMEOUT });
+        self.awaited = Some(Awaited {
+            task,
+            asked: now,
+            sequence: self.sequence(),
+            deadline: now + RESPONSE_TIMEOUT,
+        });
     }
 
     fn serve_operator(&mut self, scene: &mut Scene) {
@@ -241,7 +279,11 @@ impl Master {
     fn poll_from_second_address(&mut self, scene: &mut Scene) {
         let fault = scene.draw(&[(Fault::PollFromSecondAddress, 2)]);
         if fault.is_some() {
-            note!(scene.now(), "{} is joined by a poll from a second address", self.seat.name);
+            note!(
+                scene.now(),
+                "{} is joined by a poll from a second address",
+                self.seat.name
+            );
             self.write(self.seat.address + 1, &READ_ANALOGS);
         }
     }
@@ -252,7 +294,11 @@ impl Master {
         let objects = &fragment[4..];
         let lost = scene.draw(&[(Fault::LostResponse, 10)]).is_some();
         let verb = if lost { "misses" } else { "gets" };
-        note!(scene.now(), "{} {verb} {control:02X}, indications {indications:04X}", self.seat.name);
+        note!(
+            scene.now(),
+            "{} {verb} {control:02X}, indications {indications:04X}",
+            self.seat.name
+        );
         if !lost {
             self.handle_indications(scene, indications);
         }
@@ -266,7 +312,10 @@ impl Master {
                 self.handle_response(scene, control, objects);
             }
         } else if control & SEQUENCE == self.sequence()
-            && matches!(self.request.get(1), Some(&(SELECT | OPERATE | DIRECT_OPERATE)))
+            && matches!(
+                self.request.get(1),
+                Some(&(SELECT | OPERATE | DIRECT_OPERATE))
+            )
             && let Some(operator) = &mut self.operator
         {
             operator.handle_answer(scene, objects, lost);
@@ -286,7 +335,10 @@ impl Master {
     }
 
     fn handle_response(&mut self, scene: &mut Scene, control: u8, objects: &[u8]) {
-        let Some(mut awaited) = self.awaited.take_if(|awaited| awaited.sequence == control & SEQUENCE) else {
+        let Some(mut awaited) = self
+            .awaited
+            .take_if(|awaited| awaited.sequence == control & SEQUENCE)
+        else {
             return;
         };
         let samples = samples(objects);
@@ -310,12 +362,19 @@ impl Master {
         if !samples.is_empty() {
             note!(scene.now(), "{} reads {samples:?}", self.seat.name);
         }
-        let events: Vec<Sample> = samples.iter().filter(|sample| sample.time.is_some()).copied().collect();
+        let events: Vec<Sample> = samples
+            .iter()
+            .filter(|sample| sample.time.is_some())
+            .copied()
+            .collect();
         for event in &events {
             scene.model.deliver(self.id, event);
         }
         if control & WANTS_CONFIRM == 0 {
-            assert!(events.is_empty(), "events came with no request for a confirm");
+            assert!(
+                events.is_empty(),
+                "events came with no request for a confirm"
+            );
             return;
         }
         let delay = match scene.draw(&[(Fault::LostConfirm, 8), (Fault::SlowConfirm, 2)]) {
@@ -328,6 +387,10 @@ impl Master {
             None => 0,
         };
         let control = FIRST | FINAL | control & (UNSOLICITED | SEQUENCE);
-        self.confirms.push_back(PendingConfirm { due: scene.now() + delay, control, events });
+        self.confirms.push_back(PendingConfirm {
+            due: scene.now() + delay,
+            control,
+            events,
+        });
     }
 }

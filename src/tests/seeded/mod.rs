@@ -52,7 +52,10 @@ type Millis = u64;
 
 fn variable(name: &str) -> Option<u64> {
     let text = std::env::var(name).ok()?;
-    Some(text.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
+    Some(
+        text.parse()
+            .unwrap_or_else(|_| panic!("{name} is not a number")),
+    )
 }
 
 #[test]
@@ -72,7 +75,10 @@ fn nothing_untrue_reaches_a_master() {
         let Ok(scene) = catch_unwind(|| World::new(seed).run()) else {
             println!("Seed {seed} failed. Replay it with SEED={seed} cargo test seeded");
             failed.push(seed);
-            assert!(failed.len() < MAX_FAILURES, "these seeds failed, and no more were tried: {failed:?}");
+            assert!(
+                failed.len() < MAX_FAILURES,
+                "these seeds failed, and no more were tried: {failed:?}"
+            );
             continue;
         };
         for fault in scene.struck {

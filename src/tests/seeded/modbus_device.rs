@@ -24,14 +24,29 @@ pub fn output_register(slot: u16) -> u16 {
 }
 
 fn crc(octets: &[u8]) -> [u8; 2] {
-    let step = |crc: u16, _| if crc & 1 == 1 { crc >> 1 ^ 0xA001 } else { crc >> 1 };
-    octets.iter().fold(0xFFFF, |crc, &octet| (0..8).fold(crc ^ u16::from(octet), step)).to_le_bytes()
+    let step = |crc: u16, _| {
+        if crc & 1 == 1 {
+            crc >> 1 ^ 0xA001
+        } else {
+            crc >> 1
+        }
+    };
+    octets
+        .iter()
+        .fold(0xFFFF, |crc, &octet| {
+            (0..8).fold(crc ^ u16::from(octet), step)
+        })
+        .to_le_bytes()
 }
 
 /// Takes the next request from `input`, without its checksum.
 pub fn take_request(protocol: Protocol, input: &mut Vec<u8>) -> Option<Message> {
     let is_tcp = protocol == Protocol::ModbusTcp;
-    let length = if is_tcp { TCP_HEADER + REQUEST } else { REQUEST + 2 };
+    let length = if is_tcp {
+        TCP_HEADER + REQUEST
+    } else {
+        REQUEST + 2
+    };
     if input.len() < length {
         return None;
     }
@@ -40,7 +55,10 @@ pub fn take_request(protocol: Protocol, input: &mut Vec<u8>) -> Option<Message> 
         let check = octets.split_off(REQUEST);
         assert_eq!(check, crc(&octets), "the host sent a damaged request");
     }
-    Some(Message { destination: octets[octets.len() - REQUEST].into(), octets })
+    Some(Message {
+        destination: octets[octets.len() - REQUEST].into(),
+        octets,
+    })
 }
 
 struct Request {
@@ -72,20 +90,35 @@ pub struct ModbusDevice {
 
 impl ModbusDevice {
     pub fn new(scene: &mut Scene, id: usize, protocol: Protocol) -> Self {
-        Self { id, protocol, strict: scene.rng.bool() }
+        Self {
+            id,
+            protocol,
+            strict: scene.rng.bool(),
+        }
     }
 
     fn output(&self, register: u16) -> Option<Origin> {
         let slot = (0..OUTPUTS).find(|&slot| output_register(slot) == register)?;
-        Some(Origin { device: self.id, slot })
+        Some(Origin {
+            device: self.id,
+            slot,
+        })
     }
 
     fn read(&self, scene: &Scene, request: &Request) -> Result<Vec<u8>, u8> {
         let mut data = vec![2 * request.argument as u8];
         for register in request.register..request.register + request.argument {
             let word = match (0..INPUTS).find(|&slot| input_register(slot) == register) {
-                Some(slot) => scene.model.current(Origin { device: self.id, slot }).number(),
-                None if self.strict && self.output(register).is_none() => return Err(ILLEGAL_ADDRESS),
+                Some(slot) => scene
+                    .model
+                    .current(Origin {
+                        device: self.id,
+                        slot,
+                    })
+                    .number(),
+                None if self.strict && self.output(register).is_none() => {
+                    return Err(ILLEGAL_ADDRESS);
+                }
                 None => 0,
             };
             data.extend(word.to_be_bytes());
@@ -94,14 +127,20 @@ impl ModbusDevice {
     }
 
     fn write(&self, scene: &mut Scene, request: &Request) -> Result<Vec<u8>, u8> {
-        let output = self.output(request.register).expect("a write to a register that is no output");
+        let output = self
+            .output(request.register)
+            .expect("a write to a register that is no output");
         let fault = scene.draw(&[(Fault::RefusedControl, 5)]);
         if fault.is_some() {
             scene.model.refuse_control(request.argument);
             return Err(DEVICE_FAILURE);
         }
         scene.model.act(request.argument, output);
-        Ok([request.register.to_be_bytes(), request.argument.to_be_bytes()].concat())
+        Ok([
+            request.register.to_be_bytes(),
+            request.argument.to_be_bytes(),
+        ]
+        .concat())
     }
 }
 
@@ -118,7 +157,9 @@ impl Device for ModbusDevice {
             Err(code) => vec![request.unit, request.function | EXCEPTION, code],
         };
         Some(match self.protocol {
-            Protocol::ModbusTcp => [&octets[..4], &(body.len() as u16).to_be_bytes(), &body].concat(),
+            Protocol::ModbusTcp => {
+                [&octets[..4], &(body.len() as u16).to_be_bytes(), &body].concat()
+            }
             _ => [&body[..], &crc(&body)].concat(),
         })
     }

@@ -43,7 +43,11 @@ impl Operator {
             control: scene.model.begin_control(seat, point),
             point: point as u16,
             function: if selects { OPERATE } else { DIRECT_OPERATE },
-            phase: if selects { Phase::Select } else { Phase::Operate },
+            phase: if selects {
+                Phase::Select
+            } else {
+                Phase::Operate
+            },
             next_move: scene.now(),
             expiry: scene.now() + LIFETIME,
             unanswered_since: None,
@@ -62,7 +66,11 @@ impl Operator {
     pub fn poll_order(&mut self, scene: &mut Scene) -> Option<Order> {
         let now = scene.now();
         if let Some(since) = self.unanswered_since {
-            assert!(now < since + ANSWER_LIMIT, "control {} has had no answer since {since}", self.control);
+            assert!(
+                now < since + ANSWER_LIMIT,
+                "control {} has had no answer since {since}",
+                self.control
+            );
         }
         if now < self.next_move {
             return None;
@@ -70,15 +78,26 @@ impl Operator {
         // Some masters retry while the host is still waiting for the device, and some never need to.
         let patience = scene.pick(&[150, 500, 1200, ANSWER_LIMIT]);
         self.next_move = now + patience;
-        let objects = Command { index: self.point, value: self.control, status: 0 }.encode();
+        let objects = Command {
+            index: self.point,
+            value: self.control,
+            status: 0,
+        }
+        .encode();
         match self.phase {
             Phase::Select => {
                 self.phase = Phase::Selecting;
-                Some(Order::Send { function: SELECT, objects })
+                Some(Order::Send {
+                    function: SELECT,
+                    objects,
+                })
             }
             Phase::Operate => {
                 self.phase = Phase::Operating;
-                Some(Order::Send { function: self.function, objects })
+                Some(Order::Send {
+                    function: self.function,
+                    objects,
+                })
             }
             Phase::Selecting | Phase::Operating => Some(Order::Retry),
             Phase::Done => None,
@@ -96,7 +115,11 @@ impl Operator {
     /// The model judges even an answer that is `lost` on its way to the master.
     pub fn handle_answer(&mut self, scene: &mut Scene, objects: &[u8], lost: bool) {
         let echo = Command::decode(objects).expect("the answer to a control does not echo it");
-        assert_eq!((echo.index, echo.value), (self.point, self.control), "the answer is to another control");
+        assert_eq!(
+            (echo.index, echo.value),
+            (self.point, self.control),
+            "the answer is to another control"
+        );
         self.unanswered_since = None;
         match self.phase {
             Phase::Selecting if lost => {}

@@ -71,7 +71,9 @@ impl Fault {
     ];
 
     pub fn all() -> impl Iterator<Item = Self> {
-        Self::OF_MESSAGES.into_iter().chain(Self::OF_MOMENTS.map(|(fault, _)| fault))
+        Self::OF_MESSAGES
+            .into_iter()
+            .chain(Self::OF_MOMENTS.map(|(fault, _)| fault))
     }
 }
 
@@ -94,7 +96,12 @@ impl Scene {
                 enabled.push(fault);
             }
         }
-        Self { rng, model, enabled, struck: Vec::new() }
+        Self {
+            rng,
+            model,
+            enabled,
+            struck: Vec::new(),
+        }
     }
 
     pub fn now(&self) -> Millis {

@@ -35,10 +35,22 @@ impl LineSpec {
 }
 
 pub static LINES: [LineSpec; 4] = [
-    LineSpec { url: "tcp://relay.test:20000", protocol: Protocol::Dnp3 },
-    LineSpec { url: "serial:///test/dnp3", protocol: Protocol::Dnp3 },
-    LineSpec { url: "tcp://meter.test:502", protocol: Protocol::ModbusTcp },
-    LineSpec { url: "serial:///test/modbus", protocol: Protocol::ModbusRtu },
+    LineSpec {
+        url: "tcp://relay.test:20000",
+        protocol: Protocol::Dnp3,
+    },
+    LineSpec {
+        url: "serial:///test/dnp3",
+        protocol: Protocol::Dnp3,
+    },
+    LineSpec {
+        url: "tcp://meter.test:502",
+        protocol: Protocol::ModbusTcp,
+    },
+    LineSpec {
+        url: "serial:///test/modbus",
+        protocol: Protocol::ModbusRtu,
+    },
 ];
 
 pub struct DeviceSpec {
@@ -49,12 +61,36 @@ pub struct DeviceSpec {
 }
 
 pub static DEVICES: [DeviceSpec; 6] = [
-    DeviceSpec { name: "relay", line: 0, address: 21 },
-    DeviceSpec { name: "left", line: 1, address: 22 },
-    DeviceSpec { name: "right", line: 1, address: 23 },
-    DeviceSpec { name: "meter", line: 2, address: 1 },
-    DeviceSpec { name: "pump", line: 3, address: 1 },
-    DeviceSpec { name: "valve", line: 3, address: 2 },
+    DeviceSpec {
+        name: "relay",
+        line: 0,
+        address: 21,
+    },
+    DeviceSpec {
+        name: "left",
+        line: 1,
+        address: 22,
+    },
+    DeviceSpec {
+        name: "right",
+        line: 1,
+        address: 23,
+    },
+    DeviceSpec {
+        name: "meter",
+        line: 2,
+        address: 1,
+    },
+    DeviceSpec {
+        name: "pump",
+        line: 3,
+        address: 1,
+    },
+    DeviceSpec {
+        name: "valve",
+        line: 3,
+        address: 2,
+    },
 ];
 
 impl DeviceSpec {
@@ -74,9 +110,21 @@ pub const SOUTH: usize = 1;
 pub const NEIGHBOUR: usize = 2;
 
 pub static STATIONS: [StationSpec; 3] = [
-    StationSpec { name: "north", address: 10, unsolicited: true },
-    StationSpec { name: "south", address: 11, unsolicited: false },
-    StationSpec { name: "neighbour", address: 12, unsolicited: true },
+    StationSpec {
+        name: "north",
+        address: 10,
+        unsolicited: true,
+    },
+    StationSpec {
+        name: "south",
+        address: 11,
+        unsolicited: false,
+    },
+    StationSpec {
+        name: "neighbour",
+        address: 12,
+        unsolicited: true,
+    },
 ];
 
 /// An entry in an outstation's `masters`, and the master that uses it.
@@ -90,11 +138,41 @@ pub struct Seat {
 }
 
 pub static SEATS: [Seat; 5] = [
-    Seat { name: "north/1@main", station: NORTH, channel: "main", address: 1, any: false },
-    Seat { name: "north/1@backup", station: NORTH, channel: "backup", address: 1, any: false },
-    Seat { name: "north/2@main", station: NORTH, channel: "main", address: 2, any: false },
-    Seat { name: "south/any@open", station: SOUTH, channel: "open", address: 5, any: true },
-    Seat { name: "neighbour/3@main", station: NEIGHBOUR, channel: "main", address: 3, any: false },
+    Seat {
+        name: "north/1@main",
+        station: NORTH,
+        channel: "main",
+        address: 1,
+        any: false,
+    },
+    Seat {
+        name: "north/1@backup",
+        station: NORTH,
+        channel: "backup",
+        address: 1,
+        any: false,
+    },
+    Seat {
+        name: "north/2@main",
+        station: NORTH,
+        channel: "main",
+        address: 2,
+        any: false,
+    },
+    Seat {
+        name: "south/any@open",
+        station: SOUTH,
+        channel: "open",
+        address: 5,
+        any: true,
+    },
+    Seat {
+        name: "neighbour/3@main",
+        station: NEIGHBOUR,
+        channel: "main",
+        address: 3,
+        any: false,
+    },
 ];
 
 /// An input or an output of a device.
@@ -132,7 +210,10 @@ impl Value {
         let device = (number as usize / 10_000).checked_sub(1)?;
         let slot = (number / 1000 % 10) as u16;
         let exists = device < DEVICES.len() && slot < INPUTS;
-        exists.then_some(Self { origin: Origin { device, slot }, serial: (number % 1000) as u16 })
+        exists.then_some(Self {
+            origin: Origin { device, slot },
+            serial: (number % 1000) as u16,
+        })
     }
 }
 

@@ -15,7 +15,11 @@ pub struct Wire {
 
 impl Wire {
     pub fn new(stream: DuplexStream) -> Self {
-        Self { stream, input: Vec::new(), closed: false }
+        Self {
+            stream,
+            input: Vec::new(),
+            closed: false,
+        }
     }
 
     /// Adds all that has arrived to `input`.
@@ -37,7 +41,9 @@ impl Wire {
     pub fn write(&mut self, octets: &[u8]) {
         let mut context = Context::from_waker(Waker::noop());
         match Pin::new(&mut self.stream).poll_write(&mut context, octets) {
-            Poll::Ready(Ok(written)) => assert_eq!(written, octets.len(), "the host has stopped reading"),
+            Poll::Ready(Ok(written)) => {
+                assert_eq!(written, octets.len(), "the host has stopped reading")
+            }
             Poll::Ready(Err(_)) => {}
             Poll::Pending => panic!("the host has stopped reading"),
         }

@@ -39,7 +39,11 @@ impl World {
 
         let mut lines = Vec::new();
         for line in 0..LINES.len() {
-            if layout.devices.iter().any(|&device| DEVICES[device].line == line) {
+            if layout
+                .devices
+                .iter()
+                .any(|&device| DEVICES[device].line == line)
+            {
                 lines.push(Line::new(&mut scene, line));
             }
         }
@@ -49,7 +53,13 @@ impl World {
         }
         let control_interval = scene.pick(&CONTROL_INTERVALS);
         let host = Host::new(&mut scene);
-        Self { scene, host, lines, masters, control_interval }
+        Self {
+            scene,
+            host,
+            lines,
+            masters,
+            control_interval,
+        }
     }
 
     pub fn run(mut self) -> Scene {
@@ -149,7 +159,11 @@ impl World {
 
     fn strike_device(&mut self, fault: Fault, until: Millis) {
         let device = self.pick_device();
-        note!(self.scene.now(), "it strikes {} until {until}", DEVICES[device].name);
+        note!(
+            self.scene.now(),
+            "it strikes {} until {until}",
+            DEVICES[device].name
+        );
         let line = line_of(&mut self.lines, device);
         match fault {
             Fault::DeviceHangs => line.hang(device, until),
@@ -204,8 +218,13 @@ impl World {
             while self.scene.now() < next_look {
                 self.step(MAX_STEP);
             }
-            let Some(outstanding) = self.outstanding(calm_from) else { return };
-            assert!(self.scene.now() < calm_from + LONGEST_CALM, "long after the last fault, {outstanding}");
+            let Some(outstanding) = self.outstanding(calm_from) else {
+                return;
+            };
+            assert!(
+                self.scene.now() < calm_from + LONGEST_CALM,
+                "long after the last fault, {outstanding}"
+            );
             next_look += 500;
         }
     }
@@ -225,5 +244,8 @@ impl World {
 }
 
 fn line_of(lines: &mut [Line], device: usize) -> &mut Line {
-    lines.iter_mut().find(|line| line.id == DEVICES[device].line).unwrap()
+    lines
+        .iter_mut()
+        .find(|line| line.id == DEVICES[device].line)
+        .unwrap()
 }

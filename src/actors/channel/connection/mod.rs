@@ -69,7 +69,11 @@ struct Connection {
 /// Serves a stream until it fails or ends, and returns why.
 pub(super) async fn run(link: Link, stream: Stream, peer: Peer) -> io::Error {
     let now = clock::mono();
-    let bus = link.plan.wire.serial().map(|serial| Box::new(Bus::new(serial.clone(), now, fastrand::u64(..))));
+    let bus = link
+        .plan
+        .wire
+        .serial()
+        .map(|serial| Box::new(Bus::new(serial.clone(), now, fastrand::u64(..))));
     let mut connection = Connection {
         link,
         stream,
@@ -98,8 +102,8 @@ impl Connection {
         let mut ended = None;
         loop {
             // The timer moves only for an earlier deadline, so that traffic costs no timer work.
-            if let Some(deadline) =
-                earliest([self.deadline(), ended]).filter(|deadline| set.is_none_or(|set| *deadline < set))
+            if let Some(deadline) = earliest([self.deadline(), ended])
+                .filter(|deadline| set.is_none_or(|set| *deadline < set))
             {
                 timer.as_mut().reset(deadline.into());
                 set = Some(deadline);
@@ -128,8 +132,11 @@ impl Connection {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        let partial =
-            self.parser.has_partial_frame() || self.modbus.as_ref().is_some_and(|pending| !pending.is_empty());
+        let partial = self.parser.has_partial_frame()
+            || self
+                .modbus
+                .as_ref()
+                .is_some_and(|pending| !pending.is_empty());
         earliest([
             self.link.first_frame_by,
             self.keep_alive.deadline(),
@@ -162,7 +169,11 @@ impl Connection {
         {
             self.link.first_frame_by = None;
             let permit = self.permit().await?;
-            self.link.outlet.channel.do_send(ChannelInput::Modbus(self.link.outlet.id, request, permit));
+            self.link.outlet.channel.do_send(ChannelInput::Modbus(
+                self.link.outlet.id,
+                request,
+                permit,
+            ));
         }
         Ok(())
     }
@@ -172,7 +183,10 @@ impl Connection {
             let frame = match parsed {
                 Ok(frame) => frame,
                 Err(reason) => {
-                    self.link.outlet.stats.discard(&self.link.plan.name, &self.peer, reason, None);
+                    self.link
+                        .outlet
+                        .stats
+                        .discard(&self.link.plan.name, &self.peer, reason, None);
                     continue;
                 }
             };
@@ -182,7 +196,12 @@ impl Connection {
                 bus.handle_addressed(frame.destination);
             }
             let permit = self.permit().await?;
-            self.link.outlet.channel.do_send(ChannelInput::Frame(self.link.outlet.id, frame, self.arrived, permit));
+            self.link.outlet.channel.do_send(ChannelInput::Frame(
+                self.link.outlet.id,
+                frame,
+                self.arrived,
+                permit,
+            ));
         }
         Ok(())
     }
@@ -212,7 +231,12 @@ impl Connection {
 
     async fn abandon_partial_frame(&mut self) -> io::Result<()> {
         if self.parser.has_partial_frame() {
-            self.link.outlet.stats.discard(&self.link.plan.name, &self.peer, DropReason::IncompleteFrame, None);
+            self.link.outlet.stats.discard(
+                &self.link.plan.name,
+                &self.peer,
+                DropReason::IncompleteFrame,
+                None,
+            );
         }
         while self.parser.has_partial_frame() {
             self.parser.abandon_partial_frame();
@@ -232,8 +256,10 @@ impl Connection {
             }
             self.abandon_partial_frame().await?;
         }
-        if let Some(probe) =
-            self.keep_alive.handle_timeout(now).map_err(|_| self.link.outlet.stats.cut_off(Refusal::KeepAlive))?
+        if let Some(probe) = self
+            .keep_alive
+            .handle_timeout(now)
+            .map_err(|_| self.link.outlet.stats.cut_off(Refusal::KeepAlive))?
         {
             self.link.outlet.write(Outgoing {
                 bytes: probe.encode(),
@@ -257,7 +283,11 @@ async fn next_command(
 }
 
 /// Reads, and tells `arrivals` if there is nothing to read.
-async fn read(stream: &mut Stream, buffer: &mut [u8], arrivals: &mut Arrivals) -> io::Result<usize> {
+async fn read(
+    stream: &mut Stream,
+    buffer: &mut [u8],
+    arrivals: &mut Arrivals,
+) -> io::Result<usize> {
     poll_fn(|cx| {
         let mut buffer = ReadBuf::new(buffer);
         let polled = Pin::new(&mut *stream).poll_read(cx, &mut buffer);

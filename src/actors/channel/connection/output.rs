@@ -26,13 +26,19 @@ impl Connection {
     pub(super) async fn obey(&mut self, command: Command) -> io::Result<()> {
         match command {
             Command::Write(item) => match &mut self.bus {
-                Some(bus) => {
-                    bus.push(Turn { source: item.source, length: item.bytes.len(), asked: item.asked, item: *item })
-                }
+                Some(bus) => bus.push(Turn {
+                    source: item.source,
+                    length: item.bytes.len(),
+                    asked: item.asked,
+                    item: *item,
+                }),
                 None => self.write(&item).await?,
             },
             Command::Forward(forwarded) => {
-                let busy = self.bus.as_ref().is_some_and(|bus| bus.is_busy(clock::mono()));
+                let busy = self
+                    .bus
+                    .as_ref()
+                    .is_some_and(|bus| bus.is_busy(clock::mono()));
                 self.queue_forwarded(*forwarded, busy);
                 self.transmit().await?;
             }
@@ -49,7 +55,11 @@ impl Connection {
     }
 
     pub(super) fn transmit_deadline(&self) -> Option<Instant> {
-        earliest([self.bus.as_ref().and_then(|bus| bus.deadline()), self.transit_deadline(), self.forward_at()])
+        earliest([
+            self.bus.as_ref().and_then(|bus| bus.deadline()),
+            self.transit_deadline(),
+            self.forward_at(),
+        ])
     }
 
     /// Sends what has waited for its turn, if that has come. The host's own outstations go before forwarded frames.
@@ -81,7 +91,9 @@ impl Connection {
     /// A forwarded frame stays in its queue, where it can still be given up, until the wire takes some of it.
     async fn write_forwarded(&mut self) -> io::Result<()> {
         let now = clock::mono();
-        let Some(transit) = &mut self.transit else { return Ok(()) };
+        let Some(transit) = &mut self.transit else {
+            return Ok(());
+        };
         let Some((frame, expiry)) = transit.poll_next(now) else {
             self.count_dropped();
             return Ok(());
@@ -112,7 +124,11 @@ impl Connection {
         let Outlet { stats, channel, .. } = &*self.link.outlet;
         stats.octets_sent.add(bytes.len() as u64);
         if stats.tracers.get() > 0 && self.modbus.is_none() {
-            channel.do_send(ChannelInput::Wrote(source, self.peer.address, bytes.to_vec()));
+            channel.do_send(ChannelInput::Wrote(
+                source,
+                self.peer.address,
+                bytes.to_vec(),
+            ));
         }
     }
 
@@ -146,7 +162,9 @@ impl Connection {
     fn queue_forwarded(&mut self, forwarded: Forwarded, busy: bool) {
         let now = clock::mono();
         let line = self.link.plan.wire.serial();
-        let transit = self.transit.get_or_insert_with(|| Box::new(Transit::new(line.cloned(), now)));
+        let transit = self
+            .transit
+            .get_or_insert_with(|| Box::new(Transit::new(line.cloned(), now)));
         transit.push(now, forwarded, busy);
         self.count_dropped();
     }
@@ -154,7 +172,11 @@ impl Connection {
     /// When the next forwarded frame may start.
     fn forward_at(&self) -> Option<Instant> {
         let ready = self.transit.as_ref()?.ready_at()?;
-        Some(self.bus.as_ref().map_or(ready, |bus| ready.max(bus.free_at())))
+        Some(
+            self.bus
+                .as_ref()
+                .map_or(ready, |bus| ready.max(bus.free_at())),
+        )
     }
 
     fn transit_deadline(&self) -> Option<Instant> {
@@ -162,27 +184,38 @@ impl Connection {
     }
 
     fn expire_forwarded(&mut self) {
-        let Some(transit) = &mut self.transit else { return };
+        let Some(transit) = &mut self.transit else {
+            return;
+        };
         transit.handle_timeout(clock::mono());
         self.count_dropped();
     }
 
     fn apply_routes(&mut self, hops: &[Hop]) {
-        let Some(transit) = &mut self.transit else { return };
+        let Some(transit) = &mut self.transit else {
+            return;
+        };
         transit.handle_routes(|forwarded| hops.iter().any(|hop| hop.brings(forwarded)));
         self.count_dropped();
     }
 
     fn abandon_forwarded(&mut self) {
-        let Some(transit) = &mut self.transit else { return };
+        let Some(transit) = &mut self.transit else {
+            return;
+        };
         transit.handle_closed();
         self.count_dropped();
     }
 
     fn count_dropped(&mut self) {
-        let Some(transit) = &mut self.transit else { return };
+        let Some(transit) = &mut self.transit else {
+            return;
+        };
         while let Some((frame, reason)) = transit.poll_dropped() {
-            self.link.outlet.stats.discard_forwarded(&self.link.plan.name, reason, &frame);
+            self.link
+                .outlet
+                .stats
+                .discard_forwarded(&self.link.plan.name, reason, &frame);
         }
     }
 }

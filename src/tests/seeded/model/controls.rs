@@ -48,8 +48,18 @@ impl Model {
     /// Returns the control's value.
     pub fn begin_control(&mut self, seat: usize, point: usize) -> u16 {
         let id = self.controls.all.len() as u16;
-        note!(self.now, "{} begins control {id} of {:?}", SEATS[seat].name, self.layout().output(seat, point));
-        self.controls.all.push(Control { seat, point, began: self.now, ..Control::default() });
+        note!(
+            self.now,
+            "{} begins control {id} of {:?}",
+            SEATS[seat].name,
+            self.layout().output(seat, point)
+        );
+        self.controls.all.push(Control {
+            seat,
+            point,
+            began: self.now,
+            ..Control::default()
+        });
         id
     }
 
@@ -74,14 +84,20 @@ impl Model {
         note!(self.now, "control {id} gets status {status}");
         let now = self.now;
         let control = self.control(id);
-        assert!(status != SUCCESS || control.acts > 0, "control {id} succeeded without acting: {control:?}");
+        assert!(
+            status != SUCCESS || control.acts > 0,
+            "control {id} succeeded without acting: {control:?}"
+        );
         let Some((_, first)) = control.answer else {
             control.answer = Some((now, status));
             self.check_failure_had_cause(id, status);
             return;
         };
         let may_differ = control.forgotten > 0 || (control.answer_unsaved && status == TIMEOUT);
-        assert!(status == first || may_differ, "a retry of control {id} got status {status}: {control:?}");
+        assert!(
+            status == first || may_differ,
+            "a retry of control {id} got status {status}: {control:?}"
+        );
         self.feats.push(Feat::RetryAnswered);
     }
 }
@@ -105,25 +121,46 @@ impl Model {
         control.acts += 1;
 
         let control = &self.controls.all[usize::from(id)];
-        assert!(control.acts <= 1 + control.forgotten, "control {id} acted again: {control:?}");
+        assert!(
+            control.acts <= 1 + control.forgotten,
+            "control {id} acted again: {control:?}"
+        );
         let is_shared = devices_on(DEVICES[output.device].line).count() > 1;
-        let limit = if is_shared { 2 * SOURCE_TIMEOUT } else { SOURCE_TIMEOUT } + 2 * MAX_STEP;
-        let is_prompt = control.sends.last().is_some_and(|&sent| self.now <= sent + limit);
-        assert!(is_prompt, "control {id} acted late, or was only selected: {control:?}");
+        let limit = if is_shared {
+            2 * SOURCE_TIMEOUT
+        } else {
+            SOURCE_TIMEOUT
+        } + 2 * MAX_STEP;
+        let is_prompt = control
+            .sends
+            .last()
+            .is_some_and(|&sent| self.now <= sent + limit);
+        assert!(
+            is_prompt,
+            "control {id} acted late, or was only selected: {control:?}"
+        );
 
         // The point must mean this output both when the master asked, and when the control went.
         let was_bound = |from, until| {
-            self.layouts(from, until).any(|layout| layout.output(control.seat, control.point) == Some(output))
+            self.layouts(from, until)
+                .any(|layout| layout.output(control.seat, control.point) == Some(output))
         };
         let asked = control.selected.unwrap_or(*control.sends.last().unwrap());
-        let is_right = was_bound(control.began, asked + MAX_STEP) && was_bound(self.now - 2 * MAX_STEP, self.now);
-        assert!(is_right, "control {id} acted on {output:?}, which its point is not bound to: {control:?}");
+        let is_right = was_bound(control.began, asked + MAX_STEP)
+            && was_bound(self.now - 2 * MAX_STEP, self.now);
+        assert!(
+            is_right,
+            "control {id} acted on {output:?}, which its point is not bound to: {control:?}"
+        );
     }
 }
 
 impl Model {
     fn control(&mut self, id: u16) -> &mut Control {
-        self.controls.all.get_mut(usize::from(id)).expect("a control that no master sent")
+        self.controls
+            .all
+            .get_mut(usize::from(id))
+            .expect("a control that no master sent")
     }
 
     pub fn step_clock(&mut self) {
@@ -132,9 +169,13 @@ impl Model {
 
     pub(super) fn interrupt_controls(&mut self, unsaved_from: Option<Millis>) {
         for control in &mut self.controls.all {
-            let Some(&sent) = control.sends.last() else { continue };
+            let Some(&sent) = control.sends.last() else {
+                continue;
+            };
             let is_unsaved = |time| unsaved_from.is_some_and(|from| time >= from);
-            let answer_is_saved = control.answer.is_some_and(|(answered, _)| !is_unsaved(answered));
+            let answer_is_saved = control
+                .answer
+                .is_some_and(|(answered, _)| !is_unsaved(answered));
             control.interrupted |= control.answer.is_none();
             control.answer_unsaved |= !answer_is_saved && unsaved_from.is_some();
             // Across a restart, only the system's clock can tell whether a retry is within the repeat window.
@@ -154,17 +195,28 @@ impl Model {
         let output = self.layout().output(control.seat, control.point).unwrap();
         let from = control.began.saturating_sub(RECOVERY);
         let was_troubled = self.troubled[output.device] >= from;
-        let was_rebound = self
-            .layouts(from, self.now)
-            .any(|layout| !layout.has_seat(control.seat) || layout.output(control.seat, control.point) != Some(output));
+        let was_rebound = self.layouts(from, self.now).any(|layout| {
+            !layout.has_seat(control.seat)
+                || layout.output(control.seat, control.point) != Some(output)
+        });
         let latest_move = |other: &Control| other.sends.last().copied().unwrap_or(other.began);
-        let crowd = self.controls.all.iter().filter(|other| control.began < latest_move(other) + CROWDING).count();
-        assert!(was_troubled || was_rebound || crowd > 1, "control {id} failed for no reason: {control:?}");
+        let crowd = self
+            .controls
+            .all
+            .iter()
+            .filter(|other| control.began < latest_move(other) + CROWDING)
+            .count();
+        assert!(
+            was_troubled || was_rebound || crowd > 1,
+            "control {id} failed for no reason: {control:?}"
+        );
     }
 
     pub(super) fn judge_controls(&mut self) {
         for (id, control) in self.controls.all.iter().enumerate() {
-            let Some((answered, status)) = control.answer else { continue };
+            let Some((answered, status)) = control.answer else {
+                continue;
+            };
             let feat = match status {
                 SUCCESS if control.selected.is_some() => {
                     self.check_select_stood_alone(id, control);
@@ -172,12 +224,19 @@ impl Model {
                 }
                 SUCCESS => Feat::DirectOperate,
                 TIMEOUT => {
-                    let may_have_gone = control.forwarded || control.interrupted || self.was_cut(control, answered);
-                    assert!(may_have_gone, "control {id} timed out, but was never sent: {control:?}");
+                    let may_have_gone =
+                        control.forwarded || control.interrupted || self.was_cut(control, answered);
+                    assert!(
+                        may_have_gone,
+                        "control {id} timed out, but was never sent: {control:?}"
+                    );
                     Feat::ControlTimedOut
                 }
                 _ => {
-                    assert!(control.acts <= control.forgotten, "control {id} failed, but acted: {control:?}");
+                    assert!(
+                        control.acts <= control.forgotten,
+                        "control {id} failed, but acted: {control:?}"
+                    );
                     Feat::ControlFailed
                 }
             };
@@ -187,19 +246,29 @@ impl Model {
 
     /// The host cannot know whether what it wrote to a line as it broke went out.
     fn was_cut(&self, control: &Control, answered: Millis) -> bool {
-        let outputs =
-            self.layouts(control.began, answered).filter_map(|layout| layout.output(control.seat, control.point));
+        let outputs = self
+            .layouts(control.began, answered)
+            .filter_map(|layout| layout.output(control.seat, control.point));
         let lines: Vec<usize> = outputs.map(|output| DEVICES[output.device].line).collect();
-        self.controls.cuts.iter().any(|(cut, line)| (control.began..=answered).contains(cut) && lines.contains(line))
+        self.controls
+            .cuts
+            .iter()
+            .any(|(cut, line)| (control.began..=answered).contains(cut) && lines.contains(line))
     }
 
     /// An operate that succeeded shows that its select stood until then, so no other can have been granted meanwhile.
     fn check_select_stood_alone(&self, id: usize, control: &Control) {
         let stood = control.selected.unwrap() + 1..control.sends[0];
         for other in &self.controls.all {
-            let same_output = SEATS[other.seat].station == SEATS[control.seat].station && other.point == control.point;
-            let overlaps = other.selected.is_some_and(|granted| stood.contains(&granted));
-            assert!(!(same_output && overlaps), "two selects stood: control {id}, {control:?}, and {other:?}");
+            let same_output = SEATS[other.seat].station == SEATS[control.seat].station
+                && other.point == control.point;
+            let overlaps = other
+                .selected
+                .is_some_and(|granted| stood.contains(&granted));
+            assert!(
+                !(same_output && overlaps),
+                "two selects stood: control {id}, {control:?}, and {other:?}"
+            );
         }
     }
 }

@@ -56,7 +56,9 @@ struct Track {
 
 impl Inbox {
     fn has(&self, debt: &Debt) -> bool {
-        self.points.get(&debt.point).is_some_and(|track| track.delivered.contains(&debt.value))
+        self.points
+            .get(&debt.point)
+            .is_some_and(|track| track.delivered.contains(&debt.value))
     }
 
     fn saw_overflow_since(&self, time: Millis) -> bool {
@@ -75,11 +77,15 @@ impl Model {
         let offered = self.events.offered.remove(&value).unwrap();
         for seat in 0..SEATS.len() {
             for point in 0..self.layout().input_count(seat) {
-                let is_mapped = self
-                    .layouts(offered, self.now)
-                    .all(|layout| layout.has_seat(seat) && layout.input(seat, point) == Some(value.origin));
+                let is_mapped = self.layouts(offered, self.now).all(|layout| {
+                    layout.has_seat(seat) && layout.input(seat, point) == Some(value.origin)
+                });
                 if is_mapped {
-                    self.events.inboxes[seat].debts.push(Debt { point, value, offered });
+                    self.events.inboxes[seat].debts.push(Debt {
+                        point,
+                        value,
+                        offered,
+                    });
                 }
             }
         }
@@ -87,7 +93,12 @@ impl Model {
 
     /// The device will send its events again, and the host can recognise only those with a time.
     pub fn lose_hosts_confirm(&mut self, device: usize) {
-        for &value in self.events.offered.keys().filter(|value| value.origin.device == device) {
+        for &value in self
+            .events
+            .offered
+            .keys()
+            .filter(|value| value.origin.device == device)
+        {
             self.events.confirmed_in_vain.insert(value);
             if !value.origin.is_timed() {
                 self.events.doubtful.insert(value);
@@ -108,7 +119,9 @@ impl Model {
                 layout.has_seat(seat) && origins.any(|origin| origin.device == device)
             });
             if draws_on_it {
-                self.events.inboxes[seat].overflows_owed.push((device, flagged));
+                self.events.inboxes[seat]
+                    .overflows_owed
+                    .push((device, flagged));
             }
         }
     }
@@ -126,7 +139,11 @@ impl Model {
         let value = self.trace(seat, event, 0);
         if has_devices_time(event) {
             let expected = Some(self.device_time(value));
-            assert_eq!(event.time, expected, "{} got {event:?} with its time changed", SEATS[seat].name);
+            assert_eq!(
+                event.time, expected,
+                "{} got {event:?} with its time changed",
+                SEATS[seat].name
+            );
         } else {
             self.check_stamp(seat, event, value);
         }
@@ -149,15 +166,31 @@ impl Model {
         }
         let may_be_a_return = is_newest && !has_devices_time(event);
         let is_excused = self.excuse(seat, event, value, may_be_a_return, was_offline);
-        assert!(is_excused, "{} got {event:?} again or out of order, after #{}", SEATS[seat].name, newest.unwrap());
+        assert!(
+            is_excused,
+            "{} got {event:?} again or out of order, after #{}",
+            SEATS[seat].name,
+            newest.unwrap()
+        );
     }
 
     /// Finds a reason for an event that is no newer than the last, and uses that reason up.
-    fn excuse(&mut self, seat: usize, event: &Sample, value: Value, may_be_a_return: bool, was_offline: bool) -> bool {
+    fn excuse(
+        &mut self,
+        seat: usize,
+        event: &Sample,
+        value: Value,
+        may_be_a_return: bool,
+        was_offline: bool,
+    ) -> bool {
         let born = self.born(value);
         let short_queues = self.layout().short_queues;
         let inbox = &mut self.events.inboxes[seat];
-        if let Some(position) = inbox.may_return.iter().position(|earlier| is_same(earlier, event)) {
+        if let Some(position) = inbox
+            .may_return
+            .iter()
+            .position(|earlier| is_same(earlier, event))
+        {
             inbox.may_return.swap_remove(position);
             self.feats.push(Feat::RepeatExcused);
             return true;
@@ -184,7 +217,9 @@ impl Model {
 
     pub fn confirm(&mut self, seat: usize, events: Vec<Sample>) {
         let now = self.now;
-        self.events.inboxes[seat].confirmed.extend(events.into_iter().map(|event| (now, event)));
+        self.events.inboxes[seat]
+            .confirmed
+            .extend(events.into_iter().map(|event| (now, event)));
     }
 
     pub fn lose_confirm(&mut self, seat: usize, events: Vec<Sample>) {
@@ -213,13 +248,20 @@ impl Model {
 impl Model {
     /// The point may come online anew, with an event that bears the value that it had.
     pub(super) fn allow_return(&mut self, seat: usize, point: usize) {
-        self.events.inboxes[seat].points.entry(point).or_default().silent_outages += 1;
+        self.events.inboxes[seat]
+            .points
+            .entry(point)
+            .or_default()
+            .silent_outages += 1;
     }
 
     /// The host does not store which events it has confirmed, so even a clean stop forgets them.
     pub(super) fn doubt_vain_confirms(&mut self) {
-        let still_offered =
-            self.events.confirmed_in_vain.iter().filter(|value| self.events.offered.contains_key(value));
+        let still_offered = self
+            .events
+            .confirmed_in_vain
+            .iter()
+            .filter(|value| self.events.offered.contains_key(value));
         self.events.doubtful.extend(still_offered);
     }
 
@@ -235,9 +277,13 @@ impl Model {
     pub(super) fn outstanding_event(&self) -> Option<String> {
         for (inbox, seat) in self.events.inboxes.iter().zip(&SEATS) {
             for debt in &inbox.debts {
-                let overflowed = self.layout().short_queues && inbox.saw_overflow_since(debt.offered);
+                let overflowed =
+                    self.layout().short_queues && inbox.saw_overflow_since(debt.offered);
                 if !inbox.has(debt) && !overflowed {
-                    return Some(format!("{} never got {:?} on point {}", seat.name, debt.value, debt.point));
+                    return Some(format!(
+                        "{} never got {:?} on point {}",
+                        seat.name, debt.value, debt.point
+                    ));
                 }
             }
             for &(device, flagged) in &inbox.overflows_owed {
@@ -255,7 +301,11 @@ impl Model {
     pub(super) fn count_deliveries(&mut self) {
         for inbox in &self.events.inboxes {
             for debt in &inbox.debts {
-                self.feats.push(if inbox.has(debt) { Feat::OwedEventDelivered } else { Feat::QueueOverflowed });
+                self.feats.push(if inbox.has(debt) {
+                    Feat::OwedEventDelivered
+                } else {
+                    Feat::QueueOverflowed
+                });
             }
             for &(_, flagged) in &inbox.overflows_owed {
                 if inbox.saw_overflow_since(flagged) {
@@ -268,11 +318,20 @@ impl Model {
 
 fn has_devices_time(event: &Sample) -> bool {
     const DAY: u64 = 86_400_000;
-    event.time.is_some_and(|time| time.abs_diff(DEVICE_EPOCH) < DAY)
+    event
+        .time
+        .is_some_and(|time| time.abs_diff(DEVICE_EPOCH) < DAY)
 }
 
 /// The host's own stamp is left out, since it changes when the master sets its clock.
 fn is_same(one: &Sample, other: &Sample) -> bool {
-    let identity = |event: &Sample| (event.point, event.flags, event.number, has_devices_time(event));
+    let identity = |event: &Sample| {
+        (
+            event.point,
+            event.flags,
+            event.number,
+            has_devices_time(event),
+        )
+    };
     identity(one) == identity(other)
 }

@@ -67,7 +67,11 @@ impl Model {
         Self {
             now: 0,
             feats: Vec::new(),
-            eras: vec![Era { layout, from: 0, until: Millis::MAX }],
+            eras: vec![Era {
+                layout,
+                from: 0,
+                until: Millis::MAX,
+            }],
             troubled: Default::default(),
             values: values::Values::new(),
             events: Default::default(),
@@ -81,7 +85,10 @@ impl Model {
 
     /// Each configuration that was in force at some moment of this span.
     fn layouts(&self, from: Millis, until: Millis) -> impl Iterator<Item = &Layout> {
-        self.eras.iter().filter(move |era| era.from <= until && from <= era.until).map(|era| &era.layout)
+        self.eras
+            .iter()
+            .filter(move |era| era.from <= until && from <= era.until)
+            .map(|era| &era.layout)
     }
 
     /// A reload began at `began`, and has just ended.
@@ -98,7 +105,11 @@ impl Model {
             }
         }
         self.eras.last_mut().unwrap().until = self.now;
-        self.eras.push(Era { layout, from: began, until: Millis::MAX });
+        self.eras.push(Era {
+            layout,
+            from: began,
+            until: Millis::MAX,
+        });
     }
 
     /// The host has ended. If not cleanly, it may have forgotten whatever happened from `unsaved_from` on.
@@ -136,7 +147,8 @@ impl Model {
 
     /// The first thing that has yet to come right since the calm began.
     pub fn outstanding(&self, calm_from: Millis) -> Option<String> {
-        self.outstanding_value(calm_from).or_else(|| self.outstanding_event())
+        self.outstanding_value(calm_from)
+            .or_else(|| self.outstanding_event())
     }
 
     /// The checks that need the whole story.

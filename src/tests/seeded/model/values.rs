@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use super::{Feat, Model};
 use crate::tests::seeded::Millis;
 use crate::tests::seeded::codec::Sample;
-use crate::tests::seeded::site::{DEVICE_EPOCH, DEVICES, INPUTS, MASTER_EPOCH, MAX_STEP, Origin, SEATS, Value};
+use crate::tests::seeded::site::{
+    DEVICE_EPOCH, DEVICES, INPUTS, MASTER_EPOCH, MAX_STEP, Origin, SEATS, Value,
+};
 
 /// Time enough for a poll to fall due, wait behind a dead neighbour, and time out.
 const STALE_AFTER: Millis = 4500;
@@ -44,7 +46,10 @@ impl Values {
 
 impl Model {
     pub fn current(&self, origin: Origin) -> Value {
-        Value { origin, serial: self.values.births(origin).len() as u16 - 1 }
+        Value {
+            origin,
+            serial: self.values.births(origin).len() as u16 - 1,
+        }
     }
 
     pub fn born(&self, value: Value) -> Millis {
@@ -73,18 +78,26 @@ impl Model {
     /// The value in an online sample, which its point must have been bound to at some time since `from`.
     pub(super) fn trace(&self, seat: usize, sample: &Sample, from: Millis) -> Value {
         let name = SEATS[seat].name;
-        let value = Value::from_number(sample.number).filter(|value| *value <= self.current(value.origin));
-        let value = value.unwrap_or_else(|| panic!("{name} got {sample:?} online, which no device ever had"));
+        let value =
+            Value::from_number(sample.number).filter(|value| *value <= self.current(value.origin));
+        let value = value
+            .unwrap_or_else(|| panic!("{name} got {sample:?} online, which no device ever had"));
         let from = from.max(self.born(value));
-        let was_bound =
-            self.layouts(from, self.now).any(|layout| layout.input(seat, sample.point) == Some(value.origin));
-        assert!(was_bound, "{name} got {sample:?} online, from an origin that the point is not bound to");
+        let was_bound = self
+            .layouts(from, self.now)
+            .any(|layout| layout.input(seat, sample.point) == Some(value.origin));
+        assert!(
+            was_bound,
+            "{name} got {sample:?} online, from an origin that the point is not bound to"
+        );
         value
     }
 
     /// A master has a static value, in answer to the read that it sent at `asked`.
     pub fn show(&mut self, seat: usize, asked: Millis, sample: &Sample) {
-        self.values.shown.insert((seat, sample.point), (asked, *sample));
+        self.values
+            .shown
+            .insert((seat, sample.point), (asked, *sample));
         if !sample.is_online() {
             self.feats.push(Feat::PointOffline);
             return;
@@ -94,12 +107,29 @@ impl Model {
         let device = value.origin.device;
 
         // Only a DNP3 source has anything to wait on the disk for.
-        let disk_troubled = self.values.disk_troubled.is_some_and(|at| asked < at + STALE_AFTER);
-        let limit = if disk_troubled && DEVICES[device].is_dnp3() { STALE_AFTER + DISK_PATIENCE } else { STALE_AFTER };
+        let disk_troubled = self
+            .values
+            .disk_troubled
+            .is_some_and(|at| asked < at + STALE_AFTER);
+        let limit = if disk_troubled && DEVICES[device].is_dnp3() {
+            STALE_AFTER + DISK_PATIENCE
+        } else {
+            STALE_AFTER
+        };
         let heard = self.values.heard[device];
-        assert!(asked < heard + limit, "{name} got {sample:?} online, from a device last heard at {heard}");
-        if let Some(&replaced) = self.values.births(value.origin).get(usize::from(value.serial) + 1) {
-            assert!(asked < replaced + limit, "{name} got {sample:?} online, though it changed at {replaced}");
+        assert!(
+            asked < heard + limit,
+            "{name} got {sample:?} online, from a device last heard at {heard}"
+        );
+        if let Some(&replaced) = self
+            .values
+            .births(value.origin)
+            .get(usize::from(value.serial) + 1)
+        {
+            assert!(
+                asked < replaced + limit,
+                "{name} got {sample:?} online, though it changed at {replaced}"
+            );
         }
     }
 
@@ -126,21 +156,35 @@ impl Model {
             return;
         }
         let span = MASTER_EPOCH + born - MAX_STEP..=MASTER_EPOCH + self.now + MAX_STEP;
-        assert!(span.contains(&event.time.unwrap()), "{} got {event:?}, timed outside {span:?}", SEATS[seat].name);
+        assert!(
+            span.contains(&event.time.unwrap()),
+            "{} got {event:?}, timed outside {span:?}",
+            SEATS[seat].name
+        );
         self.feats.push(Feat::ClockChecked);
     }
 
     pub(super) fn outstanding_value(&self, calm_from: Millis) -> Option<String> {
         for (seat, spec) in SEATS.iter().enumerate() {
             for point in 0..self.layout().input_count(seat) {
-                let shown = self.values.shown.get(&(seat, point)).filter(|(asked, _)| *asked > calm_from);
+                let shown = self
+                    .values
+                    .shown
+                    .get(&(seat, point))
+                    .filter(|(asked, _)| *asked > calm_from);
                 let Some((_, sample)) = shown else {
                     return Some(format!("{} has not been shown point {point}", spec.name));
                 };
-                let truth = self.layout().input(seat, point).map(|origin| self.current(origin));
+                let truth = self
+                    .layout()
+                    .input(seat, point)
+                    .map(|origin| self.current(origin));
                 let online = Value::from_number(sample.number).filter(|_| sample.is_online());
                 if online != truth {
-                    return Some(format!("{} is shown {sample:?} in place of {truth:?}", spec.name));
+                    return Some(format!(
+                        "{} is shown {sample:?} in place of {truth:?}",
+                        spec.name
+                    ));
                 }
             }
         }
