@@ -16,6 +16,7 @@ mod http;
 pub mod internals;
 mod logging;
 mod master;
+mod modbus;
 mod outstation;
 mod protocol;
 mod sources;

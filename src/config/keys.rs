@@ -8,6 +8,7 @@ use serde::Deserialize;
 
 use super::scalars::{Indices, Later, Many, MasterAddress, Network};
 use super::sources::AnySourceKeys;
+use crate::modbus::{ByteOrder, Format};
 use crate::outstation::settings::{
     ApplicationSettings, ControlSettings, EventSettings, LinkSettings, RestartSettings, TimeSync,
     UnsolicitedSettings, keys,
@@ -16,7 +17,6 @@ use crate::outstation::table::{Model, OperateMode, OutputAction};
 use crate::protocol::app::{Function, Variation};
 use crate::protocol::link::Address;
 use crate::protocol::point::{Classes, Kind};
-use crate::sources::modbus::{ByteOrder, Format};
 use crate::sources::simulation::Waveform;
 use crate::units::{Span, Timeout, Within};
 use crate::wires::Parity;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::document::At;
 use super::keys::{FollowsKeys, FrozenKeys, PointKeys};
 use super::scalars::{Many, boolean};
+use crate::modbus::Format;
 use crate::outstation::table::{
     CrobPattern, Decider, Follower, OperateMode, OutputAction, OutputSpec, Point, PointSpec,
     keys_for_all_digits,
@@ -13,7 +14,6 @@ use crate::outstation::table::{
 use crate::protocol::app::{Encoding, Role, TimeField, Variation};
 use crate::protocol::point::{Classes, DOUBLE_BIT_STATES, Kind, PointId, Value};
 use crate::protocol::unhex;
-use crate::sources::modbus::Format;
 use crate::sources::simulation::Waveform;
 
 /// Whether a key means anything for a kind of point.

@@ -10,13 +10,13 @@ use serde::de::IgnoredAny;
 use serde::{Deserialize, Deserializer};
 
 use crate::master::TimeProcedure;
+use crate::modbus::{ByteOrder, Format};
 use crate::outstation::settings::{ApplicationConfirm, TimeSync, UnsolicitedMode};
 use crate::outstation::support::FUNCTIONS;
 use crate::outstation::table::{Model, OperateMode, OutputAction};
 use crate::protocol::app::{Function, Variation};
 use crate::protocol::link::{Address, ConfirmMode};
 use crate::protocol::point::{Classes, Kind};
-use crate::sources::modbus::{ByteOrder, Format};
 use crate::units::{Timeout, by_name, choose, scalar};
 use crate::wires::Parity;
 use crate::wires::modem::Script;

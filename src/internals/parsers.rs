@@ -5,14 +5,14 @@ use crate::master::{Duty, Line, Options, Report, Safekeeping, TimeProcedure, Tim
 use crate::outstation::request;
 use crate::protocol::app::{Fragment, measurements};
 use crate::protocol::explain::Explainer;
-use crate::protocol::link::{Address, Control, Frame, Parser, parse_frame};
+use crate::protocol::link::{Address, Frame, LinkControl, Parser, parse_frame};
 use crate::protocol::transport::Reassembler;
 
 /// One segment from `source`, with a valid header and CRCs.
 pub(super) fn carried(control: u8, source: u16, destination: u16, fragment: &[u8]) -> Frame {
     let payload = [&[0xC0], &fragment[..fragment.len().min(249)]].concat();
     Frame {
-        control: Control(control),
+        control: LinkControl(control),
         source: Address(source),
         destination: Address(destination),
         payload,

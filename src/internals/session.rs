@@ -13,7 +13,7 @@ use crate::outstation::masters::MasterId;
 use crate::outstation::points::{Database, Effect, Update};
 use crate::outstation::session::{Session, SessionOutput};
 use crate::protocol::app::{Fragment, Function, measurements};
-use crate::protocol::link::{Control, Frame, parse_frame};
+use crate::protocol::link::{Frame, LinkControl, parse_frame};
 use crate::protocol::point::{Flags, Kind, PointId};
 use crate::protocol::time::{Now, Timestamp, earliest};
 use crate::protocol::transport::Reassembler;
@@ -109,7 +109,7 @@ impl Outstation {
                 self.session.handle_frame(
                     now,
                     &Frame {
-                        control: Control(*control),
+                        control: LinkControl(*control),
                         payload: payload.to_vec(),
                         ..frame
                     },

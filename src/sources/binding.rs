@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Source;
-use super::modbus::Register;
+use crate::modbus::Register;
 use crate::outstation::points::Update;
 use crate::protocol::app::{Command, Control, Variation};
 use crate::protocol::point::{Flags, Kind, PointId};

@@ -8,6 +8,7 @@ use proptest::test_runner::RngSeed;
 
 use super::prelude::*;
 use crate::internals;
+use crate::modbus::{Area, ByteOrder, Format, Register};
 use crate::outstation::events::Recipient;
 use crate::outstation::events::{Event, EventBuffer, Fetch, Receipt, Selector, Wanted};
 use crate::outstation::job::{EventQuery, Outcome, Ticket};
@@ -20,7 +21,6 @@ use crate::protocol::app::{
 use crate::protocol::link::{Address, Endpoint, LinkOptions, Parser, parse_frame};
 use crate::protocol::point::{Classes, Value};
 use crate::protocol::time::Stamp;
-use crate::sources::modbus::{Area, ByteOrder, Format, Register};
 
 #[derive(Clone, Debug)]
 enum Step {

@@ -32,10 +32,10 @@ use super::driver::{ActorKind, Driver, Task};
 use super::session::{SessionActor, SessionInput};
 use crate::clock;
 use crate::config::plan::ChannelPlan;
+use crate::modbus::server;
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::link::{Address, Frame};
 use crate::protocol::time::Timestamp;
-use crate::sources::modbus::server;
 use crate::wires::{Peer, Stream};
 
 pub type Seat = switchboard::Seat<Addr<SessionActor>>;

@@ -6,7 +6,7 @@ use super::outlet::Command;
 use super::{Channel, ConnectionId, Outgoing, Permit};
 use crate::actors::points::PointsInput;
 use crate::actors::session::SessionInput;
-use crate::sources::modbus::server::Request;
+use crate::modbus::server::Request;
 
 /// The highest unit identifier on an RTU line.
 const MAX_UNIT: u16 = 247;

@@ -27,6 +27,9 @@ pub type Leaving = (Arc<str>, oneshot::Receiver<Saved>);
 /// A session that has yet to be started, with its master's position.
 type NewSession = (usize, Mailbox<SessionActor>);
 
+/// Whether an earlier master and a present one are the same.
+type Likeness<'a> = &'a dyn Fn(&MasterPlan, &MasterPlan) -> bool;
+
 /// Whether a new session may have a queue and requests to take over.
 #[derive(Clone, Copy)]
 enum Past {
@@ -169,7 +172,7 @@ impl Site<'_> {
         let is_same_port = |earlier: &MasterPlan, master: &MasterPlan| {
             self.old.channels[&earlier.channel].address == self.channels[&master.channel].address
         };
-        let likenesses: [&dyn Fn(&MasterPlan, &MasterPlan) -> bool; 3] = [
+        let likenesses: [Likeness<'_>; 3] = [
             &|earlier, master| earlier.key() == master.key(),
             &|earlier, master| earlier.address == master.address && is_same_port(earlier, master),
             &|earlier, master| {

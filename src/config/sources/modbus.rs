@@ -5,9 +5,10 @@ use serde::Deserialize;
 
 use super::{DeviceMaker, FromEntry, SourceEntry, Syntax};
 use crate::config::scalars::Many;
+use crate::modbus::{Area, Format, Register};
 use crate::outstation::settings::keys;
 use crate::protocol::point::Kind;
-use crate::sources::modbus::{Area, Format, ModbusDevice, Register};
+use crate::sources::modbus::ModbusDevice;
 use crate::sources::{Device, Origin};
 use crate::units::Within;
 

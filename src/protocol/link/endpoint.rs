@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use super::frame::{Address, Control, Frame, LinkFunction, payload_limit, put_frame};
+use super::frame::{Address, Frame, LinkControl, LinkFunction, payload_limit, put_frame};
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::named_enum;
 use crate::protocol::transport::{Reassembler, SegmentHeader};
@@ -169,7 +169,7 @@ impl Endpoint {
         })
     }
 
-    fn acknowledge(&mut self, control: Control) -> Result<(), DropReason> {
+    fn acknowledge(&mut self, control: LinkControl) -> Result<(), DropReason> {
         let Some(expected) = self.expected_bit else {
             self.put_bare(LinkFunction::Nack);
             return Err(DropReason::LinkNotReset);
@@ -255,7 +255,7 @@ impl Endpoint {
             return self.put_bare(function);
         }
         if let Some(fragment) = self.queue.pop_front() {
-            let control = Control::new(
+            let control = LinkControl::new(
                 self.options.is_master,
                 function,
                 self.next_bit == Some(true),
@@ -284,7 +284,8 @@ impl Endpoint {
     }
 
     fn put_unconfirmed(&mut self, fragment: &[u8]) {
-        let control = Control::new(self.options.is_master, LinkFunction::UnconfirmedData, false);
+        let control =
+            LinkControl::new(self.options.is_master, LinkFunction::UnconfirmedData, false);
         self.out.reserve(fragment.len() + fragment.len() / 5 + 16);
         for offset in (0..fragment.len()).step_by(self.segment_size()) {
             self.put_segment(control, fragment, offset);
@@ -292,7 +293,7 @@ impl Endpoint {
         }
     }
 
-    fn put_segment(&mut self, control: Control, fragment: &[u8], offset: usize) {
+    fn put_segment(&mut self, control: LinkControl, fragment: &[u8], offset: usize) {
         let end = fragment.len().min(offset + self.segment_size());
         let header = SegmentHeader::new(offset == 0, end == fragment.len(), self.sequence);
         self.put(control, Some(header), &fragment[offset..end]);
@@ -300,13 +301,13 @@ impl Endpoint {
 
     fn put_bare(&mut self, function: LinkFunction) {
         self.put(
-            Control::new(self.options.is_master, function, false),
+            LinkControl::new(self.options.is_master, function, false),
             None,
             &[],
         );
     }
 
-    fn put(&mut self, control: Control, header: Option<SegmentHeader>, data: &[u8]) {
+    fn put(&mut self, control: LinkControl, header: Option<SegmentHeader>, data: &[u8]) {
         put_frame(
             &mut self.out,
             control,

@@ -72,9 +72,9 @@ impl LinkFunction {
 
 /// The control octet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Control(pub u8);
+pub struct LinkControl(pub u8);
 
-impl Control {
+impl LinkControl {
     pub fn new(from_master: bool, function: LinkFunction, count_bit: bool) -> Self {
         Self(u8::from(from_master) << 7 | u8::from(count_bit) << 5 | function.bits())
     }
@@ -99,7 +99,7 @@ impl Control {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Frame {
-    pub control: Control,
+    pub control: LinkControl,
     pub destination: Address,
     pub source: Address,
     pub payload: Vec<u8>,
@@ -148,7 +148,7 @@ pub(super) fn payload_limit(max_frame: usize) -> usize {
 /// The payload is `first`, if there is one, and then `rest`, so that a segment need not be copied behind its header.
 pub(super) fn put_frame(
     out: &mut Vec<u8>,
-    control: Control,
+    control: LinkControl,
     to: Address,
     from: Address,
     first: Option<u8>,

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::frame::{Address, Control, Frame, LinkFunction};
+use super::frame::{Address, Frame, LinkControl, LinkFunction};
 
 /// Whom to ask for link status, and how patiently.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,7 +63,7 @@ impl KeepAlive {
             return Err(PeerDead);
         }
         (self.since, self.unanswered) = (now, self.unanswered + 1);
-        let control = Control::new(false, LinkFunction::RequestStatus, false);
+        let control = LinkControl::new(false, LinkFunction::RequestStatus, false);
         Ok(Some(Frame {
             control,
             destination: probe.master,

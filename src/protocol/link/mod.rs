@@ -8,7 +8,7 @@ mod parser;
 
 pub use endpoint::{ConfirmMode, Endpoint, LinkOptions};
 #[cfg(any(test, feature = "internals"))]
-pub use frame::Control;
+pub use frame::LinkControl;
 pub use frame::{Address, Frame, MAX_FRAME, frame_length};
 pub use keep_alive::{KeepAlive, Probe};
 pub use parser::{FrameError, Parser, parse_frame};

@@ -1,7 +1,7 @@
 //! Finds frames in a stream of octets, and finds them again after damage.
 
 use super::crc::crc;
-use super::frame::{Address, BLOCK, Control, Frame, HEADER, START, frame_length};
+use super::frame::{Address, BLOCK, Frame, HEADER, LinkControl, START, frame_length};
 use crate::protocol::drop_reason::DropReason;
 
 /// What is wrong with the octets where a frame should start. Offsets count from there.
@@ -37,7 +37,7 @@ pub fn parse_frame(bytes: &[u8]) -> Result<(Frame, usize), FrameError> {
     let address = |at: usize| Address(u16::from_le_bytes([header[at], header[at + 1]]));
     Ok((
         Frame {
-            control: Control(header[3]),
+            control: LinkControl(header[3]),
             destination: address(4),
             source: address(6),
             payload,

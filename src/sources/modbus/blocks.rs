@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Area, Register};
+use crate::modbus::{Area, Register};
 
 /// The protocol's limit on bits in one read.
 const MAX_BITS: u32 = 2000;
@@ -76,7 +76,7 @@ pub fn plan(registers: BTreeSet<Register>, max_gap: u16, max_registers: u16) -> 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::sources::modbus::{ByteOrder, Format};
+    use crate::modbus::{ByteOrder, Format};
 
     fn reads(
         area: Area,

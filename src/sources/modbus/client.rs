@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use super::framing::{self, Adu, OutOfStep};
 use super::ledger::{FenceOutcome, Intent, Ledger, Verdict};
 use super::request::{Fault, Request};
+use crate::modbus::framing::{self, Adu, OutOfStep};
 use crate::wires::Serial;
 
 /// RTU frames are told apart by three and a half characters of silence, and by no less than this.

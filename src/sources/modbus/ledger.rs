@@ -7,8 +7,8 @@
 
 use std::collections::HashMap;
 
-use super::Area;
 use super::request::Request;
+use crate::modbus::Area;
 
 /// Where fences prove nothing, the way is taken to be clear after this many signs of life with no stray reply among
 /// them. A slow device would have had to send one.

@@ -5,17 +5,12 @@
 
 mod blocks;
 mod client;
-mod framing;
 mod ledger;
 mod poller;
-mod register;
 mod request;
-pub mod server;
 mod unit;
 
 use std::time::Duration;
-
-pub use register::{Area, ByteOrder, Format, Register};
 
 use super::{Poller, Protocol};
 use crate::wires::Dial;

@@ -2,11 +2,9 @@
 
 use tokio_modbus::ExceptionCode;
 
-use super::Area;
+use crate::modbus::Area;
+use crate::modbus::framing::EXCEPTION;
 use crate::protocol::app::Status;
-
-/// Marks the function code of a reply that refuses its request.
-pub const EXCEPTION: u8 = 0x80;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Request {

@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use tokio_modbus::ExceptionCode::{IllegalDataAddress, IllegalDataValue, IllegalFunction};
 
+use super::ModbusDevice;
 use super::blocks::{self, Block};
 use super::request::{Fault, Request};
-use super::{ModbusDevice, Register};
+use crate::modbus::Register;
 use crate::outstation::points::Update;
 use crate::protocol::app::{Command, Control, Operation, Status};
 use crate::sources::{Binding, Feed, FeedSetup, LineIo, Origin};

@@ -1,7 +1,7 @@
 //! Requests into frames, and frames out of what arrives, for Modbus TCP and RTU.
 
-use super::request::EXCEPTION;
-
+/// Marks the function code of a reply that refuses its request.
+pub const EXCEPTION: u8 = 0x80;
 const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_MODBUS);
 /// A transaction, a protocol, a length and a unit.
 const TCP_HEADER: usize = 7;

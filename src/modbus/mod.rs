@@ -1,0 +1,7 @@
+//! Modbus on the wire, for the sources that poll with it and for a port that has been switched to it.
+
+pub mod framing;
+mod register;
+pub mod server;
+
+pub use register::{Area, ByteOrder, Format, Register};
