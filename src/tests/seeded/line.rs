@@ -108,6 +108,7 @@ impl Node {
             _ => {}
         }
         self.outbox.push_back((due, octets));
+        scene.model.post_reply(self.id);
     }
 
     fn step(&mut self, scene: &mut Scene, mut wire: Option<&mut Wire>) {
@@ -138,6 +139,9 @@ impl Node {
                 wire.write(&octets);
                 scene.model.hear_from(self.id);
             }
+        }
+        if self.outbox.is_empty() && self.double.is_empty() {
+            scene.model.drain_replies(self.id);
         }
     }
 

@@ -15,6 +15,8 @@ pub struct Events {
     doubtful: BTreeSet<Value>,
     /// Events whose confirm the host sent in vain. It knows the timed ones again for as long as it runs.
     confirmed_in_vain: BTreeSet<Value>,
+    /// Events that are in a reply, or a copy of one, that has yet to arrive.
+    in_transit: BTreeSet<Value>,
     /// For each device whose overflow bit is set, when it first sent it.
     overflows: [Option<Millis>; DEVICES.len()],
     /// When the host last ended with something unsaved.
@@ -104,6 +106,20 @@ impl Model {
                 self.events.doubtful.insert(value);
             }
         }
+    }
+
+    /// A reply has left the device, with any of the events that it has on offer.
+    pub fn post_reply(&mut self, device: usize) {
+        let offered = self.events.offered.keys();
+        let own = offered.filter(|value| value.origin.device == device);
+        self.events.in_transit.extend(own);
+    }
+
+    /// No reply of the device is on its way.
+    pub fn drain_replies(&mut self, device: usize) {
+        self.events
+            .in_transit
+            .retain(|value| value.origin.device != device);
     }
 
     pub fn flag_overflow(&mut self, device: usize) {
@@ -255,14 +271,19 @@ impl Model {
             .silent_outages += 1;
     }
 
-    /// The host does not store which events it has confirmed, so even a clean stop forgets them.
-    pub(super) fn doubt_vain_confirms(&mut self) {
+    /// The host does not store which events it has confirmed, so even a clean stop forgets them. That
+    /// matters if the confirm was lost, or if a copy of the confirmed reply is still on a serial line.
+    pub(super) fn doubt_confirmed_events(&mut self) {
         let still_offered = self
             .events
             .confirmed_in_vain
             .iter()
             .filter(|value| self.events.offered.contains_key(value));
         self.events.doubtful.extend(still_offered);
+
+        let in_transit = self.events.in_transit.iter();
+        let given_up = in_transit.filter(|value| !self.events.offered.contains_key(value));
+        self.events.doubtful.extend(given_up);
     }
 
     /// The host may have forgotten the confirms since `from`, and which of the events on offer it has taken.

@@ -121,7 +121,7 @@ impl Model {
             }
         }
         self.interrupt_controls(unsaved_from);
-        self.doubt_vain_confirms();
+        self.doubt_confirmed_events();
         if let Some(from) = unsaved_from {
             self.doubt_events(from);
         }
