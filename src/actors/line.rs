@@ -52,7 +52,7 @@ pub enum LineInput {
     Stop,
 }
 
-enum Wire {
+enum WirePhase {
     Closed,
     Opening(LocalBoxFuture<'static, io::Result<Stream>>),
     Open(Stream),
@@ -76,11 +76,11 @@ struct Lasting {
     is_stopping: bool,
 }
 
-struct Driver<'a> {
+struct LineDriver<'a> {
     lasting: &'a mut Lasting,
     line: SourceLine,
     io: LineIo,
-    wire: Wire,
+    wire: WirePhase,
     drained: Vec<oneshot::Sender<()>>,
     holds: FuturesUnordered<LocalBoxFuture<'static, (Hold, Safekeeping)>>,
 }
@@ -106,7 +106,7 @@ pub async fn run(
     };
     let mut has_panicked = false;
     loop {
-        let serve = async { Driver::new(&mut lasting).serve(has_panicked).await };
+        let serve = async { LineDriver::new(&mut lasting).serve(has_panicked).await };
         has_panicked = AssertUnwindSafe(serve)
             .catch_unwind()
             .instrument(span.clone())
@@ -132,14 +132,14 @@ pub async fn run(
     }
 }
 
-impl<'a> Driver<'a> {
+impl<'a> LineDriver<'a> {
     fn new(lasting: &'a mut Lasting) -> Self {
         let line = SourceLine::new(lasting.model.device.poller());
         Self {
             lasting,
             line,
             io: LineIo::new(clock::now()),
-            wire: Wire::Closed,
+            wire: WirePhase::Closed,
             drained: Vec::new(),
             holds: FuturesUnordered::new(),
         }
@@ -233,7 +233,7 @@ impl<'a> Driver<'a> {
         match event {
             WireEvent::Opened(stream) => {
                 tracing::debug!("the wire is open");
-                self.wire = Wire::Open(stream);
+                self.wire = WirePhase::Open(stream);
                 self.line.poller.handle_opened(&mut self.io);
             }
             WireEvent::Read(length) => self
@@ -242,7 +242,7 @@ impl<'a> Driver<'a> {
                 .handle_bytes(&mut self.io, &buffer[..length]),
             WireEvent::Failed(cause) => {
                 tracing::debug!(%cause, "the wire is closed");
-                self.wire = Wire::Closed;
+                self.wire = WirePhase::Closed;
                 self.line.poller.handle_closed(&mut self.io, &cause);
             }
         }
@@ -260,7 +260,7 @@ impl<'a> Driver<'a> {
         while let Some(output) = self.io.pop() {
             match output {
                 LineOutput::Open(timeout) => self.open(timeout),
-                LineOutput::Close => self.wire = Wire::Closed,
+                LineOutput::Close => self.wire = WirePhase::Closed,
                 LineOutput::Transmit(octets) => {
                     if let Err(cause) = self.write(&octets).await {
                         self.handle_wire(WireEvent::Failed(cause), &[]);
@@ -290,11 +290,11 @@ impl<'a> Driver<'a> {
             .await?
             .0)
         };
-        self.wire = Wire::Opening(opening.boxed_local());
+        self.wire = WirePhase::Opening(opening.boxed_local());
     }
 
     async fn write(&mut self, octets: &[u8]) -> io::Result<()> {
-        let Wire::Open(stream) = &mut self.wire else {
+        let WirePhase::Open(stream) = &mut self.wire else {
             return Ok(());
         };
         let write = async {
@@ -345,11 +345,11 @@ impl<'a> Driver<'a> {
 }
 
 /// Safe to cancel.
-async fn next_event(wire: &mut Wire, buffer: &mut [u8]) -> WireEvent {
+async fn next_event(wire: &mut WirePhase, buffer: &mut [u8]) -> WireEvent {
     let result = match wire {
-        Wire::Closed => std::future::pending().await,
-        Wire::Opening(opening) => opening.await.map(WireEvent::Opened),
-        Wire::Open(stream) => match stream.read(buffer).await {
+        WirePhase::Closed => std::future::pending().await,
+        WirePhase::Opening(opening) => opening.await.map(WireEvent::Opened),
+        WirePhase::Open(stream) => match stream.read(buffer).await {
             Ok(0) => Err(io::Error::new(
                 io::ErrorKind::UnexpectedEof,
                 "the peer closed the connection",

@@ -6,7 +6,7 @@ use serde_json::{Value as Json, json};
 
 use super::remote::Remote;
 use super::{Outcome, columns, print};
-use crate::master::{Duty, Report, Safekeeping, Values};
+use crate::master::{Duty, FragmentValues, Report, Safekeeping};
 use crate::protocol::app::{Encoding, Iin, Measurement};
 use crate::protocol::explain::value_text;
 use crate::units::Timeout;
@@ -42,7 +42,7 @@ pub(super) async fn run(args: &Args) -> Outcome {
     let mut statics = Vec::new();
     loop {
         match args.remote.next(&mut link).await? {
-            Report::Values(Values { values, hold, .. }) => {
+            Report::Values(FragmentValues { values, hold, .. }) => {
                 // An event is printed before it is confirmed, so that none is lost if the output has closed.
                 let (events, rest): (Vec<_>, Vec<_>) = values
                     .into_iter()

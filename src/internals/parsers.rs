@@ -1,7 +1,9 @@
 //! The parsers, one layer at a time.
 
 use super::{outstation, pieces};
-use crate::master::{Duty, Line, Options, Report, Safekeeping, TimeProcedure, Timing, Values};
+use crate::master::{
+    Duty, FragmentValues, Line, Options, Report, Safekeeping, TimeProcedure, Timing,
+};
 use crate::outstation::request;
 use crate::protocol::app::{Fragment, measurements};
 use crate::protocol::explain::Explainer;
@@ -97,7 +99,7 @@ pub fn response(data: &[u8]) {
         now = now.at(now.mono + second / 4);
         line.handle_bytes(now, &carried(0x44, 2, 1, fragment).encode());
         while let Some((_, report)) = line.poll_report() {
-            if let Report::Values(Values {
+            if let Report::Values(FragmentValues {
                 values,
                 hold: Some(hold),
                 ..

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::association::Association;
-use super::orders::{OrderQueue, Waiting};
+use super::orders::{OrderQueue, QueuedOrder};
 use super::{Hold, Options, Order, Report, Safekeeping, Station};
 use crate::protocol::app::Status;
 use crate::protocol::drop_reason::DropReason;
@@ -146,7 +146,7 @@ impl Line {
             return;
         }
         let timeout = self.devices[position].options.timeout;
-        self.orders.push(Waiting::new(
+        self.orders.push(QueuedOrder::new(
             station,
             order,
             timeout,
@@ -187,7 +187,7 @@ impl Line {
         for device in &mut self.devices {
             device.handle_timeout(now);
         }
-        for Waiting { target, order, .. } in self.orders.remove_lapsed(now.mono) {
+        for QueuedOrder { target, order, .. } in self.orders.remove_lapsed(now.mono) {
             tracing::debug!("dropped a control whose turn came too late");
             self.refuse(target, &order, Status::DOWNSTREAM_FAIL);
         }
@@ -365,7 +365,7 @@ impl Line {
                 .find(|device| device.options.station() == station);
             is_open && device.is_some_and(|device| !device.is_down() && !device.is_retired)
         };
-        for Waiting { target, order, .. } in
+        for QueuedOrder { target, order, .. } in
             self.orders.remove(|waiting| !can_reach(waiting.target))
         {
             tracing::debug!("refused a control, since its device is down");

@@ -9,7 +9,7 @@ mod tasks;
 use std::time::Duration;
 
 pub use line::{Line, Timing};
-pub use orders::{Order, OrderQueue, Waiting};
+pub use orders::{Order, OrderQueue, QueuedOrder};
 
 use crate::protocol::app::{Iin, Measurement, ParseError, Status};
 use crate::protocol::link::Address;
@@ -84,7 +84,7 @@ pub enum Safekeeping {
 
 /// The values of one fragment, without the events that have been reported before.
 #[derive(Debug, PartialEq)]
-pub struct Values {
+pub struct FragmentValues {
     pub values: Vec<Measurement>,
     /// Covers the events that were left out too.
     pub hold: Option<Hold>,
@@ -106,7 +106,7 @@ pub enum Failure {
 /// What a line has to tell its owner about one device.
 #[derive(Debug, PartialEq)]
 pub enum Report {
-    Values(Values),
+    Values(FragmentValues),
     /// The static values from here to the next complete integrity poll are all that the device has.
     IntegrityBegun,
     /// The device says that it has lost events. If it is not new, it may be the loss that it told of last.

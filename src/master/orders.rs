@@ -75,14 +75,14 @@ fn encoded(control: &Control) -> Vec<u8> {
 
 /// An order that waits its turn. `T` says which device it is for.
 #[derive(Debug)]
-pub struct Waiting<T> {
+pub struct QueuedOrder<T> {
     pub target: T,
     pub order: Order,
     /// It is not sent after this.
     pub drop_at: Instant,
 }
 
-impl<T> Waiting<T> {
+impl<T> QueuedOrder<T> {
     /// On a line that other devices share, an order is given its device's `timeout` once more. At `send_by` it cuts
     /// short a neighbour's unanswered poll, but it must wait out a neighbour's control.
     pub fn new(target: T, order: Order, timeout: Duration, is_shared: bool) -> Self {
@@ -100,7 +100,7 @@ impl<T> Waiting<T> {
 }
 
 /// The orders for one line, in the order of their arrival.
-pub struct OrderQueue<T>(VecDeque<Waiting<T>>);
+pub struct OrderQueue<T>(VecDeque<QueuedOrder<T>>);
 
 impl<T> Default for OrderQueue<T> {
     fn default() -> Self {
@@ -113,20 +113,20 @@ impl<T> OrderQueue<T> {
         self.0.len() >= MAX_ORDERS
     }
 
-    pub fn push(&mut self, waiting: Waiting<T>) {
+    pub fn push(&mut self, waiting: QueuedOrder<T>) {
         self.0.push_back(waiting);
     }
 
-    pub fn first(&self) -> Option<&Waiting<T>> {
+    pub fn first(&self) -> Option<&QueuedOrder<T>> {
         self.0.front()
     }
 
-    pub fn pop(&mut self) -> Option<Waiting<T>> {
+    pub fn pop(&mut self) -> Option<QueuedOrder<T>> {
         self.0.pop_front()
     }
 
     /// Takes out the orders for which `is_doomed` holds. None of them has been sent.
-    pub fn remove(&mut self, is_doomed: impl Fn(&Waiting<T>) -> bool) -> Vec<Waiting<T>> {
+    pub fn remove(&mut self, is_doomed: impl Fn(&QueuedOrder<T>) -> bool) -> Vec<QueuedOrder<T>> {
         let mut removed = Vec::new();
         while let Some(position) = self.0.iter().position(&is_doomed) {
             removed.extend(self.0.remove(position));
@@ -135,7 +135,7 @@ impl<T> OrderQueue<T> {
     }
 
     /// Takes out the orders that are too late, or that their outstation has withdrawn.
-    pub fn remove_lapsed(&mut self, now: Instant) -> Vec<Waiting<T>> {
+    pub fn remove_lapsed(&mut self, now: Instant) -> Vec<QueuedOrder<T>> {
         self.remove(|waiting| {
             waiting.drop_at <= now || waiting.order.clearances.iter().all(Clearance::is_withdrawn)
         })

@@ -11,7 +11,7 @@ use crate::protocol::point::{PointId, Value};
 /// With more events than this in memory, those from before the latest fragment are forgotten.
 const MAX_REMEMBERED: usize = 4096;
 
-struct Remembered {
+struct PassedEvent {
     event: Measurement,
     is_confirmed: bool,
     /// The latest two fragments that carried it. A poll and an unsolicited response may both await their confirms.
@@ -21,7 +21,7 @@ struct Remembered {
 #[derive(Default)]
 pub(super) struct Passed {
     /// Each point's events, oldest first.
-    points: HashMap<PointId, Vec<Remembered>>,
+    points: HashMap<PointId, Vec<PassedEvent>>,
 }
 
 impl Passed {
@@ -49,7 +49,7 @@ impl Passed {
             // What the device still had of this point would have come before a new event.
             remembered
                 .retain(|earlier| earlier.fragments[0] == fragment || earlier.event.time.is_some());
-            remembered.push(Remembered {
+            remembered.push(PassedEvent {
                 event: value.clone(),
                 is_confirmed: false,
                 fragments: [fragment; 2],
@@ -88,7 +88,7 @@ impl Passed {
         self.retain(|remembered| remembered.event.time.is_some());
     }
 
-    fn retain(&mut self, keep: impl Fn(&Remembered) -> bool) {
+    fn retain(&mut self, keep: impl Fn(&PassedEvent) -> bool) {
         for remembered in self.points.values_mut() {
             remembered.retain(&keep);
         }
@@ -99,7 +99,7 @@ impl Passed {
     }
 }
 
-fn is_repeat(remembered: &[Remembered], position: usize, event: &Measurement) -> bool {
+fn is_repeat(remembered: &[PassedEvent], position: usize, event: &Measurement) -> bool {
     let earlier = &remembered[position];
     let is_same_value = match (&earlier.event.value, &event.value) {
         (Value::Number(one), Value::Number(other)) => one.to_bits() == other.to_bits(),

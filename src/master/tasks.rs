@@ -27,18 +27,16 @@ pub enum Task {
 impl Task {
     pub fn request(self, duty: Duty, wall: Timestamp) -> (Function, Vec<u8>) {
         let mut body = Vec::new();
-        let mut classes = |numbers: &[u8]| {
-            numbers
-                .iter()
-                .for_each(|n| put_count_header(&mut body, 60, n + 1, Qualifier::All, 0))
-        };
         match self {
-            Self::Integrity if duty == Duty::Look => classes(&[0]),
-            Self::Integrity => classes(&[1, 2, 3, 0]),
+            // Reading events would take them from the device's own master.
+            Self::Integrity if duty == Duty::Look => put_classes(&mut body, &[0]),
+            // Events go before static data, so that an older event cannot overwrite a newer value.
+            Self::Integrity => put_classes(&mut body, &[1, 2, 3, 0]),
             Self::Events | Self::EnableUnsolicited | Self::DisableUnsolicited => {
-                classes(&[1, 2, 3])
+                put_classes(&mut body, &[1, 2, 3]);
             }
             Self::ClearRestart => {
+                // IIN1.7 is index 7 of g80v1.
                 put_range_header(&mut body, 80, 1, Qualifier::Range8, 7, 7);
                 body.push(0);
             }
@@ -60,12 +58,30 @@ impl Task {
     }
 }
 
+/// Class 0 is g60v1, and so on.
+fn put_classes(body: &mut Vec<u8>, classes: &[u8]) {
+    for class in classes {
+        put_count_header(body, 60, class + 1, Qualifier::All, 0);
+    }
+}
+
 fn put_time(body: &mut Vec<u8>, variation: u8, time: Timestamp) {
     put_count_header(body, 50, variation, Qualifier::Count8, 1);
     body.extend_from_slice(&time.octets());
 }
 
+impl Duty {
+    fn wants_unsolicited(self) -> bool {
+        match self {
+            Self::Manage { unsolicited, .. } => unsolicited,
+            Self::Look | Self::Follow | Self::Operate => false,
+        }
+    }
+}
+
 /// The tasks that are owed to one device.
+///
+/// `next` only looks. Call `mark_started` as a task is sent, `again` if it fails, and `handle_iin` with each response.
 #[derive(Debug)]
 pub struct Agenda {
     options: Options,
@@ -85,25 +101,14 @@ pub struct Agenda {
 impl Agenda {
     /// The start-up sequence.
     pub fn new(options: Options, now: Instant) -> Self {
+        let wants_unsolicited = options.duty.wants_unsolicited();
         Self {
             options,
             greet: options.duty == Duty::Operate,
-            disable: matches!(
-                options.duty,
-                Duty::Manage {
-                    unsolicited: true,
-                    ..
-                }
-            ),
+            disable: wants_unsolicited,
             clear_restart: false,
             time: None,
-            enable: matches!(
-                options.duty,
-                Duty::Manage {
-                    unsolicited: true,
-                    ..
-                }
-            ),
+            enable: wants_unsolicited,
             owes_poll: false,
             integrity_at: now,
             events_at: now + options.poll,
@@ -112,7 +117,9 @@ impl Agenda {
     }
 
     pub fn handle_iin(&mut self, now: Instant, iin: Iin, during_integrity: bool) {
-        let risen = Iin(iin.0 & !std::mem::replace(&mut self.seen, iin).0);
+        let risen = Iin(iin.0 & !self.seen.0);
+        self.seen = iin;
+        // Either bit means that changes may have gone unreported.
         if risen.intersects(Iin::RESTART | Iin::OVERFLOW) && !during_integrity {
             self.integrity_at = now;
         }
@@ -120,7 +127,9 @@ impl Agenda {
             return;
         };
         if risen.intersects(Iin::RESTART) {
-            (self.clear_restart, self.enable) = (true, unsolicited);
+            self.clear_restart = true;
+            // A device that has restarted has forgotten that it may send unsolicited responses.
+            self.enable = unsolicited;
         }
         if risen.intersects(Iin::NEED_TIME) {
             self.time = match time {
@@ -149,10 +158,7 @@ impl Agenda {
     /// An unsolicited response will not be confirmed. The device would defer a read until it had given up waiting, so
     /// unsolicited responses are disabled until a poll has fetched those events.
     pub fn end_unsolicited(&mut self, now: Instant) {
-        if let Duty::Manage {
-            unsolicited: true, ..
-        } = self.options.duty
-        {
+        if self.options.duty.wants_unsolicited() {
             self.disable = true;
             self.enable = true;
         }
@@ -189,8 +195,9 @@ impl Agenda {
             Task::ClearRestart => self.clear_restart = false,
             Task::EnableUnsolicited => self.enable = false,
             Task::Integrity => {
-                (self.integrity_at, self.events_at) =
-                    (now + self.options.integrity, now + self.options.poll)
+                self.integrity_at = now + self.options.integrity;
+                // It reads the events too.
+                self.events_at = now + self.options.poll;
             }
             Task::Events => self.events_at = now + self.options.poll,
             _ => self.time = None,

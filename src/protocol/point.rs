@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 super::named_enum! {
     /// A kind of data. The first eight are points; the rest exist only as events.
-    /// The order is that of a class 0 response, and stores record these positions.
+    /// The order is that of a class 0 response.
     Kind {
         BinaryInput = "binary_input",
         DoubleBitInput = "double_bit_input",

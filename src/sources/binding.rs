@@ -51,11 +51,10 @@ impl Binding {
 
     /// Whether both give one point the same value from the same device.
     pub(super) fn is_like(&self, other: &Self) -> bool {
-        *self
-            == Self {
-                source: self.source,
-                ..other.clone()
-            }
+        self.point == other.point
+            && self.origin == other.origin
+            && self.multiplier == other.multiplier
+            && self.offset == other.offset
     }
 
     /// The update for a number that the source gave, with no flags or time of its own.
@@ -64,16 +63,18 @@ impl Binding {
         let value = self.to_point(raw);
         let is_valid =
             value.is_finite() && (kind != Kind::DoubleBitInput || (0.0..=3.0).contains(&value));
-        match is_valid {
-            true if kind.is_binary() => Update::online(self.point, (value != 0.0).into()),
-            true => Update::online(self.point, value),
-            // Not a value: the last one stays, and is no longer online.
-            false if kind.is_analog() => Update {
-                flags: Flags::REFERENCE_ERROR,
-                ..Update::lost(self.point)
-            },
-            false => Update::lost(self.point),
+        if !is_valid {
+            // The last value stays, and is no longer online. Only an analog has a flag that says why.
+            let mut update = Update::lost(self.point);
+            if kind.is_analog() {
+                update.flags = Flags::REFERENCE_ERROR;
+            }
+            return update;
         }
+        if kind.is_binary() {
+            return Update::online(self.point, (value != 0.0).into());
+        }
+        Update::online(self.point, value)
     }
 
     /// A master's control in the device's terms. `scale` is the output's.

@@ -8,7 +8,9 @@ use std::time::{Duration, Instant};
 use super::{
     Binding, Device, Dispatch, Feed, FeedSetup, LineIo, LineOutput, Origin, Poller, Protocol,
 };
-use crate::master::{Failure, Hold, Line, Options, Report, Safekeeping, Station, Timing, Values};
+use crate::master::{
+    Failure, FragmentValues, Hold, Line, Options, Report, Safekeeping, Station, Timing,
+};
 use crate::outstation::points::Update;
 use crate::protocol::app::{Measurement, Status};
 use crate::protocol::point::{PointId, Value};
@@ -51,13 +53,13 @@ impl Protocol for Dnp3Device {
             dial: self.dial.clone(),
             line: Line::default(),
             devices: Vec::new(),
-            wire: WireState::Closed { retry_at: None },
+            wire: Dnp3Wire::Closed { retry_at: None },
             failures: 0,
         })
     }
 }
 
-enum WireState {
+enum Dnp3Wire {
     /// `None` before the first try.
     Closed {
         retry_at: Option<Instant>,
@@ -77,7 +79,7 @@ struct Dnp3Poller {
     dial: Dial,
     line: Line,
     devices: Vec<Polled>,
-    wire: WireState,
+    wire: Dnp3Wire,
     /// Times that the wire has closed since a poll last succeeded.
     failures: u32,
 }
@@ -149,7 +151,7 @@ impl Dnp3Poller {
     }
 
     fn lose_wire(&mut self, io: &mut LineIo, cause: &dyn Display) {
-        self.wire = WireState::Closed {
+        self.wire = Dnp3Wire::Closed {
             retry_at: Some(io.now.mono + REDIAL.pause(self.failures)),
         };
         self.failures = self.failures.saturating_add(1);
@@ -200,7 +202,7 @@ impl Poller for Dnp3Poller {
     }
 
     fn handle_opened(&mut self, io: &mut LineIo) {
-        self.wire = WireState::Open;
+        self.wire = Dnp3Wire::Open;
         self.line.handle_opened(io.now);
     }
 
@@ -235,11 +237,11 @@ impl Poller for Dnp3Poller {
     }
 
     fn handle_timeout(&mut self, io: &mut LineIo) {
-        if let WireState::Closed { retry_at } = self.wire
+        if let Dnp3Wire::Closed { retry_at } = self.wire
             && retry_at.is_none_or(|due| due <= io.now.mono)
             && !self.devices.is_empty()
         {
-            self.wire = WireState::Opening;
+            self.wire = Dnp3Wire::Opening;
             io.push(LineOutput::Open(self.timeout()));
         }
         self.line.handle_timeout(io.now);
@@ -251,9 +253,9 @@ impl Poller for Dnp3Poller {
 
     fn deadline(&self, now: Instant) -> Option<Instant> {
         match self.wire {
-            WireState::Closed { retry_at } => retry_at.filter(|_| !self.devices.is_empty()),
-            WireState::Opening => None,
-            WireState::Open => self.line.deadline(now),
+            Dnp3Wire::Closed { retry_at } => retry_at.filter(|_| !self.devices.is_empty()),
+            Dnp3Wire::Opening => None,
+            Dnp3Wire::Open => self.line.deadline(now),
         }
     }
 
@@ -271,11 +273,11 @@ impl Polled {
     fn deliver(
         &mut self,
         io: &mut LineIo,
-        Values {
+        FragmentValues {
             values,
             hold,
             is_unsolicited,
-        }: Values,
+        }: FragmentValues,
     ) {
         let events = values.iter().filter(|value| value.is_event()).count();
         self.seen.extend(

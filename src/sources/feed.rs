@@ -71,7 +71,7 @@ enum Health {
 pub struct Feed {
     setup: FeedSetup,
     /// For each origin, the positions of the subscribers and bindings that take it.
-    takers: HashMap<Origin, Vec<(usize, usize)>>,
+    by_origin: HashMap<Origin, Vec<(usize, usize)>>,
     health: Health,
     /// A value has been passed on since the points were last marked as lost.
     has_vouched: bool,
@@ -82,11 +82,11 @@ pub struct Feed {
 impl Feed {
     pub fn new(setup: FeedSetup) -> Self {
         setup.stats.up.set(0);
-        let takers = takers(&setup);
+        let by_origin = index_by_origin(&setup);
         // The points may hold values from an earlier line to the same device.
         Self {
             setup,
-            takers,
+            by_origin,
             health: Health::Unknown,
             has_vouched: true,
             rounded: HashSet::new(),
@@ -106,14 +106,14 @@ impl Feed {
     }
 
     pub fn origins(&self) -> impl Iterator<Item = &Origin> {
-        self.takers.keys()
+        self.by_origin.keys()
     }
 
     /// Takes a new setup for the same device. Returns the origins that a point has only now been bound to, whose
     /// values are owed.
     pub fn rebind(&mut self, io: &mut LineIo, setup: FeedSetup) -> HashSet<Origin> {
         let old = std::mem::replace(&mut self.setup, setup);
-        self.takers = takers(&self.setup);
+        self.by_origin = index_by_origin(&self.setup);
         self.setup.stats.up.set((self.health == Health::Up).into());
         let earlier: HashMap<_, _> = old
             .subscribers
@@ -153,7 +153,7 @@ impl Feed {
     ) {
         let mut updates = self.no_updates();
         for (origin, value) in values {
-            for &(position, binding) in self.takers.get(&origin).into_iter().flatten() {
+            for &(position, binding) in self.by_origin.get(&origin).into_iter().flatten() {
                 let subscriber = &self.setup.subscribers[position];
                 let binding = &subscriber.bindings[binding];
                 let update = update(binding, &value);
@@ -286,17 +286,17 @@ impl Subscriber {
     }
 }
 
-fn takers(setup: &FeedSetup) -> HashMap<Origin, Vec<(usize, usize)>> {
-    let mut takers: HashMap<Origin, Vec<_>> = HashMap::new();
+fn index_by_origin(setup: &FeedSetup) -> HashMap<Origin, Vec<(usize, usize)>> {
+    let mut by_origin: HashMap<Origin, Vec<_>> = HashMap::new();
     for (position, subscriber) in setup.subscribers.iter().enumerate() {
         for (at, binding) in subscriber.bindings.iter().enumerate() {
-            takers
+            by_origin
                 .entry(binding.origin.clone())
                 .or_insert_with(|| Vec::with_capacity(1))
                 .push((position, at));
         }
     }
-    takers
+    by_origin
 }
 
 /// Whether the point's single floats miss the value by one of the device's counts or more.

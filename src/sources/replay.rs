@@ -95,13 +95,13 @@ struct Playing {
     /// For each column.
     origins: Vec<Origin>,
     /// For each column, what it last gave, for a point that is bound to it later.
-    latest: Vec<Option<Sample>>,
+    latest: Vec<Option<RecordedValue>>,
     start: Instant,
     next_row: usize,
 }
 
 #[derive(Clone, Copy)]
-struct Sample {
+struct RecordedValue {
     value: f64,
     stamp: Option<Stamp>,
 }
@@ -137,7 +137,7 @@ impl Playing {
             .map(Stamp::supplied);
         let mut values = Vec::with_capacity(row.values.len());
         for &(column, value) in &row.values {
-            let sample = Sample { value, stamp };
+            let sample = RecordedValue { value, stamp };
             self.latest[column] = Some(sample);
             values.push((self.origins[column].clone(), sample));
         }
@@ -208,7 +208,7 @@ impl Poller for Player {
     }
 }
 
-fn update(binding: &Binding, sample: &Sample) -> Update {
+fn update(binding: &Binding, sample: &RecordedValue) -> Update {
     let kind = binding.point.kind;
     // A recording has only on and off for a double-bit input.
     let value = if kind == Kind::DoubleBitInput {

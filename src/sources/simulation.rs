@@ -57,10 +57,8 @@ impl Simulator {
     pub fn new(simulation: Simulation, now: Instant) -> Self {
         let mut random = fastrand::Rng::with_seed(simulation.seed);
         let phase = random.f64();
-        let (due, carry) = (
-            now + simulation.interval.mul_f64(phase),
-            vec![0.0; simulation.points.len()],
-        );
+        let due = now + simulation.interval.mul_f64(phase);
+        let carry = vec![0.0; simulation.points.len()];
         Self {
             simulation,
             random,
@@ -81,23 +79,14 @@ impl Simulator {
 
     /// First values for the points that have none.
     pub fn initial(&self, database: &Database) -> Vec<(PointId, f64)> {
-        let unset = self.simulation.points.iter().filter(|(id, ..)| {
-            database
-                .reading(*id)
-                .is_some_and(|r| r.flags == Flags::RESTART)
-        });
-        let first = |(id, _, waveform): &(PointId, f64, Waveform)| match *waveform {
-            Waveform::Sine {
-                mean,
-                amplitude,
-                period,
-            } => (*id, mean + amplitude * self.sine(*period)),
-            Waveform::RandomWalk { min, max, .. } => (*id, min.midpoint(max)),
-            Waveform::Ramp { min, .. } => (*id, min.unwrap_or(0.0)),
-            Waveform::Integrate { .. } => (*id, 0.0),
-            Waveform::Toggle { .. } => (*id, Value::state(id.kind, false)),
-        };
-        unset.map(first).collect()
+        let mut values = Vec::new();
+        for (id, _, waveform) in self.simulation.points.iter() {
+            let reading = database.reading(*id);
+            if reading.is_some_and(|reading| reading.flags == Flags::RESTART) {
+                values.push((*id, self.first_value(id.kind, waveform)));
+            }
+        }
+        values
     }
 
     /// The next values, if they are due. Each goes on from the point's present value, so resets and updates hold.
@@ -107,66 +96,79 @@ impl Simulator {
         }
         self.due = (self.due + self.simulation.interval).max(now);
         self.ticks += 1;
-        let (points, seconds) = (
-            self.simulation.points.clone(),
-            self.simulation.interval.as_secs_f64(),
-        );
-        let mut next = |n: usize, id: PointId, scale: f64, waveform: &Waveform| {
-            let value = database.actual(id)?;
-            let mut counted = |amount: f64| {
-                if id.kind != Kind::Counter {
-                    return value + amount;
-                }
-                let counts = self.carry[n] + amount * scale;
-                self.carry[n] = if counts.is_finite() {
-                    counts.fract()
-                } else {
-                    0.0
-                };
-                ((value * scale).round() + counts.trunc()) / scale
-            };
-            Some(match *waveform {
-                Waveform::Ramp { rate, min, max } => {
-                    match (counted(rate * seconds), min.unwrap_or(0.0), max) {
-                        (next, min, Some(max)) if !(min..=max).contains(&next) => {
-                            min + (next - min).rem_euclid(max - min)
-                        }
-                        (next, ..) => next,
-                    }
-                }
-                Waveform::Integrate {
-                    analog_input,
-                    factor,
-                } => counted(
-                    (database.actual(PointId::new(Kind::AnalogInput, analog_input))? * factor)
-                        .max(0.0)
-                        * seconds,
-                ),
-                Waveform::Sine {
-                    mean,
-                    amplitude,
-                    period,
-                } => mean + amplitude * self.sine(*period),
-                Waveform::RandomWalk { min, max, step } => (value
-                    + step * (2.0 * self.random.f64() - 1.0))
-                    .max(min)
-                    .min(max),
-                Waveform::Toggle { period }
-                    if self.cycles(self.ticks, *period) as u64
-                        > self.cycles(self.ticks - 1, *period) as u64 =>
-                {
-                    Value::state(id.kind, value != Value::state(id.kind, true))
-                }
-                Waveform::Toggle { .. } => return None,
-            })
+        let mut updates = Vec::new();
+        for position in 0..self.simulation.points.len() {
+            if let Some(value) = self.next_value(position, database) {
+                let (id, ..) = self.simulation.points[position];
+                updates.push(Update::online(id, value));
+            }
+        }
+        updates
+    }
+
+    fn first_value(&self, kind: Kind, waveform: &Waveform) -> f64 {
+        match *waveform {
+            Waveform::Sine {
+                mean,
+                amplitude,
+                period,
+            } => mean + amplitude * self.sine(*period),
+            Waveform::RandomWalk { min, max, .. } => min.midpoint(max),
+            Waveform::Ramp { min, .. } => min.unwrap_or(0.0),
+            Waveform::Integrate { .. } => 0.0,
+            Waveform::Toggle { .. } => Value::state(kind, false),
+        }
+    }
+
+    /// `None` if the point stays as it is.
+    fn next_value(&mut self, position: usize, database: &Database) -> Option<f64> {
+        let (id, _, ref waveform) = self.simulation.points[position];
+        let value = database.actual(id)?;
+        let seconds = self.simulation.interval.as_secs_f64();
+        match *waveform {
+            Waveform::Ramp { rate, min, max } => {
+                let next = self.add(position, value, rate * seconds);
+                Some(wrap(next, min.unwrap_or(0.0), max))
+            }
+            Waveform::Integrate {
+                analog_input,
+                factor,
+            } => {
+                let input = database.actual(PointId::new(Kind::AnalogInput, analog_input))?;
+                let rate = (input * factor).max(0.0);
+                Some(self.add(position, value, rate * seconds))
+            }
+            Waveform::Sine {
+                mean,
+                amplitude,
+                period,
+            } => Some(mean + amplitude * self.sine(*period)),
+            Waveform::RandomWalk { min, max, step } => {
+                let next = value + step * (2.0 * self.random.f64() - 1.0);
+                Some(next.max(min).min(max))
+            }
+            Waveform::Toggle { period } => {
+                let cycles_before = self.cycles(self.ticks - 1, *period) as u64;
+                let cycles = self.cycles(self.ticks, *period) as u64;
+                let is_on = value == Value::state(id.kind, true);
+                (cycles > cycles_before).then(|| Value::state(id.kind, !is_on))
+            }
+        }
+    }
+
+    /// A counter moves by whole counts on the wire, and carries the rest to the next interval.
+    fn add(&mut self, position: usize, value: f64, amount: f64) -> f64 {
+        let (id, scale, _) = self.simulation.points[position];
+        if id.kind != Kind::Counter {
+            return value + amount;
+        }
+        let counts = self.carry[position] + amount * scale;
+        self.carry[position] = if counts.is_finite() {
+            counts.fract()
+        } else {
+            0.0
         };
-        let updates = points
-            .iter()
-            .enumerate()
-            .filter_map(|(n, (id, scale, waveform))| {
-                Some(Update::online(*id, next(n, *id, *scale, waveform)?))
-            });
-        updates.collect()
+        ((value * scale).round() + counts.trunc()) / scale
     }
 
     fn cycles(&self, ticks: u64, period: Duration) -> f64 {
@@ -175,5 +177,12 @@ impl Simulator {
 
     fn sine(&self, period: Duration) -> f64 {
         (TAU * self.cycles(self.ticks, period)).sin()
+    }
+}
+
+fn wrap(value: f64, min: f64, max: Option<f64>) -> f64 {
+    match max {
+        Some(max) if !(min..=max).contains(&value) => min + (value - min).rem_euclid(max - min),
+        _ => value,
     }
 }

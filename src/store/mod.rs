@@ -70,7 +70,8 @@ impl Store {
     ) -> Self {
         let (inputs, inbox) = mpsc::unbounded_channel();
         let stats = Arc::<StoreStats>::default();
-        let writer = writer::Writer::new(backend, sequence, stats.clone(), Box::new(rewrite));
+        let writer =
+            writer::JournalWriter::new(backend, sequence, stats.clone(), Box::new(rewrite));
         tokio::task::spawn_local(writer.run(inbox));
         Self { inputs, stats }
     }

@@ -13,21 +13,21 @@ use crate::clock;
 /// Inputs that are taken at once, so that they share a batch.
 const MAX_INPUTS: usize = 4096;
 
-struct Write {
+struct WriteInFlight {
     started: Instant,
     is_probe: bool,
     result: LocalBoxFuture<'static, Result<(), WriteError>>,
 }
 
-pub(super) struct Writer {
+pub(super) struct JournalWriter {
     journal: Journal<Ack>,
     backend: Box<dyn Backend>,
-    write: Option<Write>,
+    write: Option<WriteInFlight>,
     stats: Arc<StoreStats>,
     rewrite: Box<dyn Fn(Arc<str>)>,
 }
 
-impl Writer {
+impl JournalWriter {
     pub fn new(
         backend: Box<dyn Backend>,
         sequence: u64,
@@ -121,7 +121,7 @@ impl Writer {
                 "writing a batch"
             );
             let is_probe = batch.contents.is_empty();
-            self.write = Some(Write {
+            self.write = Some(WriteInFlight {
                 started: now,
                 is_probe,
                 result: self.backend.write(batch),
@@ -143,7 +143,7 @@ impl Writer {
 }
 
 /// The result of the write in progress; never, if there is none.
-async fn finished(write: &mut Option<Write>) -> Result<(), WriteError> {
+async fn finished(write: &mut Option<WriteInFlight>) -> Result<(), WriteError> {
     match write {
         Some(write) => write.result.as_mut().await,
         None => std::future::pending().await,

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use super::prelude::*;
 use crate::master::{
-    Duty, Failure, Line, Options, Order, Report, Safekeeping, Station, TimeProcedure, Timing,
-    Values,
+    Duty, Failure, FragmentValues, Line, Options, Order, Report, Safekeeping, Station,
+    TimeProcedure, Timing,
 };
 use crate::protocol::app::{Command, Control, Crob, Function};
 use crate::protocol::hex;
@@ -87,7 +87,7 @@ impl Bench {
     fn reports(&mut self) -> Vec<Report> {
         let mut reports = Vec::new();
         while let Some((_, report)) = self.line.poll_report() {
-            if let Report::Values(Values {
+            if let Report::Values(FragmentValues {
                 hold: Some(hold), ..
             }) = report
             {
@@ -175,7 +175,7 @@ fn events_are_confirmed_only_once_they_are_held() {
         bench.receive(&format!("F4 82 0000 {EVENT}"));
         let Some((
             _,
-            Report::Values(Values {
+            Report::Values(FragmentValues {
                 hold: Some(hold), ..
             }),
         )) = bench.line.poll_report()

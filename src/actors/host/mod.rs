@@ -55,7 +55,7 @@ pub enum HostError {
 
 pub struct Host {
     shared: Arc<Shared>,
-    lines: sources::Lines,
+    lines: sources::RunningLines,
     absent: Absent,
     abandon_moved: bool,
 }
@@ -133,7 +133,7 @@ impl Host {
             let absent = Absent::new(shared.clone(), stored.outstations);
             let mut host = Self {
                 shared: shared.clone(),
-                lines: sources::Lines::default(),
+                lines: sources::RunningLines::default(),
                 absent,
                 abandon_moved,
             };

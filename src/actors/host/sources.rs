@@ -22,14 +22,14 @@ struct RunningLine {
 
 /// Each by its wire.
 #[derive(Default)]
-pub struct Lines {
+pub struct RunningLines {
     running: BTreeMap<String, RunningLine>,
     /// Those that have been told to stop, and may still have their wire.
     stopping: HashMap<String, oneshot::Receiver<()>>,
     started: usize,
 }
 
-impl Lines {
+impl RunningLines {
     /// Stops the lines that the plan has no use for, and starts those that it lacks. They poll nothing new until they
     /// are configured.
     pub fn open(
@@ -43,10 +43,9 @@ impl Lines {
             .iter()
             .map(|source| (source.line(), source))
             .collect();
-        self.stop_where(|wire, line| {
-            !wanted
-                .get(wire)
-                .is_some_and(|source| source.can_share_line_with(&line.model))
+        self.stop_where(|wire, line| match wanted.get(wire) {
+            Some(source) => !source.can_share_line_with(&line.model),
+            None => true,
         });
         let mut handles = HashMap::new();
         for source in &plan.sources {
@@ -73,12 +72,12 @@ impl Lines {
 
     /// Tells each line whose sources or outstations have changed.
     pub fn configure(&mut self, fleet: &Fleet) {
-        let mut drawers = drawers(fleet);
+        let mut subscriptions = subscriptions(fleet);
         let mut setups: HashMap<String, LineSetup> = HashMap::new();
         for SourceHandle { source, stats, .. } in fleet.each_source() {
             let setup = setups.entry(source.line()).or_default();
             let mut subscribers = Vec::new();
-            for (outstation, bindings) in drawers.remove(&source.name).unwrap_or_default() {
+            for (outstation, bindings) in subscriptions.remove(&source.name).unwrap_or_default() {
                 subscribers.push(Subscriber {
                     position: setup.outstations.len(),
                     name: outstation.plan.name().clone(),
@@ -147,11 +146,11 @@ impl Lines {
 }
 
 /// An outstation that draws on a source, and its bindings to it.
-type Drawer<'a> = (&'a OutstationHandle, Vec<Binding>);
+type Subscription<'a> = (&'a OutstationHandle, Vec<Binding>);
 
 /// By the source's name.
-fn drawers(fleet: &Fleet) -> HashMap<&Arc<str>, Vec<Drawer<'_>>> {
-    let mut drawers: HashMap<_, Vec<Drawer<'_>>> = HashMap::new();
+fn subscriptions(fleet: &Fleet) -> HashMap<&Arc<str>, Vec<Subscription<'_>>> {
+    let mut subscriptions: HashMap<_, Vec<Subscription<'_>>> = HashMap::new();
     for outstation in fleet.each_outstation() {
         let mapping = &outstation.mapping;
         let mut by_source = vec![Vec::new(); mapping.sources.len()];
@@ -159,25 +158,24 @@ fn drawers(fleet: &Fleet) -> HashMap<&Arc<str>, Vec<Drawer<'_>>> {
             by_source[binding.source].push(binding.clone());
         }
         for (source, bindings) in mapping.sources.iter().zip(by_source) {
-            drawers
+            subscriptions
                 .entry(&source.name)
                 .or_default()
                 .push((outstation, bindings));
         }
     }
-    drawers
+    subscriptions
 }
 
 fn is_same(one: &LineSetup, other: &LineSetup) -> bool {
-    let is_same_feed = |(one, other): (&FeedSetup, &FeedSetup)| {
-        let mappings = |feed: &FeedSetup| {
-            Vec::from_iter(
-                feed.subscribers
-                    .iter()
-                    .map(|each| Arc::as_ptr(&each.mapping)),
-            )
-        };
-        Arc::ptr_eq(&one.source, &other.source) && mappings(one) == mappings(other)
-    };
-    one.feeds.len() == other.feeds.len() && one.feeds.iter().zip(&other.feeds).all(is_same_feed)
+    let mut pairs = one.feeds.iter().zip(&other.feeds);
+    one.feeds.len() == other.feeds.len() && pairs.all(|(one, other)| is_same_feed(one, other))
+}
+
+/// What a reload has not changed keeps its allocation.
+fn is_same_feed(one: &FeedSetup, other: &FeedSetup) -> bool {
+    let mut pairs = one.subscribers.iter().zip(&other.subscribers);
+    Arc::ptr_eq(&one.source, &other.source)
+        && one.subscribers.len() == other.subscribers.len()
+        && pairs.all(|(one, other)| Arc::ptr_eq(&one.mapping, &other.mapping))
 }

@@ -1,28 +1,30 @@
 //! The Points actor: an outstation's database, its simulation, and its dealings with sources and outside programs.
 
 mod controls;
+mod input;
 mod lifecycle;
 mod terminal;
 
 use std::sync::Arc;
 use std::time::Instant;
 
-use actix::{Actor, Addr, Context, Handler, Message};
+use actix::{Actor, Context, Handler};
 use tokio::sync::{broadcast, oneshot};
+
+pub use input::{Change, Gone, Notice, PointsInput, Wait, change, inspect};
 
 use self::terminal::Terminals;
 use super::channel::ChannelInput;
 use super::directory::{OutstationHandle, Shared};
 use super::driver::{ActorKind, Driver, Timed, Timer};
-use super::events::{EventsInput, Legacy, NewEvents};
+use super::events::{EventsInput, NewEvents};
 use crate::clock;
-use crate::outstation::controls::{ControlDesk, NotAsked, Question};
+use crate::outstation::controls::ControlDesk;
 use crate::outstation::job::{Action, Job, Outcome, Work};
 use crate::outstation::masters::MasterId;
-use crate::outstation::points::{ControlRecord, Database, Effect, Reading};
-use crate::outstation::saved::{Saved, SavedPoints};
-use crate::protocol::app::{Iin, Status};
-use crate::protocol::point::PointId;
+use crate::outstation::points::{Database, Effect};
+use crate::outstation::saved::SavedPoints;
+use crate::protocol::app::Iin;
 use crate::protocol::time::{Now, earliest};
 use crate::sources::Delivery;
 use crate::sources::simulation::Simulator;
@@ -30,73 +32,6 @@ use crate::store::{Ack, Durability, Store};
 
 /// Batches of notices that a watcher may fall behind by.
 const WATCH_BACKLOG: usize = 1024;
-
-/// What those who watch an outstation are told.
-#[derive(Clone, Debug)]
-pub enum Notice {
-    Points(Arc<[(PointId, Reading)]>),
-    Control(ControlRecord),
-    Question(Question),
-}
-
-pub type Change = Box<dyn FnOnce(&mut Database, Now) + Send>;
-
-/// When a change is acknowledged.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Wait {
-    UntilApplied,
-    UntilStored,
-}
-
-/// The outstation has been removed, or has panicked.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Gone;
-
-#[allow(
-    clippy::large_enum_variant,
-    reason = "each message is boxed already, and jobs are the most common"
-)]
-pub enum PointsInput {
-    /// With the generation of the session that sent it.
-    Job(u32, Job),
-    Deselect(MasterId),
-    /// A line's answer to the order with this id; empty if it has none.
-    Statuses(u64, Vec<Status>),
-    /// A program's answer to the question with this id.
-    Approve(u64, Status, oneshot::Sender<Result<(), NotAsked>>),
-    Deliver {
-        delivery: Delivery,
-        wait: Wait,
-        ack: Ack,
-    },
-    /// A change that must be stored is not made while the store is failing.
-    Change {
-        change: Change,
-        wait: Wait,
-        ack: Ack,
-    },
-    Inspect(Box<dyn FnOnce(&Database) + Send>),
-    /// `answers` says that the watcher decides on controls, for as long as it keeps the token that it is given.
-    Watch {
-        answers: bool,
-        reply: oneshot::Sender<(broadcast::Receiver<Notice>, Option<Arc<()>>)>,
-    },
-    /// The store needs the whole outstation.
-    Rewrite,
-    Restore(SavedPoints),
-    Inherit(Box<Legacy>),
-    Reconfigure(Arc<OutstationHandle>),
-    /// Takes no more controls, and drops the sender once those in progress are done.
-    Drain(oneshot::Sender<()>),
-    /// Answers the controls that are still waiting.
-    AbortControls,
-    /// Stops, and gives back the whole outstation.
-    Remove(oneshot::Sender<Saved>),
-}
-
-impl Message for PointsInput {
-    type Result = ();
-}
 
 /// What only some outstations need, so the rest do not pay for it.
 #[derive(Default)]
@@ -154,7 +89,8 @@ impl Points {
             }
             PointsInput::Approve(question, status, reply) => {
                 let desk = &mut self.extras.get_or_insert_default().desk;
-                let _ = reply.send(desk.handle_approval(now, &mut self.database, question, status));
+                let result = desk.handle_approval(now, &mut self.database, question, status);
+                let _ = reply.send(result);
             }
             PointsInput::Deliver {
                 delivery,
@@ -202,16 +138,12 @@ impl Points {
         self.flush(now);
     }
 
-    fn take_job(
-        &mut self,
-        now: Now,
-        generation: u32,
-        Job {
+    fn take_job(&mut self, now: Now, generation: u32, job: Job) {
+        let Job {
             ticket,
             work,
             query,
-        }: Job,
-    ) {
+        } = job;
         let outcome = match work {
             Work::Controls(request) => {
                 self.begin_controls(now, ticket, query, request);
@@ -239,15 +171,12 @@ impl Points {
         self.carry_out(now, effects);
     }
 
-    fn take_delivery(
-        &mut self,
-        now: Now,
-        Delivery {
+    fn take_delivery(&mut self, now: Now, delivery: Delivery) {
+        let Delivery {
             mapping,
             mut updates,
             has_lost_events,
-        }: Delivery,
-    ) {
+        } = delivery;
         let present = &self.outstation.mapping;
         // A reload has overtaken it. A value from where a point was bound before is not that point's.
         if !Arc::ptr_eq(&mapping, present) {
@@ -408,29 +337,6 @@ impl Points {
     }
 }
 
-/// Makes a change at once, and resolves when it has got as far as `wait` says.
-pub fn change(
-    points: &Addr<Points>,
-    wait: Wait,
-    change: Change,
-) -> impl Future<Output = Result<Durability, Gone>> + use<> {
-    let (ack, done) = oneshot::channel();
-    points.do_send(PointsInput::Change { change, wait, ack });
-    async { done.await.map_err(|_| Gone) }
-}
-
-/// Reads something from the database.
-pub async fn inspect<T: Send + 'static>(
-    points: &Addr<Points>,
-    read: impl FnOnce(&Database) -> T + Send + 'static,
-) -> Result<T, Gone> {
-    let (reply, result) = oneshot::channel();
-    points.do_send(PointsInput::Inspect(Box::new(move |database| {
-        _ = reply.send(read(database))
-    })));
-    result.await.map_err(|_| Gone)
-}
-
 impl Actor for Points {
     type Context = Context<Self>;
 
@@ -463,13 +369,8 @@ impl Driver for Points {
         let now = clock::now();
         self.tell_events(EventsInput::LostJobs);
         // The message that was lost may have been a device's events.
-        if self
-            .outstation
-            .mapping
-            .sources
-            .iter()
-            .any(|source| source.device.has_events())
-        {
+        let sources = &self.outstation.mapping.sources;
+        if sources.iter().any(|source| source.device.has_events()) {
             self.tell_events(EventsInput::UpstreamLoss);
         }
         self.renew(now, &[]);

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use self::values::{Held, Intake};
-use super::orders::{Order, Waiting};
+use super::orders::{Order, QueuedOrder};
 use super::tasks::{Agenda, Task};
 use super::{Failure, Options, Report, Station};
 use crate::clearance::{Clearance, Fate};
@@ -22,10 +22,10 @@ enum Asked {
     Task(Task),
     Order(Order),
     /// The select of an operate, sent again because the device has had other requests since.
-    Reselect(Waiting<Station>),
+    Reselect(QueuedOrder<Station>),
 }
 
-enum Stage {
+enum ExchangeStage {
     Awaiting {
         due: Instant,
     },
@@ -36,7 +36,7 @@ enum Stage {
 /// A request and its response.
 struct Exchange {
     asked: Asked,
-    stage: Stage,
+    stage: ExchangeStage,
     /// That of the fragment that is awaited or held.
     sequence: Sequence,
     started: Instant,
@@ -166,8 +166,8 @@ impl Association {
 
     pub fn response_deadline(&self) -> Option<Instant> {
         match self.exchange.as_ref()?.stage {
-            Stage::Awaiting { due } => Some(due),
-            Stage::Holding(_) => None,
+            ExchangeStage::Awaiting { due } => Some(due),
+            ExchangeStage::Holding(_) => None,
         }
     }
 
@@ -189,7 +189,7 @@ impl Association {
         self.ask(now, function, &body, Asked::Task(task));
     }
 
-    pub fn start_order(&mut self, now: Now, waiting: Waiting<Station>) {
+    pub fn start_order(&mut self, now: Now, waiting: QueuedOrder<Station>) {
         let order = &waiting.order;
         let is_selected = |(select, _): &(Order, Instant)| {
             select.owner == order.owner && select.controls == order.controls
@@ -279,7 +279,7 @@ impl Association {
         let sequence = self.send(now, function, body);
         self.exchange = Some(Exchange {
             asked,
-            stage: Stage::Awaiting {
+            stage: ExchangeStage::Awaiting {
                 due: now.mono + self.options.timeout,
             },
             sequence,

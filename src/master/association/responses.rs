@@ -1,7 +1,7 @@
 //! Matches what a device sends with what it was asked.
 
-use super::{Asked, Association, Exchange, Relief, Stage};
-use crate::master::orders::{Order, Waiting};
+use super::{Asked, Association, Exchange, ExchangeStage, Relief};
+use crate::master::orders::{Order, QueuedOrder};
 use crate::master::tasks::Task;
 use crate::master::{Report, Station};
 use crate::protocol::app::{Fragment, Function, Iin, Role, Status};
@@ -36,7 +36,7 @@ impl Association {
     fn extend_wait(&mut self, now: Now) {
         let timeout = self.options.timeout;
         if let Some(Exchange {
-            stage: Stage::Awaiting { due },
+            stage: ExchangeStage::Awaiting { due },
             sent,
             is_heard,
             ..
@@ -51,9 +51,11 @@ impl Association {
         let control = response.control;
         let is_expected = |exchange: &mut Exchange| {
             let sequence = match &exchange.stage {
-                Stage::Awaiting { .. } => Some(exchange.sequence),
+                ExchangeStage::Awaiting { .. } => Some(exchange.sequence),
                 // Some devices ask for a confirm, and go on without it.
-                Stage::Holding(held) => (!held.control.last).then(|| exchange.sequence.next()),
+                ExchangeStage::Holding(held) => {
+                    (!held.control.last).then(|| exchange.sequence.next())
+                }
             };
             sequence == Some(control.sequence)
                 && control.first == (exchange.fragments == 0)
@@ -120,7 +122,12 @@ impl Association {
         }
     }
 
-    fn finish_reselect(&mut self, now: Now, waiting: Waiting<Station>, response: &Fragment<'_>) {
+    fn finish_reselect(
+        &mut self,
+        now: Now,
+        waiting: QueuedOrder<Station>,
+        response: &Fragment<'_>,
+    ) {
         let statuses = waiting.order.statuses(response);
         if statuses.iter().any(|&status| status != Status::SUCCESS) {
             // The operate is not sent, so nothing has succeeded, and nothing may have acted.

@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Asked, Association, Exchange, Relief, Stage};
+use super::{Asked, Association, Exchange, ExchangeStage, Relief};
 use crate::master::passed::Passed;
 use crate::master::tasks::{Agenda, Task};
-use crate::master::{Duty, Failure, Hold, Report, Safekeeping, Values};
+use crate::master::{Duty, Failure, FragmentValues, Hold, Report, Safekeeping};
 use crate::protocol::app::{AppControl, Fragment, Iin, Measurement, measurements};
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::time::Now;
@@ -82,7 +82,7 @@ impl Association {
 
     /// The owner has the events of a fragment safe, or cannot make them so. A hold that was given up is ignored.
     pub fn handle_kept(&mut self, now: Now, fragment: u64, safekeeping: Safekeeping) {
-        let is_held = |exchange: &mut Exchange| matches!(&exchange.stage, Stage::Holding(held) if held.fragment == fragment);
+        let is_held = |exchange: &mut Exchange| matches!(&exchange.stage, ExchangeStage::Holding(held) if held.fragment == fragment);
         if let Some((held, octets)) = self
             .intake
             .unsolicited
@@ -95,7 +95,8 @@ impl Association {
                 self.fetch_again(now, None, safekeeping);
             }
         } else if let Some(exchange) = self.exchange.take_if(is_held)
-            && let (Stage::Holding(held), &Asked::Task(task)) = (&exchange.stage, &exchange.asked)
+            && let (ExchangeStage::Holding(held), &Asked::Task(task)) =
+                (&exchange.stage, &exchange.asked)
         {
             let Held { control, iin, .. } = *held;
             if self.may_confirm(now, held, safekeeping) {
@@ -108,7 +109,8 @@ impl Association {
 
     /// Stops waiting for the owner, so that a control can have the line. The device will send the events again.
     pub fn abandon_hold(&mut self, now: Now) {
-        let is_holding = |exchange: &mut Exchange| matches!(exchange.stage, Stage::Holding(_));
+        let is_holding =
+            |exchange: &mut Exchange| matches!(exchange.stage, ExchangeStage::Holding(_));
         if let Some(Exchange {
             asked: Asked::Task(task),
             ..
@@ -168,7 +170,7 @@ impl Association {
         mut exchange: Exchange,
         response: &Fragment<'_>,
     ) {
-        if let Stage::Holding(held) = &exchange.stage {
+        if let ExchangeStage::Holding(held) = &exchange.stage {
             // The device has gone on without the confirm, so it is done with those events.
             self.intake.passed.confirm(held.fragment);
         }
@@ -197,7 +199,7 @@ impl Association {
             Offer::Taken => self.continue_poll(now, task, exchange, response.control, response.iin),
             Offer::Held(held) => {
                 self.exchange = Some(Exchange {
-                    stage: Stage::Holding(held),
+                    stage: ExchangeStage::Holding(held),
                     ..exchange
                 })
             }
@@ -209,7 +211,7 @@ impl Association {
     fn offer(&mut self, now: Now, response: &Fragment<'_>, mut values: Vec<Measurement>) -> Offer {
         self.watch_overflow(response.iin, values.iter().any(Measurement::is_event));
         let control = response.control;
-        let mut report = Values {
+        let mut report = FragmentValues {
             values: Vec::new(),
             hold: None,
             is_unsolicited: control.unsolicited,
@@ -241,7 +243,7 @@ impl Association {
         }
         if !values.is_empty() || report.hold.is_some() {
             self.reports
-                .push_back(Report::Values(Values { values, ..report }));
+                .push_back(Report::Values(FragmentValues { values, ..report }));
         }
         offer
     }
@@ -325,7 +327,7 @@ impl Association {
     ) {
         self.confirm(now, control);
         if !control.last {
-            let stage = Stage::Awaiting {
+            let stage = ExchangeStage::Awaiting {
                 due: now.mono + self.options.timeout,
             };
             self.exchange = Some(Exchange {

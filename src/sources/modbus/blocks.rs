@@ -37,15 +37,28 @@ impl Block {
         if solid.len() > 1 {
             return Some(solid);
         }
+        if self.registers.len() <= 1 {
+            return None;
+        }
         let halves = self.registers.chunks(self.registers.len().div_ceil(2));
-        (self.registers.len() > 1).then(|| {
-            halves
-                .map(|half| Self {
-                    area: self.area,
-                    registers: half.to_vec(),
-                })
-                .collect()
-        })
+        let block = |half: &[Register]| Self {
+            area: self.area,
+            registers: half.to_vec(),
+        };
+        Some(halves.map(block).collect())
+    }
+
+    fn can_take(&self, register: &Register, max_gap: u16, max_registers: u16) -> bool {
+        let mut gap = u32::from(max_gap);
+        let mut limit = u32::from(max_registers);
+        // A gap is given in registers, and sixteen bits cost as much as one.
+        if self.area.is_bits() {
+            gap *= 16;
+            limit = MAX_BITS;
+        }
+        self.area == register.area
+            && u32::from(register.address) <= self.end() + gap
+            && end(register) - u32::from(self.start()) <= limit
     }
 }
 
@@ -53,18 +66,11 @@ impl Block {
 pub fn plan(registers: BTreeSet<Register>, max_gap: u16, max_registers: u16) -> Vec<Block> {
     let mut blocks: Vec<Block> = Vec::new();
     for register in registers {
-        let (gap, limit) = match register.area.is_bits() {
-            true => (16 * u32::from(max_gap), MAX_BITS),
-            false => (max_gap.into(), max_registers.into()),
-        };
-        let joins = |block: &&mut Block| {
-            block.area == register.area
-                && u32::from(register.address) <= block.end() + gap
-                && end(&register) - u32::from(block.start()) <= limit
-        };
-        match blocks.last_mut().filter(joins) {
-            Some(block) => block.registers.push(register),
-            None => blocks.push(Block {
+        match blocks.last_mut() {
+            Some(block) if block.can_take(&register, max_gap, max_registers) => {
+                block.registers.push(register);
+            }
+            _ => blocks.push(Block {
                 area: register.area,
                 registers: vec![register],
             }),

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use super::ledger::{FenceOutcome, Intent, Ledger, Verdict};
-use super::request::{Fault, Request};
+use super::request::{Fault, ModbusRequest};
 use crate::modbus::framing::{self, Adu, OutOfStep};
 use crate::wires::Serial;
 
@@ -17,9 +17,9 @@ const LATENCY_MARGIN: u32 = 2;
 /// The octets of a request and a reply, other than their data.
 const OVERHEAD: usize = 16;
 
-pub struct Call {
+pub struct Transaction {
     pub unit: u8,
-    pub request: Request,
+    pub request: ModbusRequest,
     pub intent: Intent,
     pub timeout: Duration,
 }
@@ -46,7 +46,7 @@ enum Heard {
 }
 
 struct Outstanding {
-    call: Call,
+    call: Transaction,
     sent: Instant,
     due: Instant,
     heard: Heard,
@@ -89,7 +89,7 @@ impl Client {
     pub fn ledger(
         &mut self,
         unit: u8,
-        reads: impl IntoIterator<Item = Request>,
+        reads: impl IntoIterator<Item = ModbusRequest>,
     ) -> Option<&Ledger> {
         Some(
             self.ledgers
@@ -124,7 +124,7 @@ impl Client {
     }
 
     /// Returns the frame to send.
-    pub fn start(&mut self, now: Instant, call: Call) -> Vec<u8> {
+    pub fn start(&mut self, now: Instant, call: Transaction) -> Vec<u8> {
         debug_assert!(
             self.outstanding.is_none(),
             "one request is outstanding at a time"
@@ -198,7 +198,7 @@ impl Client {
         })
     }
 
-    pub fn poll_ending(&mut self, now: Instant) -> Option<(Call, Ending)> {
+    pub fn poll_ending(&mut self, now: Instant) -> Option<(Transaction, Ending)> {
         let has_tcp_reply = self.ledgers.is_none()
             && matches!(self.outstanding.as_ref()?.heard, Heard::Candidate(_));
         if !has_tcp_reply && !self.is_out_of_step && now < self.deadline()? {
@@ -208,14 +208,14 @@ impl Client {
     }
 
     /// Ends the outstanding call now, with this fault unless its reply has come.
-    pub fn finish(&mut self, fault: Fault) -> Option<(Call, Ending)> {
+    pub fn finish(&mut self, fault: Fault) -> Option<(Transaction, Ending)> {
         if matches!(self.outstanding.as_ref()?.heard, Heard::Candidate(_)) {
             return self.conclude();
         }
         Some((self.abandon()?, Ending::Failed(fault)))
     }
 
-    fn conclude(&mut self) -> Option<(Call, Ending)> {
+    fn conclude(&mut self) -> Option<(Transaction, Ending)> {
         let is_tcp = self.ledgers.is_none();
         let Outstanding { call, heard, .. } = self.outstanding.take()?;
         let ledger = self
@@ -260,7 +260,7 @@ impl Client {
     }
 
     /// Stops waiting for the outstanding call, whose reply may yet come.
-    pub fn abandon(&mut self) -> Option<Call> {
+    pub fn abandon(&mut self) -> Option<Transaction> {
         let call = self.outstanding.take()?.call;
         if let Some(ledgers) = &mut self.ledgers {
             ledgers
@@ -340,7 +340,7 @@ impl Client {
     }
 }
 
-impl Call {
+impl Transaction {
     fn admits(&self, adu: &Adu) -> bool {
         adu.unit == self.unit && self.request.admits(&adu.pdu)
     }
@@ -366,7 +366,7 @@ impl Outstanding {
     }
 }
 
-fn unanswered(ledger: Option<&mut Ledger>, call: &Call, fault: Fault) -> Ending {
+fn unanswered(ledger: Option<&mut Ledger>, call: &Transaction, fault: Fault) -> Ending {
     match ledger {
         Some(ledger) if call.intent == Intent::Fence => {
             match ledger.handle_unanswered_fence(&call.request) {

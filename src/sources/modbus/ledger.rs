@@ -7,7 +7,7 @@
 
 use std::collections::HashMap;
 
-use super::request::Request;
+use super::request::ModbusRequest;
 use crate::modbus::Area;
 
 /// Where fences prove nothing, the way is taken to be clear after this many signs of life with no stray reply among
@@ -34,7 +34,7 @@ enum Debt {
 
 /// A request whose reply may still come.
 struct Owed {
-    request: Request,
+    request: ModbusRequest,
     debt: Debt,
     /// The numbers of the first and the latest time that it was sent.
     first: u64,
@@ -58,7 +58,7 @@ pub enum Verdict {
 pub enum Detour {
     Fence,
     /// The read that is in the way, to learn whether a device that may ignore fences is alive.
-    Repeat(Request),
+    Repeat(ModbusRequest),
 }
 
 /// Why a request was sent.
@@ -94,9 +94,9 @@ pub struct Ledger {
     /// How many requests have been sent.
     sent: u64,
     /// What each read got the last time.
-    replies: HashMap<Request, Vec<u8>>,
+    replies: HashMap<ModbusRequest, Vec<u8>>,
     /// The latest request that was answered, and its reply.
-    previous: Option<(Request, Vec<u8>)>,
+    previous: Option<(ModbusRequest, Vec<u8>)>,
     /// Any reply has come since the process started.
     has_replied: bool,
     /// The latest reply was the same as the one before it, and was taken because its registers had that value before.
@@ -114,7 +114,7 @@ pub struct Ledger {
 
 impl Ledger {
     /// A process that has just ended may have left any of these reads unanswered.
-    pub fn new(reads: impl IntoIterator<Item = Request>) -> Self {
+    pub fn new(reads: impl IntoIterator<Item = ModbusRequest>) -> Self {
         let mut ledger = Self::default();
         for read in reads {
             ledger.owe(&read, Debt::Possible);
@@ -123,7 +123,7 @@ impl Ledger {
     }
 
     /// `None` if no reply that may still come could pass for this request's.
-    pub fn detour(&self, request: &Request) -> Option<Detour> {
+    pub fn detour(&self, request: &ModbusRequest) -> Option<Detour> {
         // Any other request would come after the fence that is unanswered, and need a fence of its own.
         if self.fences == Fences::Answered && self.ignored_fences > 0 {
             return Some(Detour::Fence);
@@ -139,7 +139,7 @@ impl Ledger {
     }
 
     /// A fence that gets no answer is asked until it does. One that has been answered and is still owed is spent.
-    pub fn can_fence_with(&self, read: &Request) -> bool {
+    pub fn can_fence_with(&self, read: &ModbusRequest) -> bool {
         let is_spent = self
             .owed
             .iter()
@@ -148,8 +148,8 @@ impl Ledger {
     }
 
     /// A fence for when none of the unit's own reads will do. The device may well refuse it, which serves too.
-    pub fn last_resort(&self) -> Request {
-        let read = |count| Request::Read {
+    pub fn last_resort(&self) -> ModbusRequest {
+        let read = |count| ModbusRequest::Read {
             area: Area::Holding,
             start: 0,
             count,
@@ -161,7 +161,7 @@ impl Ledger {
     }
 
     /// Whether a fence will most likely be ignored, and need only outlast a reply that is on its way.
-    pub fn expects_silence(&self, fence: &Request) -> bool {
+    pub fn expects_silence(&self, fence: &ModbusRequest) -> bool {
         self.fences == Fences::Ignored && self.is_precaution(fence)
     }
 
@@ -175,7 +175,7 @@ impl Ledger {
         self.may_be_behind = false;
     }
 
-    pub fn handle_sent(&mut self, request: &Request, intent: Intent) {
+    pub fn handle_sent(&mut self, request: &ModbusRequest, intent: Intent) {
         self.sent += 1;
         if let Some(owed) = self.owed.iter_mut().find(|owed| owed.request == *request) {
             owed.latest = self.sent;
@@ -185,7 +185,7 @@ impl Ledger {
         }
     }
 
-    pub fn judge(&self, request: &Request, intent: Intent, reply: &[u8]) -> Verdict {
+    pub fn judge(&self, request: &ModbusRequest, intent: Intent, reply: &[u8]) -> Verdict {
         let is_copy = self.is_copy(request, reply);
         if request.is_refused_by(reply) {
             // Taking another's exception for a write's would report a control as refused that then acts.
@@ -213,7 +213,7 @@ impl Ledger {
         }
     }
 
-    pub fn handle_answered(&mut self, request: &Request, intent: Intent, reply: &[u8]) {
+    pub fn handle_answered(&mut self, request: &ModbusRequest, intent: Intent, reply: &[u8]) {
         // The reply is to the first request that it could be to, or to a later one. It says nothing of those.
         let own = self.owed.iter().filter(|owed| owed.request == *request);
         let earliest = own
@@ -245,7 +245,7 @@ impl Ledger {
     }
 
     /// The reply was not used, so the true one may still come. So may another copy of the one before.
-    pub fn handle_suspect(&mut self, request: &Request) {
+    pub fn handle_suspect(&mut self, request: &ModbusRequest) {
         self.has_replied = true;
         self.may_be_behind = false;
         if let Some((earlier, _)) = self.previous.take() {
@@ -254,11 +254,11 @@ impl Ledger {
         self.owe(request, Debt::Possible);
     }
 
-    pub fn handle_unanswered(&mut self, request: &Request) {
+    pub fn handle_unanswered(&mut self, request: &ModbusRequest) {
         self.owe(request, Debt::Unanswered);
     }
 
-    pub fn handle_unanswered_fence(&mut self, fence: &Request) -> FenceOutcome {
+    pub fn handle_unanswered_fence(&mut self, fence: &ModbusRequest) -> FenceOutcome {
         // From a unit that is not known to answer fences, a reply that was only possible would have come by now.
         let was_precaution = self.fences != Fences::Answered && self.is_precaution(fence);
         if was_precaution {
@@ -319,7 +319,7 @@ impl Ledger {
         self.signs_of_life = 0;
     }
 
-    fn remember(&mut self, request: &Request, reply: &[u8]) {
+    fn remember(&mut self, request: &ModbusRequest, reply: &[u8]) {
         self.has_replied = true;
         if self.replies.len() == MAX_REQUESTS {
             self.replies.clear();
@@ -331,7 +331,7 @@ impl Ledger {
     }
 
     /// The other requests to which an exception may be the late answer.
-    fn rivals(&self, request: &Request, reply: &[u8]) -> impl Iterator<Item = &Owed> {
+    fn rivals(&self, request: &ModbusRequest, reply: &[u8]) -> impl Iterator<Item = &Owed> {
         self.owed.iter().filter(move |owed| {
             let other = &owed.request;
             owed.debt != Debt::Possible
@@ -342,7 +342,7 @@ impl Ledger {
     }
 
     /// Exceptions 1 to 3 find fault with the request itself, so a read that had data the last time does not get them.
-    fn is_immune(&self, request: &Request, exception: &[u8]) -> bool {
+    fn is_immune(&self, request: &ModbusRequest, exception: &[u8]) -> bool {
         let has_had_data = self
             .replies
             .get(request)
@@ -351,41 +351,42 @@ impl Ledger {
     }
 
     /// No request has gone unanswered, other than this fence.
-    fn is_precaution(&self, fence: &Request) -> bool {
+    fn is_precaution(&self, fence: &ModbusRequest) -> bool {
         self.owed
             .iter()
             .all(|owed| owed.debt == Debt::Possible || owed.request == *fence)
     }
 
-    fn is_news(&self, request: &Request, reply: &[u8]) -> bool {
+    fn is_news(&self, request: &ModbusRequest, reply: &[u8]) -> bool {
         self.replies.get(request).is_none_or(|last| last != reply)
     }
 
-    fn is_copy(&self, request: &Request, reply: &[u8]) -> bool {
+    fn is_copy(&self, request: &ModbusRequest, reply: &[u8]) -> bool {
         self.previous
             .as_ref()
             .is_some_and(|(earlier, its)| earlier != request && its == reply)
     }
 
-    fn has_shape_of_previous(&self, request: &Request) -> bool {
+    fn has_shape_of_previous(&self, request: &ModbusRequest) -> bool {
         self.previous
             .as_ref()
             .is_some_and(|(earlier, _)| earlier != request && earlier.shape() == request.shape())
     }
 
     /// A request whose reply may still come, and could pass for this one's.
-    fn obstacle(&self, request: &Request) -> Option<&Request> {
+    fn obstacle(&self, request: &ModbusRequest) -> Option<&ModbusRequest> {
         let shape = request.shape();
         // An earlier copy of a read gives the right registers. An earlier copy of a write says nothing of this one.
-        let is_in_the_way =
-            |other: &&Request| other.shape() == shape && (*other != request || request.is_write());
+        let is_in_the_way = |other: &&ModbusRequest| {
+            other.shape() == shape && (*other != request || request.is_write())
+        };
         self.owed
             .iter()
             .map(|owed| &owed.request)
             .find(is_in_the_way)
     }
 
-    fn owe(&mut self, request: &Request, debt: Debt) {
+    fn owe(&mut self, request: &ModbusRequest, debt: Debt) {
         match self.owed.iter_mut().find(|owed| owed.request == *request) {
             Some(owed) if debt == Debt::Unanswered => owed.debt = debt,
             Some(_) => {}

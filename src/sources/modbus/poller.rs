@@ -5,27 +5,27 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use super::ModbusDevice;
-use super::client::{Call, Client, Ending};
+use super::client::{Client, Ending, Transaction};
 use super::ledger::{Detour, Intent};
-use super::request::{Fault, Request};
+use super::request::{Fault, ModbusRequest};
 use super::unit::{self, Unit};
 use crate::clearance::Fate;
-use crate::master::{OrderQueue, Waiting};
+use crate::master::{OrderQueue, QueuedOrder};
 use crate::protocol::app::{Function, Status};
 use crate::protocol::time::earliest;
 use crate::sources::{Device, Dispatch, FeedSetup, LineIo, LineOutput, Poller};
 
 /// An order's controls, each a write of its own.
-struct Writes {
+struct OrderWrites {
     unit: u64,
     /// Those of the controls that are done.
     statuses: Vec<Status>,
     /// For each of the others, its write, or the status that it has without one.
-    rest: VecDeque<Result<Request, Status>>,
+    rest: VecDeque<Result<ModbusRequest, Status>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum WireState {
+enum ModbusWire {
     /// It is opened when there is something to send, so a device may close it when idle.
     Closed,
     Opening,
@@ -42,13 +42,13 @@ struct Errand {
 
 pub(super) struct ModbusPoller {
     is_serial: bool,
-    wire: WireState,
+    wire: ModbusWire,
     client: Client,
     units: Vec<Unit>,
     next_id: u64,
-    orders: OrderQueue<Writes>,
+    orders: OrderQueue<OrderWrites>,
     /// The order that has the line.
-    order: Option<Waiting<Writes>>,
+    order: Option<QueuedOrder<OrderWrites>>,
     errand: Option<Errand>,
     /// Since when a request has waited for the line to fall silent.
     blocked_since: Option<Instant>,
@@ -58,7 +58,7 @@ impl ModbusPoller {
     pub fn new(device: &ModbusDevice) -> Self {
         Self {
             is_serial: device.dial.serial().is_some(),
-            wire: WireState::Closed,
+            wire: ModbusWire::Closed,
             client: Client::new(device.rtu, device.dial.serial().cloned()),
             units: Vec::new(),
             next_id: 0,
@@ -86,15 +86,19 @@ impl ModbusPoller {
             .is_some_and(|position| !self.units[position].feed.is_down())
     }
 
-    fn handle_ending(&mut self, io: &mut LineIo, errand: Errand, call: Call, ending: Ending) {
+    fn handle_ending(
+        &mut self,
+        io: &mut LineIo,
+        errand: Errand,
+        call: Transaction,
+        ending: Ending,
+    ) {
         let position = self.position(errand.unit);
         if let Some(position) = position {
-            self.units[position]
-                .feed
-                .stats()
-                .bad_replies
-                .add(std::mem::take(&mut self.client.bad_replies));
-            self.units[position].was_cut_short = false;
+            let unit = &mut self.units[position];
+            let bad_replies = std::mem::take(&mut self.client.bad_replies);
+            unit.feed.stats().bad_replies.add(bad_replies);
+            unit.was_cut_short = false;
         }
         if call.request.is_write() {
             self.finish_write(io, position, &call, ending);
@@ -120,7 +124,7 @@ impl ModbusPoller {
         &mut self,
         io: &mut LineIo,
         position: Option<usize>,
-        call: &Call,
+        call: &Transaction,
         ending: Ending,
     ) {
         let result = match ending {
@@ -129,12 +133,12 @@ impl ModbusPoller {
             Ending::TryAgain => Err(Fault::BadReply),
             Ending::Failed(fault) => Err(fault),
         };
-        if let Some(Waiting { target: writes, .. }) = &mut self.order {
-            writes.statuses.push(
-                result
-                    .as_ref()
-                    .map_or_else(Fault::status, |_| Status::SUCCESS),
-            );
+        let status = match result {
+            Ok(_) => Status::SUCCESS,
+            Err(fault) => fault.status(),
+        };
+        if let Some(order) = &mut self.order {
+            order.target.statuses.push(status);
         }
         // The output's status is read back at once.
         if let Some(position) = position {
@@ -157,8 +161,8 @@ impl ModbusPoller {
     }
 
     fn close(&mut self, io: &mut LineIo) {
-        if self.wire == WireState::Open {
-            self.wire = WireState::Closed;
+        if self.wire == ModbusWire::Open {
+            self.wire = ModbusWire::Closed;
             io.push(LineOutput::Close);
         }
     }
@@ -176,11 +180,8 @@ impl ModbusPoller {
 
     fn cut_short(&mut self, io: &mut LineIo) {
         self.client.abandon();
-        let Some(position) = self
-            .errand
-            .take()
-            .and_then(|errand| self.position(errand.unit))
-        else {
+        let errand = self.errand.take();
+        let Some(position) = errand.and_then(|errand| self.position(errand.unit)) else {
             return;
         };
         let unit = &mut self.units[position];
@@ -199,7 +200,7 @@ impl ModbusPoller {
     /// Refuses the orders that are too late or cannot be sent, so that none acts late.
     fn drop_hopeless_orders(&mut self, io: &mut LineIo) {
         let units = &self.units;
-        let is_unreachable = |waiting: &Waiting<Writes>| {
+        let is_unreachable = |waiting: &QueuedOrder<OrderWrites>| {
             units
                 .iter()
                 .all(|unit| unit.id != waiting.target.unit || unit.feed.is_down())
@@ -213,7 +214,7 @@ impl ModbusPoller {
     }
 
     /// The next write to send, with its unit. Orders that need no more are answered on the way.
-    fn next_write(&mut self, io: &mut LineIo) -> Option<(u64, Request)> {
+    fn next_write(&mut self, io: &mut LineIo) -> Option<(u64, ModbusRequest)> {
         loop {
             let mut waiting = self.order.take().or_else(|| self.orders.pop())?;
             let can_send = io.now.mono < waiting.drop_at && self.can_reach(waiting.target.unit);
@@ -244,7 +245,10 @@ impl ModbusPoller {
             return Some(position);
         }
         let position = (0..self.units.len()).min_by_key(|&position| self.units[position].due)?;
-        let unit = Some(&mut self.units[position]).filter(|unit| unit.due <= now)?;
+        let unit = &mut self.units[position];
+        if now < unit.due {
+            return None;
+        }
         unit.begin_round(now);
         Some(position)
     }
@@ -264,7 +268,7 @@ impl ModbusPoller {
             if self.client.is_out_of_step() {
                 self.close(io);
             }
-            if self.wire != WireState::Open {
+            if self.wire != ModbusWire::Open {
                 self.open(io);
                 return;
             }
@@ -291,8 +295,8 @@ impl ModbusPoller {
     }
 
     fn open(&mut self, io: &mut LineIo) {
-        if self.wire == WireState::Closed {
-            self.wire = WireState::Opening;
+        if self.wire == ModbusWire::Closed {
+            self.wire = ModbusWire::Opening;
             io.push(LineOutput::Open(self.timeout()));
         }
     }
@@ -300,80 +304,73 @@ impl ModbusPoller {
     /// A line that never falls silent can carry no request, and must not leave old values standing.
     fn wait_for_silence(&mut self, io: &mut LineIo, position: usize) {
         let since = *self.blocked_since.get_or_insert(io.now.mono);
-        if io.now.mono - since
-            > self.units[position]
-                .device
-                .timeout
-                .max(Duration::from_secs(1))
-        {
+        let timeout = self.units[position].device.timeout;
+        let patience = timeout.max(Duration::from_secs(1));
+        if io.now.mono - since > patience {
             self.blocked_since = Some(io.now.mono);
-            self.fail(
-                io,
-                position,
-                &Fault::Link("the line never falls silent".into()),
-            );
+            let fault = Fault::Link("the line never falls silent".into());
+            self.fail(io, position, &fault);
         }
     }
 
     /// Sends a request, or else the detour that must go before it.
-    fn send(&mut self, io: &mut LineIo, position: usize, wanted: Request) {
+    fn send(&mut self, io: &mut LineIo, position: usize, wanted: ModbusRequest) {
         let unit = &self.units[position];
         let errand = Errand {
             unit: unit.id,
             is_for_order: wanted.is_write(),
         };
-        let mut call = Call {
+        let mut call = Transaction {
             unit: unit.device.unit,
             request: wanted,
             intent: Intent::Wanted,
             timeout: unit.device.timeout,
         };
-        let namesakes = self
-            .units
-            .iter()
-            .filter(|other| other.device.unit == call.unit);
-        if let Some(ledger) = self
-            .client
-            .ledger(call.unit, namesakes.flat_map(Unit::reads))
-        {
-            match ledger.detour(&call.request) {
-                Some(Detour::Repeat(read)) => {
-                    call = Call {
-                        request: read,
-                        intent: Intent::Repeat,
-                        ..call
-                    }
-                }
-                Some(Detour::Fence) => {
-                    let is_fit = |fence: &Request| {
-                        fence.shape() != call.request.shape() && ledger.can_fence_with(fence)
-                    };
-                    let fence = unit
-                        .fences()
-                        .into_iter()
-                        .find(is_fit)
-                        .unwrap_or_else(|| ledger.last_resort());
-                    call = Call {
-                        request: fence,
-                        intent: Intent::Fence,
-                        ..call
-                    };
-                }
-                None => {}
-            }
+        if let Some((request, intent)) = self.detour(position, &call.request) {
+            call.request = request;
+            call.intent = intent;
         }
         if call.request.is_write() {
             let Some(waiting) = &mut self.order else {
                 return;
             };
-            if waiting.order.clearances[waiting.target.statuses.len()].try_use() == Fate::Withdrawn
-            {
+            let clearance = &waiting.order.clearances[waiting.target.statuses.len()];
+            let fate = clearance.try_use();
+            if fate == Fate::Withdrawn {
                 return;
             }
             waiting.target.rest.pop_front();
         }
         self.errand = Some(errand);
-        io.push(LineOutput::Transmit(self.client.start(io.now.mono, call)));
+        let frame = self.client.start(io.now.mono, call);
+        io.push(LineOutput::Transmit(frame));
+    }
+
+    /// What must be asked first, if a late reply could be taken for the answer to `wanted`.
+    fn detour(
+        &mut self,
+        position: usize,
+        wanted: &ModbusRequest,
+    ) -> Option<(ModbusRequest, Intent)> {
+        let unit = &self.units[position];
+        let address = unit.device.unit;
+        let namesakes = self
+            .units
+            .iter()
+            .filter(|other| other.device.unit == address);
+        let ledger = self
+            .client
+            .ledger(address, namesakes.flat_map(Unit::reads))?;
+        match ledger.detour(wanted)? {
+            Detour::Repeat(read) => Some((read, Intent::Repeat)),
+            Detour::Fence => {
+                let is_fit = |fence: &ModbusRequest| {
+                    fence.shape() != wanted.shape() && ledger.can_fence_with(fence)
+                };
+                let fence = unit.fences().into_iter().find(is_fit);
+                Some((fence.unwrap_or_else(|| ledger.last_resort()), Intent::Fence))
+            }
+        }
     }
 }
 
@@ -401,19 +398,19 @@ impl Poller for ModbusPoller {
     }
 
     fn handle_opened(&mut self, io: &mut LineIo) {
-        self.wire = WireState::Open;
+        self.wire = ModbusWire::Open;
         self.client.handle_opened(io.now.mono);
     }
 
     fn handle_closed(&mut self, io: &mut LineIo, cause: &io::Error) {
-        let was = std::mem::replace(&mut self.wire, WireState::Closed);
+        let was = std::mem::replace(&mut self.wire, ModbusWire::Closed);
         let fault = || Fault::Link(cause.to_string());
         if let Some(errand) = self.errand.take() {
             // A reply that came whole just before the end still counts.
             if let Some((call, ending)) = self.client.finish(fault()) {
                 self.handle_ending(io, errand, call, ending);
             }
-        } else if was == WireState::Opening || self.blocked_since.is_some() {
+        } else if was == ModbusWire::Opening || self.blocked_since.is_some() {
             for unit in &mut self.units {
                 unit.fail(io, &fault(), false);
             }
@@ -425,16 +422,13 @@ impl Poller for ModbusPoller {
         self.client.handle_bytes(io.now.mono, bytes);
     }
 
-    fn handle_dispatch(
-        &mut self,
-        io: &mut LineIo,
-        Dispatch {
+    fn handle_dispatch(&mut self, io: &mut LineIo, dispatch: Dispatch) {
+        let Dispatch {
             source,
             order,
             bindings,
             ..
-        }: Dispatch,
-    ) {
+        } = dispatch;
         let same_device = self
             .units
             .iter()
@@ -462,22 +456,20 @@ impl Poller for ModbusPoller {
         } else if self.orders.is_full() {
             io.refuse(&order, Status::PROCESSING_LIMITED);
         } else {
-            let writes = Writes {
+            let writes = OrderWrites {
                 unit: unit.id,
                 statuses: Vec::new(),
                 rest,
             };
-            self.orders.push(Waiting::new(
-                writes,
-                order,
-                unit.device.timeout,
-                self.units.len() > 1,
-            ));
+            let is_shared = self.units.len() > 1;
+            let queued = QueuedOrder::new(writes, order, unit.device.timeout, is_shared);
+            self.orders.push(queued);
         }
     }
 
     fn handle_timeout(&mut self, io: &mut LineIo) {
-        if let Some((call, ending)) = self.client.poll_ending(io.now.mono)
+        let ended = self.client.poll_ending(io.now.mono);
+        if let Some((call, ending)) = ended
             && let Some(errand) = self.errand.take()
         {
             self.handle_ending(io, errand, call, ending);
@@ -492,7 +484,7 @@ impl Poller for ModbusPoller {
     fn deadline(&self, _: Instant) -> Option<Instant> {
         let next_step = if self.errand.is_some() {
             earliest([self.client.deadline(), self.cut_at()])
-        } else if self.wire == WireState::Opening {
+        } else if self.wire == ModbusWire::Opening {
             self.order.as_ref().map(|waiting| waiting.drop_at)
         } else if self.blocked_since.is_some() {
             self.client.ready_at()

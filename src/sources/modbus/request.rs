@@ -7,7 +7,7 @@ use crate::modbus::framing::EXCEPTION;
 use crate::protocol::app::Status;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Request {
+pub enum ModbusRequest {
     Read {
         area: Area,
         start: u16,
@@ -58,7 +58,7 @@ impl Fault {
     }
 }
 
-impl Request {
+impl ModbusRequest {
     pub fn function(&self) -> u8 {
         match self {
             Self::Read {

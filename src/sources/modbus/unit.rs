@@ -7,7 +7,7 @@ use tokio_modbus::ExceptionCode::{IllegalDataAddress, IllegalDataValue, IllegalF
 
 use super::ModbusDevice;
 use super::blocks::{self, Block};
-use super::request::{Fault, Request};
+use super::request::{Fault, ModbusRequest};
 use crate::modbus::Register;
 use crate::outstation::points::Update;
 use crate::protocol::app::{Command, Control, Operation, Status};
@@ -94,17 +94,17 @@ impl Unit {
         });
     }
 
-    pub fn reads(&self) -> impl Iterator<Item = Request> {
+    pub fn reads(&self) -> impl Iterator<Item = ModbusRequest> {
         self.blocks.iter().map(read)
     }
 
     /// The round's next read; `None` once all have been made.
-    pub fn next_read(&self) -> Option<Request> {
+    pub fn next_read(&self) -> Option<ModbusRequest> {
         self.blocks.get(self.round.as_ref()?.next).map(read)
     }
 
     /// Reads that would serve as a fence, the likeliest to be answered first.
-    pub fn fences(&self) -> Vec<Request> {
+    pub fn fences(&self) -> Vec<ModbusRequest> {
         let mut fences: Vec<_> = self.reads().collect();
         // A shorter read asks for no address that the device may lack.
         for change in [-1, -2, 1, 2] {
@@ -113,7 +113,7 @@ impl Unit {
                 let step = if block.area.is_bits() { 8 } else { 1 };
                 let count = block.count().saturating_add_signed(change * step);
                 if count > 0 && count <= block.count().max(4 * step as u16) {
-                    fences.push(Request::Read {
+                    fences.push(ModbusRequest::Read {
                         area: block.area,
                         start: block.start(),
                         count,
@@ -138,7 +138,7 @@ impl Unit {
     }
 
     /// Takes a read's reply. One that a reload has overtaken is ignored.
-    pub fn handle_reply(&mut self, request: &Request, reply: &[u8]) -> Result<(), Fault> {
+    pub fn handle_reply(&mut self, request: &ModbusRequest, reply: &[u8]) -> Result<(), Fault> {
         let Some(round) = &mut self.round else {
             return Ok(());
         };
@@ -230,8 +230,8 @@ fn plan(feed: &Feed, device: &ModbusDevice) -> Vec<Block> {
     blocks::plan(registers(feed), device.max_gap, device.max_registers)
 }
 
-fn read(block: &Block) -> Request {
-    Request::Read {
+fn read(block: &Block) -> ModbusRequest {
+    ModbusRequest::Read {
         area: block.area,
         start: block.start(),
         count: block.count(),
@@ -239,7 +239,7 @@ fn read(block: &Block) -> Request {
 }
 
 /// What to write for a control; `None` for a count of zero, which asks for nothing.
-pub(super) fn write(control: &Control, binding: &Binding) -> Result<Option<Request>, Status> {
+pub(super) fn write(control: &Control, binding: &Binding) -> Result<Option<ModbusRequest>, Status> {
     let Origin::Modbus(register) = binding.origin else {
         return Err(Status::NOT_SUPPORTED);
     };
@@ -254,7 +254,7 @@ pub(super) fn write(control: &Control, binding: &Binding) -> Result<Option<Reque
         },
     };
     let words = register.encode(value).ok_or(Status::OUT_OF_RANGE)?;
-    Ok(Some(Request::Write {
+    Ok(Some(ModbusRequest::Write {
         area: register.area,
         address: register.address,
         words,

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use rusqlite::{Connection, Result};
 
 use super::codes::{self, damaged};
-use super::read::{self, Outstations};
+use super::read::{self, StoredOutstations};
 use crate::outstation::masters::MasterKey;
 use crate::outstation::saved::{Saved, SavedMaster};
 use crate::protocol::link::Address;
 use crate::store::Contents;
 
 pub fn contents(database: &Connection) -> Result<Contents> {
-    let mut outstations = Outstations::new(database)?;
+    let mut outstations = StoredOutstations::new(database)?;
     // Format 1 does not say where a value came from.
     outstations.read_points("0")?;
     outstations.each(

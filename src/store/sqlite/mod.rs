@@ -57,10 +57,10 @@ pub const TABLES: &str = "
 /// The `owner` of an event that every configured master shares. Slots count from 1.
 const SHARED: i64 = 0;
 
-type Job = (Batch, oneshot::Sender<rusqlite::Result<()>>);
+type PendingBatch = (Batch, oneshot::Sender<rusqlite::Result<()>>);
 
 struct Sqlite {
-    jobs: mpsc::Sender<Job>,
+    jobs: mpsc::Sender<PendingBatch>,
     /// Resolves once the thread has closed the file.
     closed: oneshot::Receiver<()>,
 }
@@ -68,7 +68,7 @@ struct Sqlite {
 impl Sqlite {
     /// `lock` is held for as long as the file is open.
     fn start(mut database: Connection, lock: File) -> std::io::Result<Self> {
-        let (jobs, inbox) = mpsc::channel::<Job>();
+        let (jobs, inbox) = mpsc::channel::<PendingBatch>();
         let (closing, closed) = oneshot::channel();
         std::thread::Builder::new()
             .name("store".into())

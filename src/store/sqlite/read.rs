@@ -15,12 +15,12 @@ use crate::protocol::point::{Classes, PointId};
 use crate::store::Contents;
 
 /// The outstations of a store while its tables are read, by their row ids.
-pub(super) struct Outstations<'a> {
+pub(super) struct StoredOutstations<'a> {
     database: &'a Connection,
     by_id: HashMap<i64, (Arc<str>, Saved)>,
 }
 
-impl<'a> Outstations<'a> {
+impl<'a> StoredOutstations<'a> {
     pub fn new(database: &'a Connection) -> Result<Self> {
         let mut by_id = HashMap::new();
         let mut statement = database.prepare("SELECT id, name FROM outstations")?;
@@ -100,7 +100,7 @@ pub(super) fn event(saved: &mut Saved, row: &Row<'_>) -> Result<(LaneId, Queued)
 }
 
 pub fn contents(database: &Connection) -> Result<Contents> {
-    let mut outstations = Outstations::new(database)?;
+    let mut outstations = StoredOutstations::new(database)?;
     outstations.each(
         "SELECT id, next_serial, absent_since FROM outstations",
         |saved, row| {
@@ -128,7 +128,7 @@ fn master(saved: &mut Saved, slot: i64) -> Result<&mut SavedMaster> {
         .ok_or_else(|| damaged("master"))
 }
 
-fn read_masters(outstations: &mut Outstations<'_>) -> Result<()> {
+fn read_masters(outstations: &mut StoredOutstations<'_>) -> Result<()> {
     let query = "SELECT outstation, slot, address, channel, overflows, upstream_loss, absent_since, absent_serial
                  FROM masters ORDER BY outstation, slot";
     outstations.each(query, |saved, row| {
@@ -170,7 +170,7 @@ fn read_masters(outstations: &mut Outstations<'_>) -> Result<()> {
     })
 }
 
-fn read_events(outstations: &mut Outstations<'_>) -> Result<()> {
+fn read_events(outstations: &mut StoredOutstations<'_>) -> Result<()> {
     let mut cursors: HashMap<(i64, i64, LaneId), u64> = HashMap::new();
     outstations.each(
         "SELECT outstation, slot, lane, released FROM cursors",
