@@ -147,29 +147,20 @@ impl<'a> LineDriver<'a> {
 
     async fn serve(mut self, has_panicked: bool) {
         if has_panicked {
-            self.line
-                .poller
-                .configure(&mut self.io, self.lasting.setup.feeds.clone());
+            self.configure_poller();
             // What a poller does when its wire will not open is to give up all its sources.
             self.line.poller.handle_timeout(&mut self.io);
             self.line
                 .poller
                 .handle_closed(&mut self.io, &io::Error::other("its line was restarted"));
         }
-        let is_datagram = self
-            .lasting
-            .model
-            .device
-            .dial()
-            .is_some_and(Dial::is_datagram);
-        let mut buffer = vec![
-            0;
-            if is_datagram {
-                MAX_DATAGRAM
-            } else {
-                READ_BUFFER
-            }
-        ];
+        let dial = self.lasting.model.device.dial();
+        let buffer_size = if dial.is_some_and(Dial::is_datagram) {
+            MAX_DATAGRAM
+        } else {
+            READ_BUFFER
+        };
+        let mut buffer = vec![0; buffer_size];
         loop {
             self.advance().await;
             if !self.drained.is_empty() && !self.line.poller.owes_confirm() {
@@ -187,7 +178,9 @@ impl<'a> LineDriver<'a> {
                     self.line.poller.handle_kept(&mut self.io, hold, safekeeping);
                 }
                 // A line that is stopping may have no sender left, and still has its last control to finish.
-                input = self.lasting.inbox.recv(), if !self.lasting.is_stopping => self.take(input.unwrap_or(LineInput::Stop)),
+                input = self.lasting.inbox.recv(), if !self.lasting.is_stopping => {
+                    self.take(input.unwrap_or(LineInput::Stop));
+                }
                 event = next_event(&mut self.wire, &mut buffer), if self.holds.len() < MAX_HOLDS => {
                     self.handle_wire(event, &buffer);
                 }
@@ -198,12 +191,13 @@ impl<'a> LineDriver<'a> {
 
     fn look_around(&mut self) {
         self.io.now = clock::now();
-        self.io.is_store_failing = self
-            .lasting
-            .shared
-            .store
-            .get()
-            .is_some_and(Store::is_failing);
+        let store = self.lasting.shared.store.get();
+        self.io.is_store_failing = store.is_some_and(Store::is_failing);
+    }
+
+    fn configure_poller(&mut self) {
+        let feeds = self.lasting.setup.feeds.clone();
+        self.line.poller.configure(&mut self.io, feeds);
     }
 
     fn take(&mut self, input: LineInput) {
@@ -211,9 +205,7 @@ impl<'a> LineDriver<'a> {
         match input {
             LineInput::Configure(setup) => {
                 self.lasting.setup = setup;
-                self.line
-                    .poller
-                    .configure(&mut self.io, self.lasting.setup.feeds.clone());
+                self.configure_poller();
             }
             LineInput::Dispatch(dispatch, client) => {
                 self.lasting.clients.insert(dispatch.order.id, client);
@@ -282,13 +274,12 @@ impl<'a> LineDriver<'a> {
             return;
         };
         let opening = async move {
-            Ok(Dialer {
+            let dialer = Dialer {
                 dial: &dial,
                 timeout,
-            }
-            .open()
-            .await?
-            .0)
+            };
+            let opened = dialer.open().await?;
+            Ok(opened.0)
         };
         self.wire = WirePhase::Opening(opening.boxed_local());
     }

@@ -99,11 +99,8 @@ impl Dnp3Poller {
         }
         // Nothing says whose a damaged frame was, so the line's first source counts them all.
         if let Some(first) = self.devices.first() {
-            first
-                .feed
-                .stats()
-                .bad_replies
-                .add(std::mem::take(&mut self.line.dropped));
+            let dropped = std::mem::take(&mut self.line.dropped);
+            first.feed.stats().bad_replies.add(dropped);
         }
     }
 
@@ -139,11 +136,9 @@ impl Dnp3Poller {
                 self.lose_wire(io, &failure);
             }
             Report::Failed(failure) => {
-                device
-                    .feed
-                    .stats()
-                    .bad_replies
-                    .add(matches!(failure, Failure::Malformed(_)).into());
+                if matches!(failure, Failure::Malformed(_)) {
+                    device.feed.stats().bad_replies.increment();
+                }
                 device.feed.mark_failed(io, &failure);
             }
             Report::Greeted | Report::Controls(..) => {}
@@ -270,28 +265,17 @@ impl Poller for Dnp3Poller {
 
 impl Polled {
     /// Passes values on in order, with their own flags and times.
-    fn deliver(
-        &mut self,
-        io: &mut LineIo,
-        FragmentValues {
+    fn deliver(&mut self, io: &mut LineIo, fragment: FragmentValues) {
+        let FragmentValues {
             values,
             hold,
             is_unsolicited,
-        }: FragmentValues,
-    ) {
+        } = fragment;
         let events = values.iter().filter(|value| value.is_event()).count();
-        self.seen.extend(
-            values
-                .iter()
-                .filter(|value| !value.is_event())
-                .map(|value| value.id),
-        );
-        self.feed.deliver(
-            io,
-            values.iter().map(|value| (Origin::Dnp3(value.id), value)),
-            update,
-            hold,
-        );
+        let statics = values.iter().filter(|value| !value.is_event());
+        self.seen.extend(statics.map(|value| value.id));
+        let by_origin = values.iter().map(|value| (Origin::Dnp3(value.id), value));
+        self.feed.deliver(io, by_origin, update, hold);
         self.feed.stats().events.add(events as u64);
         // The events are true, but a device that answers no poll might never tell of the next change.
         if is_unsolicited && self.feed.is_down() {

@@ -86,16 +86,14 @@ impl Absent {
 
     /// Makes the store hold what is here under this name, which may be nothing.
     pub fn commit(&self, name: &Arc<str>) {
-        if let Some(store) = self.shared.store.get() {
-            store.commit(
-                name,
-                self.saved
-                    .get(name)
-                    .cloned()
-                    .map_or(Content::Removed, Content::Whole),
-                None,
-            );
-        }
+        let Some(store) = self.shared.store.get() else {
+            return;
+        };
+        let content = match self.saved.get(name) {
+            Some(saved) => Content::Whole(saved.clone()),
+            None => Content::Removed,
+        };
+        store.commit(name, content, None);
     }
 
     fn take_former(&mut self, plan: &OutstationPlan) -> Option<Legacy> {

@@ -14,6 +14,7 @@ use crate::actors::line::LineInput;
 use crate::actors::points::{self, PointsInput, Wait};
 use crate::actors::session::SessionInput;
 use crate::clock;
+use crate::outstation::points::Database;
 use crate::store::{Durability, Store};
 
 /// By when, from the start of the stop, each step is over.
@@ -103,20 +104,16 @@ async fn settle(fleet: &Fleet, store: &Store, deadline: Instant) {
         while store.is_failing() {
             tokio::time::sleep(RECOVERY_POLL).await;
         }
-        let settle = |points| {
-            points::change(
-                points,
+        let mut changes = Vec::new();
+        for outstation in fleet.outstations.values() {
+            let settle = Box::new(|database: &mut Database, now| database.settle(now));
+            changes.push(points::change(
+                &outstation.points,
                 Wait::UntilStored,
-                Box::new(|database, now| database.settle(now)),
-            )
-        };
-        join_all(
-            fleet
-                .outstations
-                .values()
-                .map(|outstation| settle(&outstation.points)),
-        )
-        .await;
+                settle,
+            ));
+        }
+        join_all(changes).await;
     };
     let _ = timeout_at(deadline.into(), settled).await;
 }

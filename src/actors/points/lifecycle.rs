@@ -63,16 +63,9 @@ impl Points {
 
     /// The change goes round like a job, through the events to the sessions, so that none is ahead of another.
     pub(super) fn reconfigure(&mut self, now: Now, outstation: Arc<OutstationHandle>) {
+        let rebound = self.outstation.mapping.differences(&outstation.mapping);
+        self.end_outdated_selects(&outstation, &rebound);
         let old = std::mem::replace(&mut self.outstation, outstation);
-        let rebound = old.mapping.differences(&self.outstation.mapping);
-        if let Some(extras) = &mut self.extras {
-            let table = self.outstation.plan.table();
-            let has_changed = |output| {
-                !old.plan.table().has_same_output(table, output)
-                    || rebound.binary_search(&output).is_ok()
-            };
-            extras.desk.handle_reload(has_changed);
-        }
         // Otherwise only its sources have changed, of which its masters need know nothing.
         if old.generation != self.outstation.generation {
             self.renew(now, &rebound);
@@ -83,6 +76,25 @@ impl Points {
         }
         self.database.handle_rebound(now, &rebound);
         self.preset(now);
+    }
+
+    /// A line holds back its polls for a select. So it is told of the end of one while the bindings still lead to it.
+    fn end_outdated_selects(&mut self, next: &OutstationHandle, rebound: &[PointId]) {
+        let Some(extras) = &mut self.extras else {
+            return;
+        };
+        let table = self.outstation.plan.table();
+        let has_changed = |output| {
+            !table.has_same_output(next.plan.table(), output)
+                || rebound.binary_search(&output).is_ok()
+        };
+        extras.desk.handle_reload(has_changed);
+        for session in &self.outstation.sessions {
+            if next.master(session.id).is_none() {
+                extras.desk.handle_deselect(session.id);
+            }
+        }
+        self.pass_desk_outputs();
     }
 
     /// Moves the values into a new database for the present plan.
@@ -100,6 +112,11 @@ impl Points {
         ctx: &mut Context<Self>,
     ) {
         self.abort_controls(now);
+        if let Some(extras) = &mut self.extras {
+            for session in &self.outstation.sessions {
+                extras.desk.handle_deselect(session.id);
+            }
+        }
         self.database.settle(now);
         self.flush(now);
         self.tell_events(EventsInput::Remove(self.database.save(), reply));

@@ -82,21 +82,27 @@ impl Association {
 
     /// The owner has the events of a fragment safe, or cannot make them so. A hold that was given up is ignored.
     pub fn handle_kept(&mut self, now: Now, fragment: u64, safekeeping: Safekeeping) {
-        let is_held = |exchange: &mut Exchange| matches!(&exchange.stage, ExchangeStage::Holding(held) if held.fragment == fragment);
-        if let Some((held, octets)) = self
+        let is_held = |exchange: &mut Exchange| match &exchange.stage {
+            ExchangeStage::Holding(held) => held.fragment == fragment,
+            ExchangeStage::Awaiting { .. } => false,
+        };
+        let unsolicited = self
             .intake
             .unsolicited
-            .take_if(|(held, _)| held.fragment == fragment)
-        {
+            .take_if(|(held, _)| held.fragment == fragment);
+        if let Some((held, octets)) = unsolicited {
             if self.may_confirm(now, &held, safekeeping) {
                 self.intake.last_unsolicited = octets;
                 self.confirm(now, held.control);
             } else {
                 self.fetch_again(now, None, safekeeping);
             }
-        } else if let Some(exchange) = self.exchange.take_if(is_held)
-            && let (ExchangeStage::Holding(held), &Asked::Task(task)) =
-                (&exchange.stage, &exchange.asked)
+            return;
+        }
+        let exchange = self.exchange.take_if(is_held);
+        if let Some(exchange) = exchange
+            && let ExchangeStage::Holding(held) = &exchange.stage
+            && let Asked::Task(task) = exchange.asked
         {
             let Held { control, iin, .. } = *held;
             if self.may_confirm(now, held, safekeeping) {
@@ -136,11 +142,8 @@ impl Association {
             self.confirm(now, response.control);
             return Ok(());
         }
-        if let Some((held, _)) = self
-            .intake
-            .unsolicited
-            .as_mut()
-            .filter(|(_, held)| held == octets)
+        if let Some((held, held_octets)) = &mut self.intake.unsolicited
+            && held_octets == octets
         {
             held.since = now.mono;
             return Ok(());

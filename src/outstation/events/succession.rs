@@ -40,6 +40,12 @@ fn outline(master: &SavedMaster) -> (MasterKey, usize, Option<Absence>) {
     (master.key.clone(), master.events.len(), master.absence)
 }
 
+/// `events` are by rising serial number.
+fn contains(events: &[(LaneId, Queued)], wanted: &(LaneId, Queued)) -> bool {
+    let found = events.binary_search_by_key(&wanted.1.serial, |(_, event)| event.serial);
+    found.is_ok_and(|position| events[position] == *wanted)
+}
+
 impl Master {
     fn save(&self) -> SavedMaster {
         SavedMaster {
@@ -139,6 +145,10 @@ impl EventBuffer {
         let found = predecessors(&earlier, &present);
         for (position, ancestors) in found.iter().enumerate() {
             let mut events = self.merge(position, ancestors.iter().map(|&at| &masters[at]));
+            // A crash may have left the same events on disk under both names.
+            let mut own = self.masters[position].queue.events();
+            own.sort_by_key(|(_, event)| event.serial);
+            events.retain(|inherited| !contains(&own, inherited));
             if !events.is_empty() {
                 events.extend(self.masters[position].queue.drain());
                 self.renumber(&mut events);

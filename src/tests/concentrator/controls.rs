@@ -312,6 +312,35 @@ fn selects_meet_at_the_device_whichever_outstations_they_come_through() {
 }
 
 #[test]
+fn a_select_ends_at_the_device_when_a_reload_takes_away_its_outstation_master_or_binding() {
+    let with_other = |keys: &str| {
+        let other =
+            format!("  - {{ name: other, profile: base, channel: c, address: 11, {keys} }}");
+        config(RELAY, OUTPUTS) + &other
+    };
+    let reloads = [
+        config(RELAY, OUTPUTS),
+        with_other(&format!("masters: [{{ address: 2 }}], {OUTPUTS}")),
+        with_other("points: { binary_outputs: [{ index: 0 }] }"),
+    ];
+    for reloaded in reloads {
+        let (mut relay, rig, mut staying) = Relay::started(|| Rig::start(&with_other(OUTPUTS)));
+        let mut leaving = rig.connect("c", 1, 11);
+        let select = request(SELECT, 0, TRIP);
+        assert_eq!(
+            status(&mut relay, &rig, &mut leaving, &select),
+            Status::SUCCESS
+        );
+        rig.reload(&reloaded);
+        assert_eq!(
+            status(&mut relay, &rig, &mut staying, &select),
+            Status::SUCCESS,
+            "{reloaded}"
+        );
+    }
+}
+
+#[test]
 fn a_control_goes_next_while_a_dead_neighbour_on_its_line_is_being_tried() {
     for dead_timeout in ["2s", "30s"] {
         let healthy = RELAY.replace("'tcp://relay.test'", "/test/bus");

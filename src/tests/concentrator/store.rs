@@ -1,9 +1,12 @@
 //! A disk that fails or hangs, and outstations that leave or change their names.
 
+use futures_util::FutureExt;
+
 use super::devices::Relay;
 use super::*;
 use crate::actors::points::{self, Wait};
 use crate::store::Durability;
+use crate::store::{Backend, Batch, Content};
 use crate::tests::disk::{Condition, Disk};
 use crate::tests::rig::single;
 
@@ -186,6 +189,22 @@ fn renamed_from_that_is_added_late_puts_the_old_events_first() {
         take_events(&mut Rig::start_on(&config("", "name: new"), &disk).master(1)),
         online([1, 2, 9])
     );
+}
+
+#[test]
+fn a_crash_that_leaves_the_events_under_both_names_repeats_none() {
+    let mut disk = with_two_events();
+    let stored = disk.contents();
+    let copy = Batch {
+        sequence: stored.sequence + 1,
+        contents: vec![(
+            "new".into(),
+            Content::Whole(stored.outstations["rtu"].clone()),
+        )],
+    };
+    disk.write(copy).now_or_never().unwrap().unwrap();
+    let rig = Rig::start_on(&config("", "name: new, renamed_from: rtu"), &disk);
+    assert_eq!(take_events(&mut rig.master(1)), online([1, 2]));
 }
 
 #[test]

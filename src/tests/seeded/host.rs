@@ -7,7 +7,7 @@ use tokio::time::Instant;
 use super::Millis;
 use super::layout::Layout;
 use super::scene::Scene;
-use super::site::{LINES, MAX_STEP, SYSTEM_EPOCH};
+use super::site::{MAX_STEP, SYSTEM_EPOCH};
 use super::wire::Wire;
 use crate::tests::disk::{Condition, Disk};
 use crate::tests::rig::{Rig, Stopping};
@@ -125,9 +125,7 @@ impl Host {
             None => scene.now() + length,
         };
         if !self.is_running() {
-            for line in 0..LINES.len() {
-                scene.model.trouble_line(line);
-            }
+            scene.model.trouble_host();
         }
         match self.disk_mends_at {
             Some(at) if at <= scene.now() => self.mend_disk(scene),

@@ -271,6 +271,7 @@ impl Line {
         node.health = Health::Silent { until };
         node.forget_replies();
         node.device.reboot();
+        scene.model.reboot_device(device);
     }
 
     pub fn holds_events(&self) -> bool {

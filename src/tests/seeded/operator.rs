@@ -122,6 +122,9 @@ impl Operator {
         );
         self.unanswered_since = None;
         match self.phase {
+            Phase::Selecting if lost && echo.status == SUCCESS => {
+                scene.model.lose_grant(self.control);
+            }
             Phase::Selecting if lost => {}
             Phase::Selecting if echo.status == SUCCESS => {
                 scene.model.grant_select(self.control);

@@ -27,6 +27,8 @@ struct Control {
     began: Millis,
     /// When its master learned that the select had succeeded.
     selected: Option<Millis>,
+    /// When the host first granted the select, if that answer was lost. A retry gets it again, whatever came between.
+    selected_unheard: Option<Millis>,
     /// When the operate first went on each connection. Any of them may be its first arrival.
     sends: Vec<Millis>,
     /// The host put the operate on the device's line.
@@ -66,6 +68,11 @@ impl Model {
     pub fn grant_select(&mut self, id: u16) {
         note!(self.now, "control {id} is selected");
         self.control(id).selected = Some(self.now);
+    }
+
+    pub fn lose_grant(&mut self, id: u16) {
+        let now = self.now;
+        self.control(id).selected_unheard.get_or_insert(now);
     }
 
     pub fn deny_select(&mut self, status: u8) {
@@ -147,7 +154,7 @@ impl Model {
         };
         let asked = control.selected.unwrap_or(*control.sends.last().unwrap());
         let is_right = was_bound(control.began, asked + MAX_STEP)
-            && was_bound(self.now - 2 * MAX_STEP, self.now);
+            && was_bound(self.now.saturating_sub(2 * MAX_STEP), self.now);
         assert!(
             is_right,
             "control {id} acted on {output:?}, which its point is not bound to: {control:?}"
@@ -262,9 +269,8 @@ impl Model {
         for other in &self.controls.all {
             let same_output = SEATS[other.seat].station == SEATS[control.seat].station
                 && other.point == control.point;
-            let overlaps = other
-                .selected
-                .is_some_and(|granted| stood.contains(&granted));
+            let granted = other.selected_unheard.or(other.selected);
+            let overlaps = granted.is_some_and(|granted| stood.contains(&granted));
             assert!(
                 !(same_output && overlaps),
                 "two selects stood: control {id}, {control:?}, and {other:?}"

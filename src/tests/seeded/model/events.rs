@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{Feat, Model};
 use crate::tests::seeded::Millis;
 use crate::tests::seeded::codec::Sample;
-use crate::tests::seeded::site::{DEVICE_EPOCH, DEVICES, Origin, SEATS, Value};
+use crate::tests::seeded::site::{DEVICE_EPOCH, DEVICES, Origin, SEATS, SOURCE_TIMEOUT, Value};
 
 #[derive(Default)]
 pub struct Events {
@@ -106,6 +106,14 @@ impl Model {
                 self.events.doubtful.insert(value);
             }
         }
+    }
+
+    /// After a device's restart, an event without a time may be a new one that only looks the same.
+    pub fn reboot_device(&mut self, device: usize) {
+        let offered = self.events.offered.keys();
+        let untimed =
+            offered.filter(|value| value.origin.device == device && !value.origin.is_timed());
+        self.events.doubtful.extend(untimed);
     }
 
     /// A reply has left the device, with any of the events that it has on offer.
@@ -271,15 +279,23 @@ impl Model {
             .silent_outages += 1;
     }
 
-    /// The host does not store which events it has confirmed, so even a clean stop forgets them. That
-    /// matters if the confirm was lost, or if a copy of the confirmed reply is still on a serial line.
-    pub(super) fn doubt_confirmed_events(&mut self) {
+    /// The host does not store which events it has taken, so even a clean stop forgets them. That matters if the
+    /// confirm was lost, if the device could not be reached for it, or if a copy of the reply is still on a serial line.
+    pub(super) fn doubt_taken_events(&mut self) {
         let still_offered = self
             .events
             .confirmed_in_vain
             .iter()
             .filter(|value| self.events.offered.contains_key(value));
         self.events.doubtful.extend(still_offered);
+
+        for (&value, &offered) in &self.events.offered {
+            // A fault shows only once a request has timed out.
+            let faulted = self.faulted[value.origin.device];
+            if faulted.is_some_and(|faulted| offered < faulted + 2 * SOURCE_TIMEOUT) {
+                self.events.doubtful.insert(value);
+            }
+        }
 
         let in_transit = self.events.in_transit.iter();
         let given_up = in_transit.filter(|value| !self.events.offered.contains_key(value));

@@ -57,6 +57,8 @@ pub struct Model {
     eras: Vec<Era>,
     /// For each device, the latest time that a fault touched it.
     troubled: [Millis; DEVICES.len()],
+    /// The same, leaving out the times when only the host was away.
+    faulted: [Option<Millis>; DEVICES.len()],
     values: values::Values,
     events: events::Events,
     controls: controls::Controls,
@@ -73,6 +75,7 @@ impl Model {
                 until: Millis::MAX,
             }],
             troubled: Default::default(),
+            faulted: Default::default(),
             values: values::Values::new(),
             events: Default::default(),
             controls: Default::default(),
@@ -121,7 +124,7 @@ impl Model {
             }
         }
         self.interrupt_controls(unsaved_from);
-        self.doubt_confirmed_events();
+        self.doubt_taken_events();
         if let Some(from) = unsaved_from {
             self.doubt_events(from);
         }
@@ -129,6 +132,12 @@ impl Model {
 
     pub fn trouble_device(&mut self, device: usize) {
         self.troubled[device] = self.now;
+        self.faulted[device] = Some(self.now);
+    }
+
+    /// The host is stopping or gone.
+    pub fn trouble_host(&mut self) {
+        self.troubled.fill(self.now);
     }
 
     pub fn trouble_line(&mut self, line: usize) {
