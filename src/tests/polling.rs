@@ -299,3 +299,20 @@ fn a_dead_device_holds_up_its_line_for_no_more_than_its_timeout() {
         "{answered:?}"
     );
 }
+
+#[test]
+fn events_behind_a_stale_response_with_the_same_number_are_taken_once() {
+    let mut bench = Bench::new(1, false);
+    assert_eq!(bench.sent(), [INTEGRITY]);
+    bench.receive("E0 81 0000 0102 00 05 05 01");
+    bench.reports();
+    for _copy in 0..2 {
+        bench.receive(&format!("E0 81 0000 {EVENT} 0102 00 05 05 81"));
+    }
+    let reports = bench.reports();
+    let [Report::Values(FragmentValues { values, .. })] = &reports[..] else {
+        panic!("{reports:?}");
+    };
+    assert_eq!(values.len(), 1);
+    assert!(values[0].is_event() && values[0].value.number() == 1.0);
+}

@@ -43,6 +43,14 @@ pub async fn run(host: Addr<Host>, shared: &Shared, fleet: &Fleet) {
     if let Some(store) = shared.store.get() {
         settle(fleet, store, start + SETTLED_BY).await;
     }
+    // An answer from here on would not be stored, and so would differ from that to its retry.
+    for session in fleet
+        .outstations
+        .values()
+        .flat_map(|outstation| &outstation.sessions)
+    {
+        session.address.do_send(SessionInput::Stop);
+    }
     tokio::time::sleep(LAST_WRITES).await;
     if let Some(store) = shared.store.get() {
         let closed = timeout_at((start + STORED_BY).into(), store.close()).await;

@@ -61,10 +61,11 @@ impl Association {
                 && control.first == (exchange.fragments == 0)
                 && exchange.fragments < MAX_FRAGMENTS
         };
-        let exchange = self
-            .exchange
-            .take_if(is_expected)
-            .ok_or(DropReason::UnexpectedReply)?;
+        let Some(exchange) = self.exchange.take_if(is_expected) else {
+            self.rescue_events(now, response);
+            return Err(DropReason::UnexpectedReply);
+        };
+        self.intake.note_response(response);
         tracing::debug!(station = self.options.outstation.0, iin = ?response.iin.names(), "response");
         self.standing.was_cut_short = false;
         self.handle_iin(

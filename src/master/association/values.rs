@@ -6,7 +6,7 @@ use super::{Asked, Association, Exchange, ExchangeStage, Relief};
 use crate::master::passed::Passed;
 use crate::master::tasks::{Agenda, Task};
 use crate::master::{Duty, Failure, FragmentValues, Hold, Report, Safekeeping};
-use crate::protocol::app::{AppControl, Fragment, Iin, Measurement, measurements};
+use crate::protocol::app::{AppControl, Fragment, Iin, Measurement, Sequence, measurements};
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::time::Now;
 
@@ -34,6 +34,8 @@ pub(super) struct Intake {
     unsolicited: Option<(Held, Vec<u8>)>,
     /// The unsolicited response that was last confirmed, to know its repeats by.
     last_unsolicited: Vec<u8>,
+    /// The sequence number and objects of the latest solicited fragment, if it asked for a confirm.
+    last_response: Option<(Sequence, Vec<u8>)>,
     /// The owner can keep no events now.
     is_refusing: bool,
     /// Since when events have been on offer that the owner has not had safe.
@@ -54,6 +56,13 @@ impl Intake {
 
     pub fn forget_last_unsolicited(&mut self) {
         self.last_unsolicited.clear();
+    }
+
+    pub fn note_response(&mut self, response: &Fragment<'_>) {
+        let AppControl {
+            confirm, sequence, ..
+        } = response.control;
+        self.last_response = confirm.then(|| (sequence, response.objects.to_vec()));
     }
 
     pub fn handle_restart(&mut self) {
@@ -208,6 +217,30 @@ impl Association {
             }
             Offer::Declined => self.fetch_again(now, Some(task), Safekeeping::Failed),
         }
+    }
+
+    /// A late reply to an earlier process can bear the number of our request, and be taken for its response. The true
+    /// one follows it, and the device applies our confirm to that. So its events must not be dropped with it.
+    pub(super) fn rescue_events(&mut self, now: Now, unexpected: &Fragment<'_>) {
+        let Some((sequence, objects)) = &self.intake.last_response else {
+            return;
+        };
+        if *sequence != unexpected.control.sequence || objects == unexpected.objects {
+            return;
+        }
+        let Ok(mut events) = measurements(unexpected) else {
+            return;
+        };
+        events.retain(Measurement::is_event);
+        self.intake.note_response(unexpected);
+        let already_confirmed = Fragment {
+            control: AppControl {
+                confirm: false,
+                ..unexpected.control
+            },
+            ..*unexpected
+        };
+        self.offer(now, &already_confirmed, events);
     }
 
     /// Reports a fragment's values, without the events that have been reported before.

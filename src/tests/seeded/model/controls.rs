@@ -8,6 +8,8 @@ use crate::tests::seeded::site::{DEVICES, MAX_STEP, Origin, SEATS, SOURCE_TIMEOU
 const BLOCKED_BY_OTHER_MASTER: u8 = 17;
 /// How long after a fault the host may still take a device to be down.
 const RECOVERY: Millis = 5000;
+/// The host's default.
+const SELECT_TIMEOUT: Millis = 5000;
 /// How long one control may keep a line from another.
 const CROWDING: Millis = 3000;
 
@@ -230,6 +232,14 @@ impl Model {
                     Feat::SelectOperate
                 }
                 SUCCESS => Feat::DirectOperate,
+                // The protocol gives an operate that follows its select too late the same status.
+                TIMEOUT
+                    if control.selected.is_some()
+                        && answered >= control.began + SELECT_TIMEOUT
+                        && !control.forwarded =>
+                {
+                    Feat::ControlFailed
+                }
                 TIMEOUT => {
                     let may_have_gone =
                         control.forwarded || control.interrupted || self.was_cut(control, answered);

@@ -5,7 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{Feat, Model};
 use crate::tests::seeded::Millis;
 use crate::tests::seeded::codec::Sample;
-use crate::tests::seeded::site::{DEVICE_EPOCH, DEVICES, Origin, SEATS, SOURCE_TIMEOUT, Value};
+use crate::tests::seeded::layout::Layout;
+use crate::tests::seeded::site::{
+    DEVICE_EPOCH, DEVICES, Origin, SEATS, SOURCE_TIMEOUT, Seat, Value,
+};
 
 #[derive(Default)]
 pub struct Events {
@@ -15,8 +18,10 @@ pub struct Events {
     doubtful: BTreeSet<Value>,
     /// Events whose confirm the host sent in vain. It knows the timed ones again for as long as it runs.
     confirmed_in_vain: BTreeSet<Value>,
-    /// Events that are in a reply, or a copy of one, that has yet to arrive.
-    in_transit: BTreeSet<Value>,
+    /// Events that are in a reply, or a copy of one, that has yet to arrive, and since when.
+    in_transit: BTreeMap<Value, Millis>,
+    /// When the latest copy of each event reached the host.
+    arrived: BTreeMap<Value, Millis>,
     /// For each device whose overflow bit is set, when it first sent it.
     overflows: [Option<Millis>; DEVICES.len()],
     /// When the host last ended with something unsaved.
@@ -119,15 +124,28 @@ impl Model {
     /// A reply has left the device, with any of the events that it has on offer.
     pub fn post_reply(&mut self, device: usize) {
         let offered = self.events.offered.keys();
-        let own = offered.filter(|value| value.origin.device == device);
-        self.events.in_transit.extend(own);
+        for &value in offered.filter(|value| value.origin.device == device) {
+            self.events.in_transit.entry(value).or_insert(self.now);
+        }
     }
 
     /// No reply of the device is on its way.
     pub fn drain_replies(&mut self, device: usize) {
-        self.events
-            .in_transit
-            .retain(|value| value.origin.device != device);
+        let events = &mut self.events;
+        let is_own = |value: &Value, _: &mut Millis| value.origin.device == device;
+        for (value, posted) in events.in_transit.extract_if(.., is_own) {
+            events.arrived.insert(value, self.now);
+            // Without a time, a copy that comes long after the confirm cannot be told from a new event.
+            let is_straggler =
+                self.now > posted + SOURCE_TIMEOUT / 2 && !events.offered.contains_key(&value);
+            if is_straggler && !value.origin.is_timed() {
+                events.doubtful.insert(value);
+            }
+        }
+    }
+
+    pub(super) fn arrival(&self, value: Value) -> Option<Millis> {
+        self.events.arrived.get(&value).copied()
     }
 
     pub fn flag_overflow(&mut self, device: usize) {
@@ -297,7 +315,7 @@ impl Model {
             }
         }
 
-        let in_transit = self.events.in_transit.iter();
+        let in_transit = self.events.in_transit.keys();
         let given_up = in_transit.filter(|value| !self.events.offered.contains_key(value));
         self.events.doubtful.extend(given_up);
     }
@@ -316,7 +334,7 @@ impl Model {
             for debt in &inbox.debts {
                 let overflowed =
                     self.layout().short_queues && inbox.saw_overflow_since(debt.offered);
-                if !inbox.has(debt) && !overflowed {
+                if !inbox.has(debt) && !overflowed && !self.went_with_a_move(seat, debt) {
                     return Some(format!(
                         "{} never got {:?} on point {}",
                         seat.name, debt.value, debt.point
@@ -333,6 +351,34 @@ impl Model {
             }
         }
         None
+    }
+
+    /// A master whose entry gives way to one with its address on another channel has moved, and takes its events along.
+    fn went_with_a_move(&self, seat: &Seat, debt: &Debt) -> bool {
+        let is_namesake =
+            |other: &Seat| other.station == seat.station && other.address == seat.address;
+        let was_owed = |inbox: &Inbox| inbox.debts.iter().any(|own| own.value == debt.value);
+        let mut others = self.events.inboxes.iter().zip(&SEATS);
+        others.any(|(inbox, other)| {
+            is_namesake(other) && inbox.has(debt) && !was_owed(inbox) && self.has_moved(seat, other)
+        })
+    }
+
+    /// One reload took out the entry `from` and put in the entry `to`.
+    fn has_moved(&self, from: &Seat, to: &Seat) -> bool {
+        let position = |seat: &Seat| {
+            SEATS
+                .iter()
+                .position(|each| each.name == seat.name)
+                .unwrap()
+        };
+        let has_only = |layout: &Layout, one: &Seat, other: &Seat| {
+            layout.has_seat(position(one)) && !layout.has_seat(position(other))
+        };
+        let layouts: Vec<_> = self.layouts(0, self.now).collect();
+        layouts
+            .windows(2)
+            .any(|pair| has_only(pair[0], from, to) && has_only(pair[1], to, from))
     }
 
     pub(super) fn count_deliveries(&mut self) {

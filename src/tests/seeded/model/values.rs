@@ -126,8 +126,10 @@ impl Model {
             .births(value.origin)
             .get(usize::from(value.serial) + 1)
         {
+            // An old event that has only just come is the latest that the host can know of, until its next poll.
+            let stale_from = replaced.max(self.arrival(value).unwrap_or(0));
             assert!(
-                asked < replaced + limit,
+                asked < stale_from + limit,
                 "{name} got {sample:?} online, though it changed at {replaced}"
             );
         }
