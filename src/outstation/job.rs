@@ -1,13 +1,14 @@
 //! What travels round from a session, through the points and the events, and back.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use super::events::{EventFragment, Fetch, Levels, Receipt};
+pub use super::action::{Action, Write};
+use super::fetch::{EventFragment, Fetch, Levels};
+use super::lane::Receipt;
 use super::masters::MasterId;
-use super::points::{Part, Pick, Snapshot};
+use super::snapshot::Snapshot;
 use crate::protocol::app::{Control, Function, Iin, Status};
 use crate::protocol::link::Address;
-use crate::protocol::point::{Classes, Kind};
 
 /// Names a job: whose it is, and which of theirs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,16 +32,6 @@ pub enum Work {
     Controls(ControlRequest),
 }
 
-/// What the database does at once. It names points by their positions, which a reload may change.
-#[derive(Debug)]
-pub enum Action {
-    Read(Vec<Part>),
-    Write(Vec<Write>),
-    Freeze(Freeze),
-    AssignClass(Vec<(Kind, Pick, Classes)>),
-    Restart { cold: bool },
-}
-
 #[derive(Clone, Debug)]
 pub struct ControlRequest {
     pub function: Function,
@@ -49,33 +40,6 @@ pub struct ControlRequest {
     /// The session has refused the request already; it comes here to be recorded.
     pub refusal: Option<Status>,
     pub received: Instant,
-}
-
-#[derive(Debug)]
-pub enum Write {
-    /// An analog input's index, and its deadband as the wire carries it.
-    Deadband(u16, f64),
-    Attribute(u8, String),
-    Terminal(u16, Vec<u8>),
-    /// The master has set its clock forward by this many milliseconds, and its timed freeze must follow.
-    ClockMoved(i64),
-}
-
-#[derive(Clone, Debug)]
-pub struct Freeze {
-    pub counters: Vec<Pick>,
-    pub clear: bool,
-    /// When to freeze, and the period of repeats (zero for none); `None` for now.
-    pub schedule: Option<(Instant, Duration)>,
-}
-
-impl Freeze {
-    /// The period of its repeats, if it has any.
-    pub fn interval(&self) -> Option<Duration> {
-        self.schedule
-            .map(|(_, interval)| interval)
-            .filter(|interval| !interval.is_zero())
-    }
 }
 
 /// The events' share of a job.

@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use super::events::{Selector, Wanted};
-use super::job::Write;
-use super::points::{Part, Pick, Selection};
+use super::action::{Part, Pick, Selection, Write};
+use super::fetch::{Selector, Wanted};
 use super::settings::Settings;
 use super::support::qualifiers;
 use super::table::PointTable;

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::events::{LaneId, Queued};
+use super::lane::{LaneId, Queued};
 use super::masters::MasterKey;
-use super::points::Reading;
+use super::reading::Reading;
 use crate::protocol::link::Address;
 use crate::protocol::point::{Classes, Kind, PointId};
 use crate::protocol::time::Timestamp;

@@ -126,6 +126,17 @@ keys! {
     }
 }
 
+impl RestartSettings {
+    /// How long the outstation is silent.
+    pub(super) fn delay(&self, cold: bool) -> Duration {
+        if cold {
+            *self.cold_delay
+        } else {
+            *self.warm_delay
+        }
+    }
+}
+
 named_enum! {
     UnsolicitedMode {
         Disabled = "disabled",

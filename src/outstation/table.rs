@@ -5,117 +5,12 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::points::Values;
-use crate::protocol::app::{Crob, Operation, Variation};
-use crate::protocol::named_enum;
-use crate::protocol::point::{Classes, Kind, PointId, Value};
-
-named_enum! {
-    /// The family of control codes that a binary output takes.
-    Model {
-        Latch = "latch",
-        Pulse = "pulse",
-        TripClose = "trip_close",
-    }
-}
-
-impl Model {
-    pub fn of(operation: Operation) -> Option<Self> {
-        match operation {
-            Operation::LatchOn | Operation::LatchOff => Some(Self::Latch),
-            Operation::PulseOn | Operation::PulseOff => Some(Self::Pulse),
-            Operation::Close | Operation::Trip => Some(Self::TripClose),
-            Operation::Cancel => None,
-        }
-    }
-}
-
-named_enum! {
-    /// How a master may operate an output.
-    OperateMode {
-        Select = "select",
-        Direct = "direct",
-        DirectNoAck = "direct_no_ack",
-    }
-}
-
-named_enum! {
-    /// What an output does in place of changing its state.
-    OutputAction {
-        ResetCounters = "reset_counters",
-        SwitchToModbus = "switch_to_modbus",
-        Log = "log",
-    }
-}
-
-/// Who has the last word on a control.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Decider {
-    Host,
-    Source,
-    Program,
-}
-
-/// The fields that a binary command must have. One that is absent may have any value.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct CrobPattern {
-    pub code: Option<u8>,
-    pub count: Option<u8>,
-    pub on_ms: Option<u32>,
-    pub off_ms: Option<u32>,
-}
-
-impl CrobPattern {
-    pub fn matches(&self, crob: Crob) -> bool {
-        self.code.is_none_or(|code| code == crob.code)
-            && self.count.is_none_or(|count| count == crob.count)
-            && self.on_ms.is_none_or(|on| on == crob.on_ms)
-            && self.off_ms.is_none_or(|off| off == crob.off_ms)
-    }
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct OutputSpec {
-    pub models: Vec<Model>,
-    pub modes: Vec<OperateMode>,
-    pub pattern: CrobPattern,
-    pub action: Option<OutputAction>,
-    pub decider: Decider,
-    pub min: f64,
-    pub max: f64,
-    pub command_classes: Classes,
-    pub command_event: Variation,
-}
-
-/// What all the points of one entry have in common.
-#[derive(Clone, Debug, PartialEq)]
-pub struct PointSpec {
-    pub unit: String,
-    pub initial: Option<Value>,
-    pub classes: Classes,
-    pub event: Variation,
-    pub deadband: f64,
-    pub debounce: Duration,
-    /// The count on the wire at which a counter returns to zero.
-    pub rollover: f64,
-    /// The value comes from a field device, so it outlives a restart of the outstation and goes stale with the host's.
-    pub sourced: bool,
-    pub output: Option<OutputSpec>,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Point {
-    pub index: u16,
-    /// How many of the points that follow have the next indices, and the same `class_0`, `variation` and `scale`.
-    /// The table works this out.
-    pub alike: u16,
-    pub class_0: bool,
-    pub variation: Variation,
-    /// The wire carries the value times this.
-    pub scale: f64,
-    pub name: Option<Arc<str>>,
-    pub spec: Arc<PointSpec>,
-}
+pub use super::definition::{
+    CrobPattern, Decider, Model, OperateMode, OutputAction, OutputSpec, Point, PointSpec,
+};
+use super::values::Values;
+use crate::protocol::app::Variation;
+use crate::protocol::point::{Classes, Kind, PointId};
 
 /// An input that an output moves.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -138,10 +33,17 @@ pub struct Wiring {
 }
 
 impl Wiring {
+    /// The inputs that an output moves.
+    pub(super) fn followers_of(&self, output: PointId) -> &[Follower] {
+        self.followers.get(&output).map_or(&[], Vec::as_slice)
+    }
+
+    /// The classes of a terminal port's events; `None` if `id` is no such port.
     pub fn terminal(&self, id: PointId) -> Option<&Classes> {
-        self.terminals
-            .get(&id.index)
-            .filter(|_| id.kind == Kind::Terminal)
+        if id.kind != Kind::Terminal {
+            return None;
+        }
+        self.terminals.get(&id.index)
     }
 }
 
@@ -165,23 +67,15 @@ impl PointTable {
         let mut names = HashMap::new();
         for (id, point) in points {
             // A frozen counter goes by its counter's name, which stays the counter's.
-            if let Some(name) = point
-                .name
-                .clone()
-                .filter(|_| id.kind != Kind::FrozenCounter)
+            if let Some(name) = &point.name
+                && id.kind != Kind::FrozenCounter
             {
-                names.insert(name, id);
+                names.insert(name.clone(), id);
             }
             columns[id.kind as usize].push(point);
         }
         for column in &mut columns {
-            for position in (1..column.len()).rev() {
-                let (point, next) = (&column[position - 1], &column[position]);
-                let form = |point: &Point| (point.class_0, point.variation, point.scale);
-                if point.index + 1 == next.index && form(point) == form(next) {
-                    column[position - 1].alike = next.alike + 1;
-                }
-            }
+            count_alike(column);
         }
         Self {
             initial: Arc::new(Values::initial(&columns)),
@@ -206,15 +100,19 @@ impl PointTable {
         })
     }
 
+    /// A point, with its position in its column.
     pub fn find(&self, id: PointId) -> Option<(usize, &Point)> {
         let column = self.column(id.kind);
-        let dense = Some(usize::from(id.index))
-            .filter(|&at| column.get(at).is_some_and(|point| point.index == id.index));
-        let position = dense.or_else(|| {
-            column
-                .binary_search_by_key(&id.index, |point| point.index)
-                .ok()
-        })?;
+        // Indices mostly run from zero without a gap, and then the index is the position.
+        let guess = usize::from(id.index);
+        if let Some(point) = column.get(guess)
+            && point.index == id.index
+        {
+            return Some((guess, point));
+        }
+        let position = column
+            .binary_search_by_key(&id.index, |point| point.index)
+            .ok()?;
         Some((position, &column[position]))
     }
 
@@ -237,25 +135,37 @@ impl PointTable {
     /// The positions of the points with indices from `start` to `stop`.
     pub fn positions(&self, kind: Kind, start: u16, stop: u16) -> Range<usize> {
         let column = self.column(kind);
-        column.partition_point(|point| point.index < start)
-            ..column.partition_point(|point| point.index <= stop)
+        let first = column.partition_point(|point| point.index < start);
+        let end = column.partition_point(|point| point.index <= stop);
+        first..end
     }
 
     /// The default variation and the scale of a point's events; `None` if there is no such point.
     pub fn event_format(&self, id: PointId) -> Option<(Variation, f64)> {
         if self.wiring.terminal(id).is_some() {
-            return Variation::find(113, 0).zip(Some(1.0));
+            let terminal_event = Variation::find(113, 0)?;
+            return Some((terminal_event, 1.0));
         }
-        let (_, point) = self.find(PointId::new(id.kind.subject(), id.index))?;
-        let command_event = point
-            .spec
-            .output
-            .as_ref()
-            .filter(|_| id.kind != id.kind.subject());
-        Some((
-            command_event.map_or(point.spec.event, |output| output.command_event),
-            point.scale,
-        ))
+        let subject = id.kind.subject();
+        let (_, point) = self.find(PointId::new(subject, id.index))?;
+        let is_command = id.kind != subject;
+        let variation = match &point.spec.output {
+            Some(output) if is_command => output.command_event,
+            _ => point.spec.event,
+        };
+        Some((variation, point.scale))
+    }
+}
+
+/// Works out each point's [`Point::alike`], from the last point back.
+fn count_alike(column: &mut [Point]) {
+    let form = |point: &Point| (point.class_0, point.variation, point.scale);
+    for position in (1..column.len()).rev() {
+        let point = &column[position - 1];
+        let next = &column[position];
+        if point.index + 1 == next.index && form(point) == form(next) {
+            column[position - 1].alike = next.alike + 1;
+        }
     }
 }
 

@@ -10,33 +10,24 @@ mod succession;
 
 use std::sync::Arc;
 
-pub use batch::{EventFragment, Fetch, Selector, Wanted};
-pub use queue::{LaneId, Queued, Receipt};
+pub use super::fetch::{Fetch, Levels, Selector, Wanted};
+pub use super::lane::{LaneId, Queued, Receipt};
+pub use super::reading::Event;
 pub use succession::Displaced;
 
 use self::queue::Queue;
 use super::job::{Answer, EventQuery, Outcome, Ticket};
 use super::masters::{MasterId, MasterKey};
-use super::points::Reading;
+use super::reading::Reading;
 use super::saved::{MasterChange, SavedChanges, SavedMaster, SavedRequest};
 use super::settings::Settings;
 use super::stats::SessionStats;
 use super::table::PointTable;
 use crate::protocol::app::Iin;
-use crate::protocol::point::{Classes, Kind, PointId, Value};
+use crate::protocol::point::{Classes, Kind, Value};
 
 /// A response header, an object header and an index.
 const STRING_OVERHEAD: usize = 11;
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Event {
-    pub id: PointId,
-    pub classes: Classes,
-    pub reading: Reading,
-}
-
-/// The events waiting in each class, counted no further than the number that triggers an unsolicited response.
-pub type Levels = [usize; 3];
 
 /// A master that is to have a queue.
 #[derive(Clone)]

@@ -5,9 +5,7 @@
 
 use std::collections::{HashMap, VecDeque};
 
-use smallvec::SmallVec;
-
-use crate::outstation::points::Reading;
+use crate::outstation::lane::{LaneId, Queued, Receipt};
 use crate::outstation::saved::{Losses, MasterChange};
 use crate::outstation::settings::{BufferSettings, EventSettings, Keep};
 use crate::protocol::app::Iin;
@@ -15,35 +13,6 @@ use crate::protocol::point::{Classes, Kind, PointId};
 
 /// A drained lane keeps no more room than this.
 const IDLE_CAPACITY: usize = 64;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct LaneId {
-    pub kind: Kind,
-    pub classes: Classes,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Queued {
-    /// Orders events across lanes.
-    pub serial: u64,
-    pub index: u16,
-    pub reading: Reading,
-}
-
-/// What a response carried.
-#[derive(Clone, Debug, Default)]
-pub struct Receipt {
-    /// For each lane, the serial number of the newest event carried; 0 for none.
-    pub(super) marks: SmallVec<[u64; 4]>,
-    /// The response had the overflow bit set.
-    pub(super) showed_overflow: bool,
-}
-
-impl Receipt {
-    fn mark(&self, lane: usize) -> u64 {
-        self.marks.get(lane).copied().unwrap_or(0)
-    }
-}
 
 /// A replaced event stays behind as a gap, so that replacing costs no shuffling.
 #[derive(Debug)]

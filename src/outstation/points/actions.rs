@@ -3,22 +3,35 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::{Database, Effect, Part, Pick, Snapshot, Task};
-use crate::outstation::job::{Action, Outcome, Write};
+use super::Database;
+use super::changes::Effect;
+use super::scheduled::Scheduled;
+use crate::outstation::action::{Action, Part, Pick, Write};
+use crate::outstation::job::Outcome;
 use crate::outstation::masters::MasterId;
+use crate::outstation::snapshot::Snapshot;
 use crate::protocol::app::Iin;
 use crate::protocol::point::{Classes, Kind, PointId};
 use crate::protocol::time::Now;
 
 impl Database {
+    /// Does a job's action at once.
     pub fn handle_action(&mut self, now: Now, master: MasterId, action: Action) -> Outcome {
         let mut outcome = Outcome::default();
         match action {
             Action::Read(parts) => {
-                outcome.snapshot = Some(self.snapshot(parts, &mut outcome.errors))
+                outcome.snapshot = Some(self.snapshot(parts, &mut outcome.errors));
             }
-            Action::Write(writes) => outcome.errors = self.write(now, master, writes),
-            Action::Freeze(freeze) => outcome.errors = self.start_freeze(now, master, freeze),
+            Action::Write(writes) => {
+                if let Err(refusal) = self.write(now, master, writes) {
+                    outcome.errors = refusal;
+                }
+            }
+            Action::Freeze(freeze) => {
+                if let Err(refusal) = self.start_freeze(now, master, freeze) {
+                    outcome.errors = refusal;
+                }
+            }
             Action::AssignClass(assignments) => {
                 for (kind, pick, classes) in assignments {
                     self.assign_class(kind, &pick, classes);
@@ -31,15 +44,7 @@ impl Database {
 
     fn snapshot(&self, mut parts: Vec<Part>, errors: &mut Iin) -> Snapshot {
         if parts.iter().any(|part| matches!(part, Part::Attribute(_))) {
-            let mut expand = |part| match part {
-                Part::Attribute(variation) => {
-                    let found = self.read_attribute(variation);
-                    *errors |= Iin::OBJECT_UNKNOWN.when(found.is_empty());
-                    found.into_iter().map(Part::Encoded).collect()
-                }
-                other => vec![other],
-            };
-            parts = parts.into_iter().flat_map(&mut expand).collect();
+            parts = self.encode_attributes(parts, errors);
         }
         Snapshot {
             table: self.table.clone(),
@@ -48,46 +53,67 @@ impl Database {
         }
     }
 
-    fn write(&mut self, now: Now, master: MasterId, writes: Vec<Write>) -> Iin {
-        if writes
-            .iter()
-            .any(|write| matches!(write, Write::Attribute(variation, text) if !Self::can_write(*variation, text)))
-        {
-            return Iin::PARAMETER_ERROR;
+    /// Puts the encoded objects in the place of each attribute that is asked for.
+    fn encode_attributes(&self, parts: Vec<Part>, errors: &mut Iin) -> Vec<Part> {
+        let mut encoded = Vec::new();
+        for part in parts {
+            let Part::Attribute(variation) = part else {
+                encoded.push(part);
+                continue;
+            };
+            let objects = self.read_attribute(variation);
+            *errors |= Iin::OBJECT_UNKNOWN.when(objects.is_empty());
+            encoded.extend(objects.into_iter().map(Part::Encoded));
+        }
+        encoded
+    }
+
+    /// Does all of the writes, or none.
+    fn write(&mut self, now: Now, master: MasterId, writes: Vec<Write>) -> Result<(), Iin> {
+        let is_allowed = |write: &Write| match write {
+            Write::Attribute(variation, text) => Self::can_write(*variation, text),
+            _ => true,
+        };
+        if !writes.iter().all(is_allowed) {
+            return Err(Iin::PARAMETER_ERROR);
         }
         for write in writes {
             match write {
-                Write::Deadband(index, deadband) => {
-                    let id = PointId::new(Kind::AnalogInput, index);
-                    let Some((position, point)) = self.table.find(id) else {
-                        continue;
-                    };
-                    let deadband = deadband / point.scale.abs();
-                    Arc::make_mut(&mut Arc::make_mut(&mut self.values).deadbands)
-                        .insert(index, deadband);
-                    self.track(id, position);
-                }
+                Write::Deadband(index, deadband) => self.write_deadband(index, deadband),
                 Write::Attribute(variation, text) => {
                     self.attributes.insert(variation, text);
                     self.changes.attributes = true;
                 }
                 Write::Terminal(index, bytes) => {
-                    self.changes.effects.push(Effect::TerminalOutput {
+                    let output = Effect::TerminalOutput {
                         master,
                         index,
                         bytes,
-                    })
+                    };
+                    self.changes.effects.push(output);
                 }
                 Write::ClockMoved(millis) => self.move_freeze(now, master, millis),
             }
         }
-        Iin::NONE
+        Ok(())
+    }
+
+    /// The wire carries a deadband scaled, as it does the value.
+    fn write_deadband(&mut self, index: u16, scaled: f64) {
+        let id = PointId::new(Kind::AnalogInput, index);
+        let Some((position, point)) = self.table.find(id) else {
+            return;
+        };
+        let deadband = scaled / point.scale.abs();
+        Arc::make_mut(&mut self.values).write_deadband(index, deadband);
+        self.track(id, position);
     }
 
     fn assign_class(&mut self, kind: Kind, pick: &Pick, classes: Classes) {
         for position in pick.positions() {
             let id = PointId::new(kind, self.table.column(kind)[position].index);
-            if self.classes.insert(id, classes) != Some(classes) {
+            let earlier = self.classes.insert(id, classes);
+            if earlier != Some(classes) {
                 self.track(id, position);
             }
         }
@@ -96,15 +122,15 @@ impl Database {
     /// Either restart ends what outputs are doing. A cold one also returns the points to their initial values.
     fn restart(&mut self, now: Now, cold: bool) {
         self.settle(now);
-        let restart = &self.settings.restart;
-        self.changes.effects.push(Effect::Restart(if cold {
-            *restart.cold_delay
-        } else {
-            *restart.warm_delay
-        }));
-        if !cold {
-            return;
+        let delay = self.settings.restart.delay(cold);
+        self.changes.effects.push(Effect::Restart(delay));
+        if cold {
+            self.reset_points();
         }
+    }
+
+    /// Undoes what masters and users have set, with no event. A device's point keeps its value and its force.
+    fn reset_points(&mut self) {
         let table = self.table.clone();
         self.forced
             .retain(|&id, _| table.find(id).is_some_and(|(_, point)| point.spec.sourced));
@@ -112,14 +138,14 @@ impl Database {
         let deadbands = std::mem::take(&mut Arc::make_mut(&mut self.values).deadbands);
         for (id, position, point) in table.iter() {
             let initial = table.initial.reading(id.kind, position);
-            let reset = !point.spec.sourced && initial != self.values.reading(id.kind, position);
-            if reset {
+            let needs_reset =
+                !point.spec.sourced && initial != self.values.reading(id.kind, position);
+            if needs_reset {
                 self.put(id.kind, position, &initial, initial.value.number());
             }
-            if reset
-                || classes.contains_key(&id)
-                || id.kind == Kind::AnalogInput && deadbands.contains_key(&id.index)
-            {
+            let had_classes = classes.contains_key(&id);
+            let had_deadband = id.kind == Kind::AnalogInput && deadbands.contains_key(&id.index);
+            if needs_reset || had_classes || had_deadband {
                 self.track(id, position);
             }
         }
@@ -132,12 +158,12 @@ impl Database {
         }
     }
 
-    pub(super) fn end_task(&mut self, now: Now, task: Task) {
+    pub(super) fn end_task(&mut self, now: Now, task: Scheduled) {
         match task {
-            Task::Debounce(id) => self.end_debounce(now, id),
-            Task::Pulse(pulse) => self.end_pulse(now, pulse),
-            Task::Follow(input, value) => self.set_online(now, input, value),
-            Task::Freeze(..) => {}
+            Scheduled::Debounce(id) => self.end_debounce(now, id),
+            Scheduled::Pulse(pulse) => self.end_pulse(now, pulse),
+            Scheduled::Follow(input, value) => self.set_online(now, input, value),
+            Scheduled::Freeze(..) => {}
         }
     }
 }

@@ -1,7 +1,6 @@
 //! The device attributes that an outstation reports about itself.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use super::Database;
 use crate::protocol::app::attribute::{ALL, Attribute, LIST};
@@ -10,6 +9,10 @@ use crate::protocol::point::Kind;
 /// Short enough for the smallest fragment that can be configured.
 pub const MAX_ATTRIBUTE_TEXT: usize = 80;
 
+const MAX_CONTROLS: u8 = 216;
+const HAS_FROZEN_COUNTS: u8 = 226;
+const MAX_RESPONSE: u8 = 240;
+const MAX_REQUEST: u8 = 241;
 const DEVICE_NAME: u8 = 247;
 /// Location, identifier and name: the user's to assign.
 const WRITABLE: [u8; 3] = [245, 246, DEVICE_NAME];
@@ -22,14 +25,6 @@ const POINT_COUNTS: [(Kind, u8, u8); 6] = [
     (Kind::DoubleBitInput, 236, 235),
     (Kind::BinaryInput, 239, 238),
 ];
-
-/// Who the outstation says it is.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Identity {
-    pub name: Arc<str>,
-    /// Text attributes by variation.
-    pub texts: Arc<BTreeMap<u8, String>>,
-}
 
 impl Database {
     pub(super) fn can_write(variation: u8, text: &str) -> bool {
@@ -44,40 +39,38 @@ impl Database {
                 .iter()
                 .map(|(&variation, attribute)| attribute.encode(variation))
                 .collect(),
-            LIST => vec![
-                Attribute::List(all.keys().map(|n| (*n, WRITABLE.contains(n))).collect())
-                    .encode(LIST),
-            ],
-            _ => all
-                .get(&variation)
-                .map(|attribute| attribute.encode(variation))
-                .into_iter()
-                .collect(),
+            LIST => {
+                let listed = all.keys().map(|own| (*own, WRITABLE.contains(own)));
+                vec![Attribute::List(listed.collect()).encode(LIST)]
+            }
+            _ => match all.get(&variation) {
+                Some(attribute) => vec![attribute.encode(variation)],
+                None => Vec::new(),
+            },
         }
     }
 
     fn all_attributes(&self) -> BTreeMap<u8, Attribute> {
         let number = |value: usize| Attribute::Unsigned(value as u32);
+        let settings = &self.settings;
+        let has_frozen_counts = !self.table.column(Kind::FrozenCounter).is_empty();
         let mut all = BTreeMap::from([
-            (216, number(self.settings.controls.max_per_request.0)),
-            (
-                226,
-                Attribute::Flag(!self.table.column(Kind::FrozenCounter).is_empty()),
-            ),
-            (240, number(self.settings.application.max_response.0)),
-            (241, number(self.settings.application.max_request.0)),
+            (MAX_CONTROLS, number(settings.controls.max_per_request.0)),
+            (HAS_FROZEN_COUNTS, Attribute::Flag(has_frozen_counts)),
+            (MAX_RESPONSE, number(settings.application.max_response.0)),
+            (MAX_REQUEST, number(settings.application.max_request.0)),
             (DEVICE_NAME, Attribute::Text(self.identity.name.to_string())),
         ]);
         for (kind, count, highest) in POINT_COUNTS {
             let column = self.table.column(kind);
+            let highest_index = column.last().map_or(0, |point| point.index);
             all.insert(count, number(column.len()));
-            all.insert(
-                highest,
-                number(column.last().map_or(0, |point| point.index.into())),
-            );
+            all.insert(highest, number(highest_index.into()));
         }
-        let texts = self.identity.texts.iter().chain(&self.attributes);
-        all.extend(texts.map(|(&variation, text)| (variation, Attribute::Text(text.clone()))));
+        // What a master has written comes last, and so replaces what was configured.
+        for (&variation, text) in self.identity.texts.iter().chain(&self.attributes) {
+            all.insert(variation, Attribute::Text(text.clone()));
+        }
         all
     }
 }

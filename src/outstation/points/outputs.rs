@@ -1,14 +1,15 @@
 //! Controls: whether an output takes one, and what it then does.
 
-use std::time::Duration;
-
-use super::{Database, Effect, Reading, Task, TaskKey, Update};
+use super::Database;
+use super::changes::{ControlRecord, Effect};
+use super::scheduled::{ScheduleKey, Scheduled};
 use crate::outstation::masters::MasterId;
-use crate::outstation::table::{Decider, Model, OperateMode, OutputAction, OutputSpec, Point};
+use crate::outstation::reading::Reading;
+use crate::outstation::table::{Decider, Model, OperateMode, OutputAction, OutputSpec};
 use crate::protocol::app::{Command, Control, Crob, Function, Operation, Status};
 use crate::protocol::link::Address;
 use crate::protocol::point::{Flags, Kind, PointId, Value};
-use crate::protocol::time::{Now, Stamp, Timestamp};
+use crate::protocol::time::{Now, Stamp};
 
 /// How many operate attempts are remembered.
 const CONTROL_LOG: usize = 128;
@@ -23,28 +24,6 @@ pub struct Decision {
     pub status: Status,
     /// Since the control arrived, its index has come to mean another output.
     pub is_outdated: bool,
-}
-
-/// One attempt to operate one output.
-#[derive(Clone, Debug, PartialEq)]
-pub struct ControlRecord {
-    pub time: Timestamp,
-    pub master: Address,
-    pub function: Function,
-    pub control: Control,
-    pub status: Status,
-}
-
-/// A train of pulses in progress.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Pulse {
-    pub index: u16,
-    /// The state between pulses and after the last.
-    pub rest: bool,
-    active_time: Duration,
-    rest_time: Duration,
-    /// Changes of state still to come; even while at rest.
-    edges: u16,
 }
 
 impl Database {
@@ -65,8 +44,11 @@ impl Database {
             control,
             status,
         });
+        if is_outdated {
+            return;
+        }
         let table = self.table.clone();
-        let Some((_, point)) = table.find(control.output()).filter(|_| !is_outdated) else {
+        let Some((_, point)) = table.find(control.output()) else {
             return;
         };
         let Some(spec) = &point.spec.output else {
@@ -87,7 +69,7 @@ impl Database {
     pub fn is_operating(&self) -> bool {
         self.schedule
             .tasks()
-            .any(|task| matches!(task, Task::Pulse(_) | Task::Follow(..)))
+            .any(|task| matches!(task, Scheduled::Pulse(_) | Scheduled::Follow(..)))
     }
 
     /// Who decides a control, or why the host refuses it. Changes nothing.
@@ -95,51 +77,30 @@ impl Database {
         let id = control.output();
         let (position, point) = self.table.find(id).ok_or(Status::NOT_SUPPORTED)?;
         let spec = point.spec.output.as_ref().ok_or(Status::NOT_SUPPORTED)?;
-        let mode = match function {
-            Function::DIRECT_OPERATE => OperateMode::Direct,
-            Function::DIRECT_OPERATE_NO_ACK => OperateMode::DirectNoAck,
-            _ => OperateMode::Select,
-        };
-        let understood = match control.command {
-            Command::Binary(crob) => {
-                let in_model = |operation| {
-                    Model::of(operation).is_none_or(|model| spec.models.contains(&model))
-                };
-                crob.operation().is_some_and(in_model) && spec.pattern.matches(crob)
-            }
-            Command::Analog(..) => true,
-        };
-        if !understood || !spec.modes.contains(&mode) {
+        if !takes_command(spec, control.command) || !spec.modes.contains(&mode_of(function)) {
             return Err(Status::NOT_SUPPORTED);
         }
-        if self.is_local()
-            || self.values.column(id.kind)[position]
-                .flags
-                .contains(Flags::LOCAL_FORCED)
-        {
+        // Local control, of the outstation or of this one output, shuts masters out.
+        let flags = self.values.column(id.kind)[position].flags;
+        if self.is_local() || flags.contains(Flags::LOCAL_FORCED) {
             return Err(Status::LOCAL);
         }
         if spec.action == Some(OutputAction::ResetCounters) {
             self.check_reset()?;
         }
-        match control.command {
-            Command::Analog(_, value)
-                if !(spec.min..=spec.max).contains(&(value / point.scale)) =>
-            {
-                Err(Status::OUT_OF_RANGE)
+        if let Command::Analog(_, value) = control.command {
+            let unscaled = value / point.scale;
+            if !(spec.min..=spec.max).contains(&unscaled) {
+                return Err(Status::OUT_OF_RANGE);
             }
-            _ => Ok(spec.decider),
         }
+        Ok(spec.decider)
     }
 
     /// A reset is of every counter, or of none.
     fn check_reset(&self) -> Result<(), Status> {
-        if self
-            .table
-            .column(Kind::Counter)
-            .iter()
-            .any(|counter| counter.spec.sourced)
-        {
+        let counters = self.table.column(Kind::Counter);
+        if counters.iter().any(|counter| counter.spec.sourced) {
             // The device keeps its own count.
             return Err(Status::NOT_SUPPORTED);
         }
@@ -167,22 +128,20 @@ impl Database {
         status: Status,
     ) {
         let (kind, value) = match control.command {
-            Command::Binary(crob) => (
-                Kind::BinaryCommand,
-                f64::from(crob.operation().is_some_and(Operation::turns_on)),
-            ),
+            Command::Binary(crob) => {
+                let turns_on = crob.operation().is_some_and(Operation::turns_on);
+                (Kind::BinaryCommand, f64::from(turns_on))
+            }
             Command::Analog(_, value) => (Kind::AnalogCommand, value / scale),
         };
+        // A command event carries the control's status where other events have flags.
         let reading = Reading {
             value: Value::Number(value),
             flags: Flags(status.0),
             stamp: Stamp::host(now),
         };
-        self.emit(
-            PointId::new(kind, control.index),
-            spec.command_classes,
-            reading,
-        );
+        let id = PointId::new(kind, control.index);
+        self.emit(id, spec.command_classes, reading);
     }
 
     fn operate(
@@ -193,178 +152,49 @@ impl Database {
         spec: &OutputSpec,
         scale: f64,
     ) {
-        let crob = match control.command {
-            Command::Analog(_, value) => return self.drive(now, control.output(), value / scale),
-            Command::Binary(crob) => crob,
-        };
+        match control.command {
+            Command::Analog(_, value) => self.drive(now, control.output(), value / scale),
+            Command::Binary(crob) => self.operate_binary(now, master, control.index, spec, crob),
+        }
+    }
+
+    fn operate_binary(
+        &mut self,
+        now: Now,
+        master: MasterId,
+        index: u16,
+        spec: &OutputSpec,
+        crob: Crob,
+    ) {
         // A count of zero asks for nothing to be done, unless the output is defined by that very count.
-        let idle = crob.count == 0 && spec.pattern.count != Some(0);
+        let is_idle = crob.count == 0 && spec.pattern.count != Some(0);
         match (spec.action, crob.operation()) {
-            (_, Some(Operation::Cancel)) => self.cancel_pulse(now, control.index),
-            _ if idle => {}
+            (_, Some(Operation::Cancel)) => self.cancel_pulse(now, index),
+            _ if is_idle => {}
             (Some(OutputAction::ResetCounters), _) => self.reset_counters(now),
             (Some(OutputAction::SwitchToModbus), _) => {
-                self.changes.effects.push(Effect::SwitchToModbus { master })
+                self.changes.effects.push(Effect::SwitchToModbus { master });
             }
             (Some(OutputAction::Log), _) | (None, None) => {}
-            (None, Some(operation)) => self.switch(now, control.index, operation, crob),
+            (None, Some(operation)) => self.switch(now, index, operation, crob),
         }
     }
 
     /// A new command takes over from a train of pulses that is still running.
     fn switch(&mut self, now: Now, index: u16, operation: Operation, crob: Crob) {
-        if Model::of(operation) != Some(Model::Pulse) {
-            self.schedule.cancel(TaskKey::Pulse(index));
-            return self.drive(
-                now,
-                PointId::new(Kind::BinaryOutput, index),
-                operation.turns_on().into(),
-            );
+        if Model::of(operation) == Some(Model::Pulse) {
+            self.start_pulse(now, index, operation, crob);
+            return;
         }
-        self.cancel_pulse(now, index);
-        let (on, off) = (
-            Duration::from_millis(crob.on_ms.into()),
-            Duration::from_millis(crob.off_ms.into()),
-        );
-        let (active_time, rest_time) = if operation.turns_on() {
-            (on, off)
-        } else {
-            (off, on)
-        };
-        let edges = 2 * u16::from(crob.count.max(1));
-        self.step_pulse(
-            now,
-            Pulse {
-                index,
-                rest: !operation.turns_on(),
-                active_time,
-                rest_time,
-                edges,
-            },
-        );
+        self.schedule.cancel(ScheduleKey::Pulse(index));
+        let output = PointId::new(Kind::BinaryOutput, index);
+        self.drive(now, output, operation.turns_on().into());
     }
 
-    pub(super) fn step_pulse(&mut self, now: Now, pulse: Pulse) {
-        let active = pulse.edges.is_multiple_of(2);
-        self.drive(
-            now,
-            PointId::new(Kind::BinaryOutput, pulse.index),
-            (active != pulse.rest).into(),
-        );
-        if pulse.edges > 1 {
-            let due = now.mono
-                + if active {
-                    pulse.active_time
-                } else {
-                    pulse.rest_time
-                };
-            self.schedule.set(
-                TaskKey::Pulse(pulse.index),
-                due,
-                Task::Pulse(Pulse {
-                    edges: pulse.edges - 1,
-                    ..pulse
-                }),
-            );
-        }
-    }
-
-    pub(super) fn end_pulse(&mut self, now: Now, pulse: Pulse) {
-        self.step_pulse(now, Pulse { edges: 1, ..pulse });
-    }
-
-    fn cancel_pulse(&mut self, now: Now, index: u16) {
-        if let Some(Task::Pulse(pulse)) = self.schedule.cancel(TaskKey::Pulse(index)) {
-            self.end_pulse(now, pulse);
-        }
-    }
-
-    fn drive(&mut self, now: Now, output: PointId, value: f64) {
+    /// Sets an output, and moves the inputs that follow it.
+    pub(super) fn drive(&mut self, now: Now, output: PointId, value: f64) {
         self.set_online(now, output, value);
         self.move_followers(now, output, value);
-    }
-
-    /// An output's status has been updated from outside. An input that copies a device's output is as good as it.
-    pub(super) fn follow_update(
-        &mut self,
-        now: Now,
-        output: PointId,
-        point: &Point,
-        old: &Reading,
-        new: &Reading,
-    ) {
-        let is_lost =
-            |reading: &Reading| point.spec.sourced && !reading.flags.contains(Flags::ONLINE);
-        if is_lost(new) {
-            self.lose_followers(now, output);
-        } else if new.value != old.value {
-            self.move_followers(now, output, new.value.number());
-        } else if is_lost(old) {
-            for input in self.copies_of(output) {
-                let value = new.value.number();
-                let copy = if input.kind.is_state() {
-                    Value::state(input.kind, value != 0.0)
-                } else {
-                    value
-                };
-                self.set_online(now, input, copy);
-            }
-        }
-    }
-
-    pub(super) fn lose_followers(&mut self, now: Now, output: PointId) {
-        for input in self.copies_of(output) {
-            self.schedule.cancel(TaskKey::Follow(input, true));
-            self.schedule.cancel(TaskKey::Follow(input, false));
-            self.handle_updates(now, [Update::lost(input)]);
-        }
-    }
-
-    fn copies_of(&self, output: PointId) -> Vec<PointId> {
-        let followers = self
-            .table
-            .wiring
-            .followers
-            .get(&output)
-            .into_iter()
-            .flatten();
-        followers
-            .filter(|follower| follower.sets.is_none())
-            .map(|follower| follower.input)
-            .collect()
-    }
-
-    fn move_followers(&mut self, now: Now, output: PointId, value: f64) {
-        let table = self.table.clone();
-        for follower in table.wiring.followers.get(&output).into_iter().flatten() {
-            let (input, on) = (follower.input, follower.sets.unwrap_or(value != 0.0));
-            if follower.sets.is_some() && value == 0.0 {
-                continue;
-            }
-            let target = if input.kind.is_state() {
-                Value::state(input.kind, on)
-            } else {
-                value
-            };
-            if follower.delay.is_zero() {
-                self.set_online(now, input, target);
-                continue;
-            }
-            let moving = self
-                .reading(input)
-                .is_some_and(|reading| reading.value.number() != target);
-            if input.kind == Kind::DoubleBitInput && moving {
-                self.set_online(now, input, 0.0);
-            }
-            // Keep the order of two moves that fall due at the same instant.
-            let other = self
-                .schedule
-                .due(TaskKey::Follow(input, !on))
-                .map(|due| due + Duration::from_nanos(1));
-            let due = (now.mono + follower.delay).max(other.unwrap_or(now.mono));
-            self.schedule
-                .set(TaskKey::Follow(input, on), due, Task::Follow(input, target));
-        }
     }
 
     fn reset_counters(&mut self, now: Now) {
@@ -373,4 +203,25 @@ impl Database {
             self.set_online(now, PointId::new(Kind::Counter, counter.index), 0.0);
         }
     }
+}
+
+fn mode_of(function: Function) -> OperateMode {
+    match function {
+        Function::DIRECT_OPERATE => OperateMode::Direct,
+        Function::DIRECT_OPERATE_NO_ACK => OperateMode::DirectNoAck,
+        _ => OperateMode::Select,
+    }
+}
+
+/// A binary command must be of one of the output's models, and match its pattern.
+fn takes_command(spec: &OutputSpec, command: Command) -> bool {
+    let Command::Binary(crob) = command else {
+        return true;
+    };
+    let Some(operation) = crob.operation() else {
+        return false;
+    };
+    // A cancel belongs to no model, and suits them all.
+    let is_in_model = Model::of(operation).is_none_or(|model| spec.models.contains(&model));
+    is_in_model && spec.pattern.matches(crob)
 }

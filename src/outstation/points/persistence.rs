@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{Changes, Database, Reading, Task, TaskKey, Update};
+use super::Database;
+use super::changes::Changes;
+use super::scheduled::{ScheduleKey, Scheduled};
+use crate::outstation::reading::{Reading, Update};
 use crate::outstation::saved::{SavedPoint, SavedPoints};
-use crate::outstation::table::PointTable;
+use crate::outstation::table::{Point, PointTable};
 use crate::protocol::point::{Classes, Flags, Kind, PointId, Value};
 use crate::protocol::time::{Now, Stamp};
 
@@ -50,38 +53,14 @@ impl Database {
         let table = self.table.clone();
         let mut missing = 0;
         self.attributes.extend(saved.attributes);
-        for SavedPoint {
-            id,
-            mut reading,
-            sourced,
-            reported,
-            deadband,
-            classes,
-        } in saved.points
-        {
-            let Some((position, point)) = table.find(id) else {
-                missing += 1;
-                continue;
-            };
-            self.restore_written(id, deadband, classes);
-            // A device's last value is not the value of a point that is no longer bound to it.
-            if sourced && !point.spec.sourced {
-                continue;
-            }
-            if point.spec.sourced {
-                reading.flags = reading.flags.without(Flags::ONLINE) | Flags::COMM_LOST;
-            }
-            self.put(id.kind, position, &reading, reported);
-            // A change that was waiting out its debounce is still owed its event.
-            if id.kind.is_state() {
-                self.end_debounce(now, id);
+        for saved in saved.points {
+            match table.find(saved.id) {
+                Some((position, point)) => self.restore_point(now, position, point, saved),
+                None => missing += 1,
             }
         }
         for &output in table.wiring.followers.keys() {
-            if table
-                .find(output)
-                .is_some_and(|(_, point)| point.spec.sourced)
-            {
+            if self.is_sourced(output) {
                 self.lose_followers(now, output);
             }
         }
@@ -161,6 +140,24 @@ impl Database {
         }
     }
 
+    fn restore_point(&mut self, now: Now, position: usize, point: &Point, saved: SavedPoint) {
+        let id = saved.id;
+        self.restore_written(id, saved.deadband, saved.classes);
+        // A device's last value is not the value of a point that is no longer bound to it.
+        if saved.sourced && !point.spec.sourced {
+            return;
+        }
+        let mut reading = saved.reading;
+        if point.spec.sourced {
+            reading.flags = reading.flags.without(Flags::ONLINE) | Flags::COMM_LOST;
+        }
+        self.put(id.kind, position, &reading, saved.reported);
+        // A change that was waiting out its debounce is still owed its event.
+        if id.kind.is_state() {
+            self.end_debounce(now, id);
+        }
+    }
+
     fn copy_point(&mut self, old: &Self, id: PointId) {
         let Some((position, _)) = self.table.find(id) else {
             return;
@@ -169,12 +166,8 @@ impl Database {
             return;
         };
         let reading = old.values.reading(id.kind, old_position);
-        self.put(
-            id.kind,
-            position,
-            &reading,
-            old.reported.get(&old.values, id.kind, old_position),
-        );
+        let reported = old.reported.get(&old.values, id.kind, old_position);
+        self.put(id.kind, position, &reading, reported);
     }
 
     fn restore_written(&mut self, id: PointId, deadband: Option<f64>, classes: Option<Classes>) {
@@ -182,8 +175,7 @@ impl Database {
             self.classes.insert(id, classes);
         }
         if let Some(deadband) = deadband {
-            Arc::make_mut(&mut Arc::make_mut(&mut self.values).deadbands)
-                .insert(id.index, deadband);
+            Arc::make_mut(&mut self.values).write_deadband(id.index, deadband);
         }
     }
 
@@ -196,19 +188,14 @@ impl Database {
         let (position, point) = self.table.find(id)?;
         let mut reading = self.unforced(id, position);
         let mut reported = self.reported.get(&self.values, id.kind, position);
-        if let (Kind::BinaryOutput, Some(Task::Pulse(pulse))) =
-            (id.kind, self.schedule.get(TaskKey::Pulse(id.index)))
+        if id.kind == Kind::BinaryOutput
+            && let Some(Scheduled::Pulse(pulse)) = self.schedule.get(ScheduleKey::Pulse(id.index))
         {
             reading.value = Value::Number(pulse.rest.into());
         } else if self.forced.contains_key(&id) {
             reported = reading.value.number();
         }
-        let deadband = self
-            .values
-            .deadbands
-            .get(&id.index)
-            .filter(|_| id.kind == Kind::AnalogInput)
-            .copied();
+        let deadband = self.values.written_deadband(id);
         let classes = self.classes.get(&id).copied();
         Some(SavedPoint {
             id,
@@ -222,16 +209,16 @@ impl Database {
 }
 
 /// Whether a timed task still means under the `new` points what it meant under the `old`.
-fn goes_on(task: &Task, old: &PointTable, new: &PointTable) -> bool {
+fn goes_on(task: &Scheduled, old: &PointTable, new: &PointTable) -> bool {
     let is_own = |id| new.find(id).is_some_and(|(_, point)| !point.spec.sourced);
     match task {
-        Task::Debounce(id) => new.find(*id).is_some(),
-        Task::Pulse(pulse) => {
+        Scheduled::Debounce(id) => new.find(*id).is_some(),
+        Scheduled::Pulse(pulse) => {
             old.has_same_output(new, PointId::new(Kind::BinaryOutput, pulse.index))
         }
-        Task::Follow(input, _) => is_own(*input),
+        Scheduled::Follow(input, _) => is_own(*input),
         // A freeze names its counters by their positions.
-        Task::Freeze(..) => {
+        Scheduled::Freeze(..) => {
             let indices = |table: &PointTable| {
                 Vec::from_iter(table.column(Kind::Counter).iter().map(|point| point.index))
             };

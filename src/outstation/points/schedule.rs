@@ -23,6 +23,7 @@ impl<K: Copy + Ord, T> Schedule<K, T> {
         self.cancel(key);
         self.order.insert((due, key));
         self.tasks.insert(key, (due, task));
+        debug_assert_eq!(self.order.len(), self.tasks.len());
     }
 
     pub fn cancel(&mut self, key: K) -> Option<T> {
@@ -50,12 +51,14 @@ impl<K: Copy + Ord, T> Schedule<K, T> {
     /// The task that is due first, however far off that is.
     pub fn pop_first(&mut self) -> Option<(K, Instant, T)> {
         let &(due, key) = self.order.first()?;
-        Some((key, due, self.cancel(key)?))
+        let task = self.cancel(key)?;
+        Some((key, due, task))
     }
 
     /// The first task that is due, and when it fell due.
     pub fn pop_due(&mut self, now: Instant) -> Option<(Instant, T)> {
         let &(due, key) = self.order.first().filter(|(due, _)| *due <= now)?;
-        Some((due, self.cancel(key)?))
+        let task = self.cancel(key)?;
+        Some((due, task))
     }
 }

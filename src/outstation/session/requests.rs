@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::repeats::Recalled;
 use super::responses::{Purpose, Reply, Rest};
 use super::{Incoming, Service, Session};
+use crate::outstation::action::{Action, Freeze, Part, Pick, Write};
 use crate::outstation::events::{Fetch, Selector};
-use crate::outstation::job::{Action, EventQuery, Freeze, Work, Write};
-use crate::outstation::points::{Part, Pick};
+use crate::outstation::job::{EventQuery, Work};
 use crate::outstation::request::{self, Read, Request, Writes};
 use crate::protocol::app::{
     AppControl, Fragment, Function, Iin, Qualifier, RESPONSE_HEADER, Status, put_count_header,

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Reading;
-use crate::outstation::table::Point;
+use super::definition::Point;
+use super::reading::Reading;
 use crate::protocol::point::{Flags, Kind, PointId, Value};
 use crate::protocol::time::Stamp;
 
@@ -27,35 +27,11 @@ pub struct Values {
 
 impl Values {
     pub fn initial(columns: &[Vec<Point>; Kind::POINT_KINDS]) -> Self {
-        let sample = |point: &Point| {
-            let value = point.spec.initial.as_ref().map_or(0.0, Value::number);
-            // Only its source can vouch for a sourced point, whatever value it starts with.
-            let flags = if point.spec.initial.is_some() && !point.spec.sourced {
-                Flags::ONLINE
-            } else {
-                Flags::RESTART
-            };
-            Sample {
-                value,
-                stamp: Stamp::default(),
-                flags,
-            }
-        };
-        // The wire has no empty string, so one that was never set is a single zero.
-        let octets = |point: &Point| match &point.spec.initial {
-            Some(Value::Octets(octets)) => octets.clone(),
-            _ => Arc::from([0]),
-        };
+        let samples = |column: &Vec<Point>| Arc::new(column.iter().map(initial_sample).collect());
+        let strings = &columns[Kind::OctetString as usize];
         Self {
-            columns: columns
-                .each_ref()
-                .map(|column| Arc::new(column.iter().map(sample).collect())),
-            octets: Arc::new(
-                columns[Kind::OctetString as usize]
-                    .iter()
-                    .map(octets)
-                    .collect(),
-            ),
+            columns: columns.each_ref().map(samples),
+            octets: Arc::new(strings.iter().map(initial_octets).collect()),
             deadbands: Arc::default(),
         }
     }
@@ -82,11 +58,19 @@ impl Values {
     }
 
     pub fn deadband(&self, id: PointId, point: &Point) -> f64 {
-        let written = self
-            .deadbands
-            .get(&id.index)
-            .filter(|_| id.kind == Kind::AnalogInput);
-        written.copied().unwrap_or(point.spec.deadband)
+        self.written_deadband(id).unwrap_or(point.spec.deadband)
+    }
+
+    /// The deadband that a master has written in place of the configuration's.
+    pub(super) fn written_deadband(&self, id: PointId) -> Option<f64> {
+        if id.kind != Kind::AnalogInput {
+            return None;
+        }
+        self.deadbands.get(&id.index).copied()
+    }
+
+    pub(super) fn write_deadband(&mut self, index: u16, deadband: f64) {
+        Arc::make_mut(&mut self.deadbands).insert(index, deadband);
     }
 
     pub(super) fn put(&mut self, kind: Kind, position: usize, reading: &Reading) {
@@ -102,6 +86,29 @@ impl Values {
     }
 }
 
+fn initial_sample(point: &Point) -> Sample {
+    let value = point.spec.initial.as_ref().map_or(0.0, Value::number);
+    // Only its source can vouch for a sourced point, whatever value it starts with.
+    let flags = if point.spec.initial.is_some() && !point.spec.sourced {
+        Flags::ONLINE
+    } else {
+        Flags::RESTART
+    };
+    Sample {
+        value,
+        stamp: Stamp::default(),
+        flags,
+    }
+}
+
+/// The wire has no empty string, so one that was never set is a single zero.
+fn initial_octets(point: &Point) -> Arc<[u8]> {
+    match &point.spec.initial {
+        Some(Value::Octets(octets)) => octets.clone(),
+        _ => Arc::from([0]),
+    }
+}
+
 /// The value in each point's latest event, from which deadband and debounce are measured. It is the present value unless
 /// one of those has held a change back, so a kind has a column here only once that has happened.
 #[derive(Debug, Default)]
@@ -109,26 +116,23 @@ pub(super) struct Reported(Vec<(Kind, Vec<f64>)>);
 
 impl Reported {
     pub fn get(&self, values: &Values, kind: Kind, position: usize) -> f64 {
-        let column = self.0.iter().find(|(own, _)| *own == kind);
-        column.map_or(values.column(kind)[position].value, |(_, column)| {
-            column[position]
-        })
+        match self.0.iter().find(|(own, _)| *own == kind) {
+            Some((_, column)) => column[position],
+            None => values.column(kind)[position].value,
+        }
     }
 
     /// Must follow every change of the point in `values`.
     pub fn set(&mut self, values: &Values, kind: Kind, position: usize, reported: f64) {
         if let Some((_, column)) = self.0.iter_mut().find(|(own, _)| *own == kind) {
             column[position] = reported;
-        } else if reported.to_bits() != values.column(kind)[position].value.to_bits() {
-            self.0.push((
-                kind,
-                values
-                    .column(kind)
-                    .iter()
-                    .map(|sample| sample.value)
-                    .collect(),
-            ));
-            self.set(values, kind, position, reported);
+            return;
+        }
+        let samples = values.column(kind);
+        if reported.to_bits() != samples[position].value.to_bits() {
+            let mut column: Vec<_> = samples.iter().map(|sample| sample.value).collect();
+            column[position] = reported;
+            self.0.push((kind, column));
         }
     }
 }
