@@ -22,7 +22,8 @@ pub enum Write {
     Deadband(u16, f64),
     Attribute(u8, String),
     Terminal(u16, Vec<u8>),
-    /// The master has set its clock forward by this many milliseconds, and its timed freeze must follow.
+    /// The master has set its clock forward by this many milliseconds, and its timed freeze must
+    /// follow.
     ClockMoved(i64),
 }
 

@@ -95,7 +95,8 @@ pub struct PointSpec {
     pub debounce: Duration,
     /// The count on the wire at which a counter returns to zero.
     pub rollover: f64,
-    /// The value comes from a field device, so it outlives a restart of the outstation and goes stale with the host's.
+    /// The value comes from a field device, so it outlives a restart of the outstation and goes
+    /// stale with the host's.
     pub sourced: bool,
     pub output: Option<OutputSpec>,
 }
@@ -103,8 +104,8 @@ pub struct PointSpec {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Point {
     pub index: u16,
-    /// How many of the points that follow have the next indices, and the same `class_0`, `variation` and `scale`.
-    /// The table works this out.
+    /// How many of the points that follow have the next indices, and the same `class_0`,
+    /// `variation` and `scale`. The table works this out.
     pub alike: u16,
     pub class_0: bool,
     pub variation: Variation,

@@ -5,7 +5,8 @@ use crate::protocol::app::Variation;
 use crate::protocol::point::{Classes, Kind};
 use crate::protocol::time::Shift;
 
-/// The events waiting in each class, counted no further than the number that triggers an unsolicited response.
+/// The events waiting in each class, counted no further than the number that triggers an
+/// unsolicited response.
 pub type Levels = [usize; 3];
 
 #[derive(Clone, Copy, Debug)]
@@ -42,7 +43,8 @@ pub struct Fetch {
     pub selectors: Vec<Selector>,
     /// The size of the fragment.
     pub limit: usize,
-    /// Events from this serial number on are newer than the response's snapshot, and wait for the next response.
+    /// Events from this serial number on are newer than the response's snapshot, and wait for the
+    /// next response.
     pub cut: Option<u64>,
     pub clock: Shift,
     /// The host's own stamps can be trusted.

@@ -60,7 +60,8 @@ pub struct Outcome {
     pub snapshot: Option<Snapshot>,
     pub statuses: Vec<Status>,
     pub errors: Iin,
-    /// The job was made under an earlier configuration, and nothing was done. Its request must be read again.
+    /// The job was made under an earlier configuration, and nothing was done. Its request must be
+    /// read again.
     pub is_outdated: bool,
 }
 

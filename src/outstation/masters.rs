@@ -19,9 +19,9 @@ pub struct MasterKey {
 
 /// For each of the `present` masters, the positions of the `earlier` ones that it may be.
 ///
-/// A master is the earlier one with its address and channel. Failing that, its channel was renamed or it was moved,
-/// and it is whichever earlier one with its address is left. If that leaves a choice, each gets all the candidates:
-/// an event repeated is better than an event lost.
+/// A master is the earlier one with its address and channel. Failing that, its channel was renamed
+/// or it was moved, and it is whichever earlier one with its address is left. If that leaves a
+/// choice, each gets all the candidates: an event repeated is better than an event lost.
 pub fn predecessors(earlier: &[&MasterKey], present: &[&MasterKey]) -> Vec<Vec<usize>> {
     let mut found = Vec::new();
     for (position, &key) in present.iter().enumerate() {

@@ -8,11 +8,16 @@ use super::settings::Settings;
 use super::support::qualifiers;
 use super::table::PointTable;
 use crate::protocol::app::{
-    Control, Fragment, Function, Header, Iin, ParseError, Qualifier, Range, Role, Variation,
-    attribute,
+    Control, Fragment, Function, Header, Iin, Object, ParseError, Qualifier, Range, Role,
+    Variation, attribute,
 };
 use crate::protocol::point::{Classes, Kind, PointId};
 use crate::protocol::time::Timestamp;
+
+/// Indices of the internal indications, as g80 numbers them.
+const NEED_TIME_BIT: u16 = 4;
+const RESTART_BIT: u16 = 7;
+const LAST_BIT: u16 = 15;
 
 #[derive(Debug, Default)]
 pub struct Read {
@@ -25,18 +30,26 @@ pub struct Read {
 }
 
 #[derive(Debug, Default)]
-pub struct Writes {
+pub struct WriteRequest {
     pub clear_restart: bool,
     pub clear_need_time: bool,
-    /// A time, and whether it is that of the last "record current time".
-    pub time: Option<(Timestamp, bool)>,
+    pub time: Option<WrittenTime>,
     pub points: Vec<Write>,
+}
+
+/// What a master says the time was, and at which moment.
+#[derive(Clone, Copy, Debug)]
+pub enum WrittenTime {
+    /// When this request arrived (g50v1).
+    OnArrival(Timestamp),
+    /// At the last "record current time" (g50v3).
+    WhenRecorded(Timestamp),
 }
 
 #[derive(Debug)]
 pub enum Request {
     Read(Read),
-    Write(Writes),
+    Write(WriteRequest),
     /// Each control, with where its status octet is in the body of the request.
     Controls(Vec<(Control, usize)>),
     Freeze {
@@ -58,29 +71,30 @@ pub fn parse(
     if !settings.has_function(fragment.function) {
         return Err(Iin::NO_FUNCTION);
     }
-    let mut parser = Parser {
+    let mut reader = RequestReader {
         fragment,
         settings,
         table,
         errors: Iin::NONE,
     };
     let request = match fragment.function {
-        Function::READ => parser.read()?,
-        Function::WRITE => parser.write()?,
-        Function::ASSIGN_CLASS => parser.assign_class()?,
-        Function::ENABLE_UNSOLICITED | Function::DISABLE_UNSOLICITED => parser.unsolicited()?,
-        control if control.is_control() => parser.controls()?,
-        freeze if freeze.is_freeze() => parser.freeze()?,
+        Function::READ => reader.read()?,
+        Function::WRITE => reader.write()?,
+        Function::ASSIGN_CLASS => reader.assign_class()?,
+        Function::ENABLE_UNSOLICITED | Function::DISABLE_UNSOLICITED => reader.unsolicited()?,
+        control if control.is_control() => reader.controls()?,
+        freeze if freeze.is_freeze() => reader.freeze()?,
         _ if fragment.objects.is_empty() => Request::Bare,
         _ => return Err(Iin::PARAMETER_ERROR),
     };
-    Ok((request, parser.errors))
+    Ok((request, reader.errors))
 }
 
-struct Parser<'a> {
+struct RequestReader<'a> {
     fragment: &'a Fragment<'a>,
     settings: &'a Settings,
     table: &'a PointTable,
+    /// The errors that do not stop the request.
     errors: Iin,
 }
 
@@ -92,18 +106,19 @@ fn indication(error: ParseError) -> Iin {
     }
 }
 
-impl<'a> Parser<'a> {
+impl<'a> RequestReader<'a> {
     /// What a header is about, if this outstation takes it with this function and qualifier.
     fn role(&self, header: &Header<'_>) -> Result<Role, Iin> {
-        let known = match header.number {
-            0 => Variation::of_group(header.group)
-                .find(|&variation| self.settings.has_variation(variation)),
-            _ => header
-                .variation
-                .filter(|&variation| self.settings.has_variation(variation)),
+        let is_enabled = |&variation: &Variation| self.settings.has_variation(variation);
+        // Variation 0 stands for any of its group.
+        let is_any = header.number == 0;
+        let known = if is_any {
+            Variation::of_group(header.group).find(is_enabled)
+        } else {
+            header.variation.filter(is_enabled)
         };
         let role = known.ok_or(Iin::OBJECT_UNKNOWN)?.role;
-        match qualifiers(self.fragment.function, role, header.number == 0) {
+        match qualifiers(self.fragment.function, role, is_any) {
             [] => Err(Iin::OBJECT_UNKNOWN),
             allowed if allowed.contains(&header.qualifier) => Ok(role),
             _ => Err(Iin::PARAMETER_ERROR),
@@ -112,11 +127,13 @@ impl<'a> Parser<'a> {
 
     /// Every header; one that is not acceptable refuses them all.
     fn headers(&self) -> Result<Vec<(Header<'a>, Role)>, Iin> {
-        let checked = self.fragment.headers().map(|header| {
+        let mut headers = Vec::new();
+        for header in self.fragment.headers() {
             let header = header.map_err(indication)?;
-            Ok((header, self.role(&header)?))
-        });
-        checked.collect()
+            let role = self.role(&header)?;
+            headers.push((header, role));
+        }
+        Ok(headers)
     }
 
     /// The points that a header names. Any that do not exist are a parameter error.
@@ -128,6 +145,7 @@ impl<'a> Parser<'a> {
                 Pick::Span(0..0)
             }
             Range::Span(start, stop) => Pick::Span(self.table.positions(kind, start, stop)),
+            // A count with no indices means the points from index 0 on.
             Range::Count(count) if header.qualifier.prefix() == 0 => {
                 Pick::Span(self.table.positions(kind, 0, count - 1))
             }
@@ -142,6 +160,7 @@ impl<'a> Parser<'a> {
         pick
     }
 
+    /// A read answers the headers that it can, and flags the rest.
     fn read(&mut self) -> Result<Request, Iin> {
         let mut read = Read::default();
         for header in self.fragment.headers() {
@@ -155,150 +174,163 @@ impl<'a> Parser<'a> {
     }
 
     fn read_header(&mut self, header: &Header<'_>, role: Role, read: &mut Read) {
-        let (variation, qualifier) = (header.variation, header.qualifier);
-        let limit = if let Range::Count(count) = header.range {
-            usize::from(count)
-        } else {
-            usize::MAX
+        let limit = match header.range {
+            Range::Count(count) => usize::from(count),
+            _ => usize::MAX,
         };
         match role {
-            Role::Class(0) => {
-                read.class_0 = true;
-                let present = Kind::points()
-                    .map(|kind| (kind, self.table.column(kind).len()))
-                    .filter(|&(_, n)| n > 0);
-                read.parts.extend(present.map(|(kind, count)| {
-                    Part::Points(Selection {
-                        kind,
-                        pick: Pick::Span(0..count),
-                        variation: None,
-                        qualifier,
-                        class_0: true,
-                    })
-                }));
-            }
-            Role::Class(number) => {
-                read.events.push(Selector {
-                    wanted: Wanted::Classes(Classes::of(number)),
-                    variation: None,
-                    limit,
-                });
-            }
-            Role::Event(kind) => read.events.push(Selector {
-                wanted: Wanted::Kind(kind),
-                variation,
+            Role::Class(0) => self.read_class_0(header.qualifier, read),
+            Role::Class(number) => read.events.push(Selector {
+                wanted: Wanted::Classes(Classes::of(number)),
+                variation: None,
                 limit,
             }),
-            Role::Static(kind) => {
-                let pick = self.pick(header, kind);
-                read.parts.push(Part::Points(Selection {
-                    kind,
-                    pick,
-                    variation,
-                    qualifier,
-                    class_0: false,
-                }));
-            }
+            Role::Event(kind) => read.events.push(Selector {
+                wanted: Wanted::Kind(kind),
+                variation: header.variation,
+                limit,
+            }),
+            Role::Static(kind) => self.read_points(header, kind, header.variation, read),
             Role::Deadband => {
-                let (kind, variation) = (
-                    Kind::AnalogInput,
-                    variation.or(Variation::find(header.group, 3)),
-                );
-                let pick = self.pick(header, kind);
-                read.parts.push(Part::Points(Selection {
-                    kind,
-                    pick,
-                    variation,
-                    qualifier,
-                    class_0: false,
-                }));
+                // A point has no variation of its own for its deadband, and a float suits any.
+                let variation = header.variation.or(Variation::find(header.group, 3));
+                self.read_points(header, Kind::AnalogInput, variation, read);
             }
+            // Index 0 is the standard set of attributes, and the only one here.
             Role::Attribute if matches!(header.range, Range::All | Range::Span(0, 0)) => {
                 read.parts.push(Part::Attribute(header.number));
             }
             Role::Time if matches!(header.range, Range::All | Range::Count(1)) => read.time = true,
             Role::Indications => match header.range {
                 Range::Span(start, stop) => {
-                    self.errors |= Iin::PARAMETER_ERROR.when(stop > 15);
-                    read.indications = (start <= 15).then_some((start, stop.min(15)));
+                    self.errors |= Iin::PARAMETER_ERROR.when(stop > LAST_BIT);
+                    read.indications = (start <= LAST_BIT).then_some((start, stop.min(LAST_BIT)));
                 }
-                _ => read.indications = Some((0, 15)),
+                _ => read.indications = Some((0, LAST_BIT)),
             },
             _ => self.errors |= Iin::PARAMETER_ERROR,
         }
     }
 
-    fn write(&mut self) -> Result<Request, Iin> {
-        let mut writes = Writes::default();
+    fn read_class_0(&self, qualifier: Qualifier, read: &mut Read) {
+        read.class_0 = true;
+        for kind in Kind::points() {
+            let count = self.table.column(kind).len();
+            if count > 0 {
+                read.parts.push(Part::Points(Selection {
+                    kind,
+                    pick: Pick::Span(0..count),
+                    variation: None,
+                    qualifier,
+                    class_0: true,
+                }));
+            }
+        }
+    }
+
+    fn read_points(
+        &mut self,
+        header: &Header<'_>,
+        kind: Kind,
+        variation: Option<Variation>,
+        read: &mut Read,
+    ) {
+        let pick = self.pick(header, kind);
+        read.parts.push(Part::Points(Selection {
+            kind,
+            pick,
+            variation,
+            qualifier: header.qualifier,
+            class_0: false,
+        }));
+    }
+
+    fn write(&self) -> Result<Request, Iin> {
+        let mut writes = WriteRequest::default();
         for (header, role) in self.headers()? {
             for object in header.objects() {
-                let (index, exists) = (object.index, |id| self.table.find(id).is_some());
-                match role {
-                    Role::Indications if object.number() == 0.0 && index == 7 => {
-                        writes.clear_restart = true
-                    }
-                    Role::Indications if object.number() == 0.0 && index == 4 => {
-                        writes.clear_need_time = true
-                    }
-                    Role::Time | Role::RecordedTime if header.range == Range::Count(1) => {
-                        writes.time = object.time(None).zip(Some(role == Role::RecordedTime));
-                    }
-                    Role::Deadband
-                        if exists(PointId::new(Kind::AnalogInput, index))
-                            && (0.0..f64::INFINITY).contains(&object.number()) =>
-                    {
-                        writes.points.push(Write::Deadband(index, object.number()));
-                    }
-                    Role::TerminalOutput if self.table.wiring.terminals.contains_key(&index) => {
-                        writes
-                            .points
-                            .push(Write::Terminal(index, object.bytes.to_vec()));
-                    }
-                    Role::Attribute if index == 0 => {
-                        let text = attribute::text(object.bytes).ok_or(Iin::PARAMETER_ERROR)?;
-                        writes
-                            .points
-                            .push(Write::Attribute(header.number, text.into()));
-                    }
-                    _ => return Err(Iin::PARAMETER_ERROR),
-                }
+                self.write_object(&header, role, &object, &mut writes)?;
             }
         }
         Ok(Request::Write(writes))
     }
 
-    fn controls(&mut self) -> Result<Request, Iin> {
-        let objects = self
-            .headers()?
-            .into_iter()
-            .flat_map(|(header, _)| header.objects());
-        let controls: Vec<_> = objects
-            .filter_map(|object| {
-                Some((
-                    Control {
-                        index: object.index,
-                        command: object.command()?.0,
-                    },
-                    object.end - 1,
-                ))
-            })
-            .collect();
-        if controls.is_empty() {
-            Err(Iin::PARAMETER_ERROR)
-        } else {
-            Ok(Request::Controls(controls))
+    fn write_object(
+        &self,
+        header: &Header<'_>,
+        role: Role,
+        object: &Object<'_>,
+        writes: &mut WriteRequest,
+    ) -> Result<(), Iin> {
+        let index = object.index;
+        let is_single = header.range == Range::Count(1);
+        match role {
+            // A master may only clear an indication, and only these two.
+            Role::Indications if object.number() == 0.0 => match index {
+                RESTART_BIT => writes.clear_restart = true,
+                NEED_TIME_BIT => writes.clear_need_time = true,
+                _ => return Err(Iin::PARAMETER_ERROR),
+            },
+            Role::Time if is_single => writes.time = object.time(None).map(WrittenTime::OnArrival),
+            Role::RecordedTime if is_single => {
+                writes.time = object.time(None).map(WrittenTime::WhenRecorded);
+            }
+            Role::Deadband => {
+                let id = PointId::new(Kind::AnalogInput, index);
+                let deadband = object.number();
+                if self.table.find(id).is_none() || !(0.0..f64::INFINITY).contains(&deadband) {
+                    return Err(Iin::PARAMETER_ERROR);
+                }
+                writes.points.push(Write::Deadband(index, deadband));
+            }
+            Role::TerminalOutput if self.table.wiring.terminals.contains_key(&index) => {
+                let bytes = object.bytes.to_vec();
+                writes.points.push(Write::Terminal(index, bytes));
+            }
+            Role::Attribute if index == 0 => {
+                let text = attribute::text(object.bytes).ok_or(Iin::PARAMETER_ERROR)?;
+                let write = Write::Attribute(header.number, text.into());
+                writes.points.push(write);
+            }
+            _ => return Err(Iin::PARAMETER_ERROR),
         }
+        Ok(())
+    }
+
+    fn controls(&self) -> Result<Request, Iin> {
+        let mut controls = Vec::new();
+        for (header, _) in self.headers()? {
+            for object in header.objects() {
+                let Some((command, _)) = object.command() else {
+                    continue;
+                };
+                let control = Control {
+                    index: object.index,
+                    command,
+                };
+                // The status is the last octet of every command object.
+                controls.push((control, object.end - 1));
+            }
+        }
+        if controls.is_empty() {
+            return Err(Iin::PARAMETER_ERROR);
+        }
+        Ok(Request::Controls(controls))
     }
 
     fn freeze(&mut self) -> Result<Request, Iin> {
-        let (mut counters, mut at) = (Vec::new(), None);
+        let mut counters = Vec::new();
+        let mut at = None;
         for (header, role) in self.headers()? {
             match (role, header.objects().next()) {
-                (Role::Static(kind), _) => counters.push(self.pick(&header, kind)),
+                (Role::Static(kind), _) => {
+                    let pick = self.pick(&header, kind);
+                    counters.push(pick);
+                }
+                // A timed freeze has one time and interval (g50v2).
                 (_, Some(object)) if header.range == Range::Count(1) && at.is_none() => {
-                    at = object
-                        .time(None)
-                        .zip(Some(Duration::from_millis(object.number() as u64)));
+                    let interval = Duration::from_millis(object.number() as u64);
+                    at = object.time(None).map(|time| (time, interval));
                 }
                 _ => return Err(Iin::PARAMETER_ERROR),
             }
@@ -309,31 +341,28 @@ impl<'a> Parser<'a> {
         Ok(Request::Freeze { counters, at })
     }
 
-    fn unsolicited(&mut self) -> Result<Request, Iin> {
-        let class = |role| {
+    fn unsolicited(&self) -> Result<Request, Iin> {
+        let mut classes = Classes::NONE;
+        for (_, role) in self.headers()? {
             if let Role::Class(number) = role {
-                Classes::of(number)
-            } else {
-                Classes::NONE
+                classes = classes | Classes::of(number);
             }
-        };
-        Ok(Request::Unsolicited(
-            self.headers()?
-                .into_iter()
-                .fold(Classes::NONE, |all, (_, role)| all | class(role)),
-        ))
+        }
+        Ok(Request::Unsolicited(classes))
     }
 
     /// Each class header applies to the point headers that follow it.
     fn assign_class(&mut self) -> Result<Request, Iin> {
-        let (mut assignments, mut classes) = (Vec::new(), None);
+        let mut assignments = Vec::new();
+        let mut classes = None;
         for (header, role) in self.headers()? {
             match (role, classes) {
                 (Role::Class(number), _) if header.qualifier == Qualifier::All => {
-                    classes = Some(Classes::of(number))
+                    classes = Some(Classes::of(number));
                 }
                 (Role::Static(kind), Some(classes)) => {
-                    assignments.push((kind, self.pick(&header, kind), classes))
+                    let pick = self.pick(&header, kind);
+                    assignments.push((kind, pick, classes));
                 }
                 _ => return Err(Iin::PARAMETER_ERROR),
             }

@@ -1,4 +1,5 @@
-//! The state that outlives a process or a change of configuration, and the steps by which it changes.
+//! The state that outlives a process or a change of configuration, and the steps by which it
+//! changes.
 
 use std::time::Duration;
 

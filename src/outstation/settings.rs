@@ -1,4 +1,5 @@
-//! How an outstation behaves. The field names are the configuration keys, and the defaults are theirs.
+//! How an outstation behaves. The field names are the configuration keys, and the defaults are
+//! theirs.
 
 use std::time::Duration;
 

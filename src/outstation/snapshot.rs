@@ -18,7 +18,8 @@ const LONGEST_HEADER: usize = 7;
 
 #[derive(Debug)]
 pub struct Snapshot {
-    /// The points as they were defined then, so that a reload does not disturb a response that has begun.
+    /// The points as they were defined then, so that a reload does not disturb a response that has
+    /// begun.
     pub(super) table: Arc<PointTable>,
     pub(super) values: Arc<Values>,
     pub(super) parts: VecDeque<Part>,
@@ -109,7 +110,8 @@ impl StaticEncoder<'_> {
         Some(Form { variation, number })
     }
 
-    /// Writes the longest run that one header can hold, and returns how many points it has dealt with.
+    /// Writes the longest run that one header can hold, and returns how many points it has dealt
+    /// with.
     fn write_header(&self, out: &mut Vec<u8>, limit: usize) -> usize {
         let Some(first) = self.selection.pick.positions().next() else {
             return 0;

@@ -1,4 +1,5 @@
-//! Which requests an outstation takes. The request parser and the printed implementation table both ask here.
+//! Which requests an outstation takes. The request parser and the printed implementation table both
+//! ask here.
 
 use super::settings::Settings;
 use crate::protocol::app::{Function, Qualifier, Role, Variation};

@@ -25,7 +25,8 @@ pub struct Follower {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Wiring {
     pub followers: BTreeMap<PointId, Vec<Follower>>,
-    /// The binary inputs that put the outstation in local control, and those that indicate device trouble.
+    /// The binary inputs that put the outstation in local control, and those that indicate device
+    /// trouble.
     pub local: Vec<PointId>,
     pub trouble: Vec<PointId>,
     /// The virtual terminal ports, each with the classes of its events.

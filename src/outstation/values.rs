@@ -109,8 +109,9 @@ fn initial_octets(point: &Point) -> Arc<[u8]> {
     }
 }
 
-/// The value in each point's latest event, from which deadband and debounce are measured. It is the present value unless
-/// one of those has held a change back, so a kind has a column here only once that has happened.
+/// The value in each point's latest event, from which deadband and debounce are measured. It is the
+/// present value unless one of those has held a change back, so a kind has a column here only once
+/// that has happened.
 #[derive(Debug, Default)]
 pub(super) struct Reported(Vec<(Kind, Vec<f64>)>);
 

@@ -10,7 +10,8 @@ struct Select<O> {
     expires: Instant,
 }
 
-/// An output is selected by one master at most. `O` names an output: of an outstation, or of a device on a line.
+/// An output is selected by one master at most. `O` names an output: of an outstation, or of a
+/// device on a line.
 pub struct Selects<O>(Vec<Select<O>>);
 
 impl<O> Default for Selects<O> {

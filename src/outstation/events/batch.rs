@@ -70,7 +70,8 @@ struct Candidate<'a> {
     selector: usize,
 }
 
-/// The oldest event before `cut` that a selector asks for. Each lane is read at its cursor, which is first moved past any gap.
+/// The oldest event before `cut` that a selector asks for. Each lane is read at its cursor, which
+/// is first moved past any gap.
 #[inline]
 fn oldest_wanted<'a>(
     queue: &'a Queue,
@@ -108,7 +109,8 @@ fn blank_receipt(queue: &Queue) -> Receipt {
     }
 }
 
-/// An absolute time claims to be synchronised. Only a relative one can say that it is not, and only states have those.
+/// An absolute time claims to be synchronised. Only a relative one can say that it is not, and only
+/// states have those.
 fn default_variation(own: Variation, event: &Queued) -> Variation {
     if own.time != TimeField::Absolute
         || event.reading.stamp.stamper() != Stamper::UnsynchronisedSource

@@ -1,8 +1,8 @@
 //! The event buffer: a queue for each master, so that no master can cost another an event.
 //!
-//! Reading changes nothing here. It yields a [`Receipt`], which the session brings back with the master's confirm or
-//! forgets. So whatever was in flight is unsent again after a timeout, a new request or a disconnect, with no step
-//! taken.
+//! Reading changes nothing here. It yields a [`Receipt`], which the session brings back with the
+//! master's confirm or forgets. So whatever was in flight is unsent again after a timeout, a new
+//! request or a disconnect, with no step taken.
 
 mod batch;
 mod queue;
@@ -59,8 +59,9 @@ impl Master {
 
 /// An outstation's queues.
 ///
-/// After any `handle_*` method, `poll_levels` has what each session should hear, and `poll_journal` what should be
-/// stored. After `restore`, `reconfigure` or `inherit` the journal starts afresh, from what `save` then returns.
+/// After any `handle_*` method, `poll_levels` has what each session should hear, and `poll_journal`
+/// what should be stored. After `restore`, `reconfigure` or `inherit` the journal starts afresh,
+/// from what `save` then returns.
 pub struct EventBuffer {
     settings: Arc<Settings>,
     table: Arc<PointTable>,
@@ -69,7 +70,8 @@ pub struct EventBuffer {
     absent: Vec<SavedMaster>,
     /// The serial number of the next event. They start at 1.
     next_serial: u64,
-    /// The local control and device trouble bits, which pass through here on their way to the sessions.
+    /// The local control and device trouble bits, which pass through here on their way to the
+    /// sessions.
     device_iin: Iin,
     /// The events since the latest `poll_journal`; `None` if nothing is stored.
     journal: Option<Vec<(LaneId, Queued)>>,
@@ -97,26 +99,22 @@ impl EventBuffer {
         }
     }
 
+    /// Queues each event for every master. `device_iin` is the local control and trouble bits.
     pub fn handle_events(&mut self, events: Vec<Event>, device_iin: Iin) {
         if events.is_empty() && device_iin == self.device_iin {
             return;
         }
         self.device_iin = device_iin;
-        for Event {
-            id,
-            classes,
-            reading,
-        } in events
-        {
+        for event in events {
             let lane = LaneId {
-                kind: id.kind,
-                classes,
+                kind: event.id.kind,
+                classes: event.classes,
             };
-            match self.pieces(lane, &reading) {
-                None => self.add(lane, id.index, reading),
+            match self.pieces(lane, &event.reading) {
+                None => self.add(lane, event.id.index, event.reading),
                 Some(pieces) => {
                     for piece in pieces {
-                        self.add(lane, id.index, piece);
+                        self.add(lane, event.id.index, piece);
                     }
                 }
             }
@@ -124,7 +122,8 @@ impl EventBuffer {
         self.publish_all();
     }
 
-    /// Events were lost before they got here. Each master is shown the overflow bit until it has read class 0.
+    /// Events were lost before they got here. Each master is shown the overflow bit until it has
+    /// read class 0.
     pub fn handle_upstream_loss(&mut self) {
         for master in &mut self.masters {
             master.queue.set_upstream_loss(true);
@@ -132,6 +131,7 @@ impl EventBuffer {
         self.publish_all();
     }
 
+    /// Keeps the requests that a master's session must not act on again, to be saved.
     pub fn handle_requests(&mut self, id: MasterId, requests: Vec<SavedRequest>) {
         let Some(position) = self.position(id) else {
             return;
@@ -164,7 +164,9 @@ impl EventBuffer {
             .fetch
             .map(|fetch| batch::take(&master.queue, &self.table, fetch, self.next_serial));
         let fetched = events.as_ref().and_then(|events| events.receipt.as_ref());
-        let iin = self.device_iin | master.queue.iin(fetched.or(query.in_flight.as_ref()));
+        // The class bits tell of the events that are waiting beyond those on their way.
+        let carried = fetched.or(query.in_flight.as_ref());
+        let iin = self.device_iin | master.queue.iin(carried);
         // The response that makes good the loss still tells of it, since it may be the first to.
         if query.reads_class_0 && master.queue.has_upstream_loss() {
             master.queue.set_upstream_loss(false);
@@ -206,24 +208,17 @@ impl EventBuffer {
 
     /// The requests that were saved for a master.
     pub fn requests(&self, id: MasterId) -> &[SavedRequest] {
-        self.position(id)
-            .map_or(&[], |position| &self.masters[position].requests)
+        match self.position(id) {
+            Some(position) => &self.masters[position].requests,
+            None => &[],
+        }
     }
 
     /// How many more events of a kind the master with the most room can take.
     pub fn room(&self, kind: Kind) -> usize {
-        let least = self
-            .masters
-            .iter()
-            .map(|master| master.queue.count(kind))
-            .min()
-            .unwrap_or(0);
-        self.settings
-            .events
-            .of(kind)
-            .capacity
-            .0
-            .saturating_sub(least)
+        let capacity = self.settings.events.of(kind).capacity.0;
+        let counts = self.masters.iter().map(|master| master.queue.count(kind));
+        capacity.saturating_sub(counts.min().unwrap_or(0))
     }
 
     fn position(&self, id: MasterId) -> Option<usize> {
@@ -233,8 +228,9 @@ impl EventBuffer {
     }
 
     fn take_serial(&mut self) -> u64 {
+        let serial = self.next_serial;
         self.next_serial += 1;
-        self.next_serial - 1
+        serial
     }
 
     fn add(&mut self, lane: LaneId, index: u16, reading: Reading) {
@@ -253,16 +249,15 @@ impl EventBuffer {
 
     fn push(&mut self, position: usize, lane: LaneId, event: Queued) {
         let master = &mut self.masters[position];
-        let evicted = master
-            .queue
-            .push(lane, event, self.settings.events.of(lane.kind));
+        let buffer = self.settings.events.of(lane.kind);
+        let evicted = master.queue.push(lane, event, buffer);
         if evicted > 0 {
             master.recipient.stats.event_overflows.add(evicted);
         }
     }
 
-    /// A terminal's text in pieces that each fit a fragment; `None` if it fits as it is. Every other event does, in
-    /// any fragment size that the configuration allows.
+    /// A terminal's text in pieces that each fit a fragment; `None` if it fits as it is. Every
+    /// other event does, in any fragment size that the configuration allows.
     fn pieces(&self, lane: LaneId, reading: &Reading) -> Option<Vec<Reading>> {
         let longest = self.settings.application.max_response.0 - STRING_OVERHEAD;
         let Value::Octets(text) = &reading.value else {
@@ -285,9 +280,8 @@ impl EventBuffer {
         let queue = &self.masters[position].queue;
         let triggers = self.settings.unsolicited.triggers();
         std::array::from_fn(|class| {
-            queue
-                .class_count(Classes::EACH[class])
-                .min(triggers[class].count.0)
+            let waiting = queue.class_count(Classes::EACH[class]);
+            waiting.min(triggers[class].count.0)
         })
     }
 
@@ -303,19 +297,18 @@ impl EventBuffer {
             queue, recipient, ..
         } = &self.masters[position];
         let mut queued = 0;
-        let mut fullest = 0;
+        let mut fullest_per_mille = 0;
         for kind in Kind::ALL {
             let count = queue.count(kind);
             if count > 0 {
                 queued += count;
-                fullest = fullest.max(count * 1000 / self.settings.events.of(kind).capacity.0);
+                let capacity = self.settings.events.of(kind).capacity.0;
+                fullest_per_mille = fullest_per_mille.max(count * 1000 / capacity);
             }
         }
         recipient.stats.events_queued.set(queued as u64);
-        recipient.stats.queue_fill.set(fullest as u64);
-        recipient
-            .stats
-            .events_iin
-            .set((self.device_iin | queue.iin(None)).0.into());
+        recipient.stats.queue_fill.set(fullest_per_mille as u64);
+        let iin = self.device_iin | queue.iin(None);
+        recipient.stats.events_iin.set(iin.0.into());
     }
 }

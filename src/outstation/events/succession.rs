@@ -10,8 +10,8 @@ use crate::outstation::table::PointTable;
 use crate::protocol::point::{Kind, PointId};
 use crate::protocol::time::Timestamp;
 
-/// Masters that have left the configuration and whose queues are kept. Beyond this one is forgotten: an empty
-/// one, or else the longest gone.
+/// Masters that have left the configuration and whose queues are kept. Beyond this one is
+/// forgotten: an empty one, or else the longest gone.
 const MAX_ABSENT: usize = 16;
 
 /// The events that have left the queues because the configuration has no place for them.
@@ -46,6 +46,12 @@ fn contains(events: &[(LaneId, Queued)], wanted: &(LaneId, Queued)) -> bool {
     found.is_ok_and(|position| events[position] == *wanted)
 }
 
+/// Oldest first, and each once.
+fn put_in_order(events: &mut Vec<(LaneId, Queued)>) {
+    events.sort_by_key(|(_, event)| event.serial);
+    events.dedup_by_key(|(_, event)| event.serial);
+}
+
 impl Master {
     fn save(&self) -> SavedMaster {
         SavedMaster {
@@ -71,7 +77,8 @@ impl EventBuffer {
         }
     }
 
-    /// Takes up saved queues, before any event has come. Events beyond a buffer's capacity overflow as usual.
+    /// Takes up saved queues, before any event has come. Events beyond a buffer's capacity overflow
+    /// as usual.
     pub fn restore(
         &mut self,
         now: Timestamp,
@@ -103,7 +110,8 @@ impl EventBuffer {
         }
     }
 
-    /// Takes a new configuration. A master that stays keeps its very queue, so a receipt that it holds is still good.
+    /// Takes a new configuration. A master that stays keeps its very queue, so a receipt that it
+    /// holds is still good.
     pub fn reconfigure(
         &mut self,
         now: Timestamp,
@@ -120,13 +128,17 @@ impl EventBuffer {
                 .iter()
                 .position(|master| master.recipient.id == recipient.id);
             newcomers.push(same.is_none());
-            self.masters.push(match same {
-                Some(position) => Master {
-                    recipient,
-                    ..earlier.remove(position)
-                },
+            let master = match same {
+                Some(position) => {
+                    let stayer = earlier.remove(position);
+                    Master {
+                        recipient,
+                        ..stayer
+                    }
+                }
                 None => Master::new(recipient, self.journal.is_some()),
-            });
+            };
+            self.masters.push(master);
         }
         let mut saved = std::mem::take(&mut self.absent);
         saved.extend(earlier.iter().map(Master::save));
@@ -137,11 +149,7 @@ impl EventBuffer {
     pub fn inherit(&mut self, now: Timestamp, masters: Vec<SavedMaster>) -> Displaced {
         let mut displaced = Displaced::default();
         let earlier: Vec<_> = masters.iter().map(|master| &master.key).collect();
-        let present: Vec<_> = self
-            .masters
-            .iter()
-            .map(|master| &master.recipient.key)
-            .collect();
+        let present = self.keys();
         let found = predecessors(&earlier, &present);
         for (position, ancestors) in found.iter().enumerate() {
             let mut events = self.merge(position, ancestors.iter().map(|&at| &masters[at]));
@@ -173,22 +181,18 @@ impl EventBuffer {
         mut saved: Vec<SavedMaster>,
         newcomers: &[bool],
     ) -> Displaced {
-        saved.retain(|master| {
-            !master
-                .absence
-                .is_some_and(|absence| has_expired(absence.since, now))
-        });
+        let is_expired = |absence: Absence| has_expired(absence.since, now);
+        saved.retain(|master| !master.absence.is_some_and(is_expired));
         let found = self.find_ancestors(&saved, newcomers);
         let mut displaced = Displaced::default();
-        // Splitting and renumbering below use serial numbers, and make no event that anyone could have missed.
+        // Splitting and renumbering below use serial numbers, and make no event that anyone could
+        // have missed.
         let next_serial = self.next_serial;
         for (position, ancestors) in found.iter().enumerate() {
             let ancestors = ancestors.iter().map(|&at| &saved[at]);
-            if ancestors.clone().any(|master| {
-                master
-                    .absence
-                    .is_some_and(|absence| absence.serial < next_serial)
-            }) {
+            let mut absences = ancestors.clone().filter_map(|master| master.absence);
+            // A master that was away while events came has missed them.
+            if absences.any(|absence| absence.serial < next_serial) {
                 self.masters[position].queue.set_upstream_loss(true);
             }
             let mut events = self.merge(position, ancestors);
@@ -196,8 +200,7 @@ impl EventBuffer {
             events.extend(self.masters[position].queue.drain());
             if has_inherited && !newcomers[position] {
                 // A receipt that is in flight would release older events that it never carried.
-                events.sort_by_key(|(_, event)| event.serial);
-                events.dedup_by_key(|(_, event)| event.serial);
+                put_in_order(&mut events);
                 self.renumber(&mut events);
             }
             displaced.discarded += self.fill(position, events);
@@ -211,18 +214,22 @@ impl EventBuffer {
         displaced
     }
 
+    fn keys(&self) -> Vec<&MasterKey> {
+        self.masters
+            .iter()
+            .map(|master| &master.recipient.key)
+            .collect()
+    }
+
     /// For each master, the positions of the `saved` ones that it takes over from.
     fn find_ancestors(&self, saved: &[SavedMaster], newcomers: &[bool]) -> Vec<Vec<usize>> {
         let earlier: Vec<_> = saved.iter().map(|master| &master.key).collect();
-        let present: Vec<_> = self
-            .masters
-            .iter()
-            .map(|master| &master.recipient.key)
-            .collect();
+        let present = self.keys();
         let mut found = predecessors(&earlier, &present);
         for (position, ancestors) in found.iter_mut().enumerate() {
             if !newcomers[position] {
-                // A master that has a queue already takes only what was set aside under its very key.
+                // A master that has a queue already takes only what was set aside under its very
+                // key.
                 ancestors.retain(|&at| earlier[at] == present[position]);
             } else if ancestors.iter().any(|&at| saved[at].absence.is_none()) {
                 // A master that has just gone is a better guess than one that went earlier.
@@ -232,7 +239,8 @@ impl EventBuffer {
         found
     }
 
-    /// Gives a master its ancestors' losses and requests, and returns their events, oldest first and each once.
+    /// Gives a master its ancestors' losses and requests, and returns their events, oldest first
+    /// and each once.
     fn merge<'a>(
         &mut self,
         position: usize,
@@ -247,8 +255,7 @@ impl EventBuffer {
                 master.requests.clone_from(&ancestor.requests);
             }
         }
-        events.sort_by_key(|(_, event)| event.serial);
-        events.dedup_by_key(|(_, event)| event.serial);
+        put_in_order(&mut events);
         events
     }
 
@@ -258,13 +265,13 @@ impl EventBuffer {
         }
     }
 
-    /// Fills an empty queue under the present settings, and returns how many events were for points that have gone.
+    /// Fills an empty queue under the present settings, and returns how many events were for points
+    /// that have gone.
     fn fill(&mut self, position: usize, mut events: Vec<(LaneId, Queued)>) -> usize {
         let offered = events.len();
         events.retain(|(lane, event)| {
-            self.table
-                .event_format(PointId::new(lane.kind, event.index))
-                .is_some()
+            let id = PointId::new(lane.kind, event.index);
+            self.table.event_format(id).is_some()
         });
         let discarded = offered - events.len();
         // Pieces need serial numbers of their own, and the text after them must stay after them.
@@ -288,18 +295,18 @@ impl EventBuffer {
         discarded
     }
 
-    /// Returns how many events have only now been set aside. Even an empty queue is kept, or its master would on its
-    /// return be taken for another that has moved, and be given that one's events.
+    /// Returns how many events have only now been set aside. Even an empty queue is kept, or its
+    /// master would on its return be taken for another that has moved, and be given that one's
+    /// events.
     fn set_aside(&mut self, now: Timestamp, mut master: SavedMaster) -> usize {
-        let events = if master.absence.is_none() {
-            master.events.len()
-        } else {
-            0
-        };
-        master.absence.get_or_insert(Absence {
-            since: now,
-            serial: self.next_serial,
-        });
+        let mut events = 0;
+        if master.absence.is_none() {
+            events = master.events.len();
+            master.absence = Some(Absence {
+                since: now,
+                serial: self.next_serial,
+            });
+        }
         if let Some(namesake) = self.absent.iter_mut().find(|other| other.key == master.key) {
             namesake.events.append(&mut master.events);
             return events;
@@ -317,6 +324,7 @@ impl EventBuffer {
     }
 
     fn finish_succession(&mut self) {
+        // The journal starts afresh, from what `save` returns.
         self.poll_journal();
         self.publish_all();
     }

@@ -119,7 +119,8 @@ impl Database {
         }
     }
 
-    /// Either restart ends what outputs are doing. A cold one also returns the points to their initial values.
+    /// Either restart ends what outputs are doing. A cold one also returns the points to their
+    /// initial values.
     fn restart(&mut self, now: Now, cold: bool) {
         self.settle(now);
         let delay = self.settings.restart.delay(cold);
@@ -129,7 +130,8 @@ impl Database {
         }
     }
 
-    /// Undoes what masters and users have set, with no event. A device's point keeps its value and its force.
+    /// Undoes what masters and users have set, with no event. A device's point keeps its value and
+    /// its force.
     fn reset_points(&mut self) {
         let table = self.table.clone();
         self.forced
@@ -151,7 +153,8 @@ impl Database {
         }
     }
 
-    /// Ends every timed task at once: pulses come to rest, inputs reach their outputs, and held states are reported.
+    /// Ends every timed task at once: pulses come to rest, inputs reach their outputs, and held
+    /// states are reported.
     pub fn settle(&mut self, now: Now) {
         while let Some((_, _, task)) = self.schedule.pop_first() {
             self.end_task(now, task);

@@ -13,7 +13,8 @@ use crate::protocol::time::Now;
 const INTERMEDIATE: f64 = 0.0;
 
 impl Database {
-    /// An output's status has been updated from outside. An input that copies a device's output is as good as it.
+    /// An output's status has been updated from outside. An input that copies a device's output is
+    /// as good as it.
     pub(super) fn follow_update(
         &mut self,
         now: Now,

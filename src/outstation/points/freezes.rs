@@ -54,7 +54,8 @@ impl Database {
         }
     }
 
-    /// A timed freeze is due at a time on its master's clock, which has just been set forward by `millis`.
+    /// A timed freeze is due at a time on its master's clock, which has just been set forward by
+    /// `millis`.
     pub(super) fn move_freeze(&mut self, now: Now, master: MasterId, millis: i64) {
         let Some(due) = self.schedule.due(ScheduleKey::Freeze) else {
             return;
@@ -81,7 +82,8 @@ impl Database {
             && was_ahead <= interval
             && ahead > 2 * interval
         {
-            // A series that is running does not pause until a clock that was set far back has caught up.
+            // A series that is running does not pause until a clock that was set far back has
+            // caught up.
             ahead = ahead.rem_euclid(interval);
         }
         let due = now.mono + Duration::from_millis(ahead as u64);

@@ -11,6 +11,8 @@ mod persistence;
 mod pulses;
 mod schedule;
 mod scheduled;
+#[cfg(test)]
+mod tests;
 mod updates;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -22,7 +24,7 @@ pub use super::values::Values;
 pub use attributes::MAX_ATTRIBUTE_TEXT;
 pub use changes::{Changes, ControlRecord, Effect};
 pub use identity::Identity;
-pub use outputs::Decision;
+pub use outputs::DecidedControl;
 
 use self::schedule::Schedule;
 use self::scheduled::{ScheduleKey, Scheduled};

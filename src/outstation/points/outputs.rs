@@ -16,7 +16,7 @@ const CONTROL_LOG: usize = 128;
 
 /// The last word on one attempt to operate.
 #[derive(Clone, Copy, Debug)]
-pub struct Decision {
+pub struct DecidedControl {
     pub master: MasterId,
     pub address: Address,
     pub function: Function,
@@ -27,9 +27,10 @@ pub struct Decision {
 }
 
 impl Database {
-    /// Records an attempt to operate, and carries it out if it succeeded here rather than in a device.
-    pub fn handle_decision(&mut self, now: Now, decision: &Decision) {
-        let Decision {
+    /// Records an attempt to operate, and carries it out if it succeeded here rather than in a
+    /// device.
+    pub fn handle_decision(&mut self, now: Now, decision: &DecidedControl) {
+        let DecidedControl {
             master,
             address,
             function,
@@ -166,7 +167,8 @@ impl Database {
         spec: &OutputSpec,
         crob: Crob,
     ) {
-        // A count of zero asks for nothing to be done, unless the output is defined by that very count.
+        // A count of zero asks for nothing to be done, unless the output is defined by that very
+        // count.
         let is_idle = crob.count == 0 && spec.pattern.count != Some(0);
         match (spec.action, crob.operation()) {
             (_, Some(Operation::Cancel)) => self.cancel_pulse(now, index),

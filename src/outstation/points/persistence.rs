@@ -67,10 +67,12 @@ impl Database {
         missing
     }
 
-    /// Takes over from the database of an earlier configuration, and returns how many of its points no longer exist.
+    /// Takes over from the database of an earlier configuration, and returns how many of its points
+    /// no longer exist.
     ///
-    /// A point that both have goes on as it was, with its force and whatever it was doing, and makes no event. The
-    /// owner then calls `handle_rebound` for those in `rebound`, whose values now come from elsewhere.
+    /// A point that both have goes on as it was, with its force and whatever it was doing, and
+    /// makes no event. The owner then calls `handle_rebound` for those in `rebound`, whose values
+    /// now come from elsewhere.
     pub fn succeed(&mut self, now: Now, mut old: Self, rebound: &[PointId]) -> usize {
         let table = self.table.clone();
         let old_table = old.table.clone();
@@ -110,7 +112,8 @@ impl Database {
         missing
     }
 
-    /// These points have been bound to another address, or to none. Their values came from the old one.
+    /// These points have been bound to another address, or to none. Their values came from the old
+    /// one.
     pub fn handle_rebound(&mut self, now: Now, points: &[PointId]) {
         let table = self.table.clone();
         for &id in points {

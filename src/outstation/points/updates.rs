@@ -37,7 +37,8 @@ impl Database {
         }
     }
 
-    /// Shows masters `value` with the local-forced flag, whatever updates arrive; `None` releases the point.
+    /// Shows masters `value` with the local-forced flag, whatever updates arrive; `None` releases
+    /// the point.
     pub fn handle_force(&mut self, now: Now, id: PointId, value: Option<Value>) {
         let table = self.table.clone();
         let Some((position, point)) = table.find(id) else {

@@ -8,12 +8,16 @@ use crate::protocol::time::{Now, Shift, Stamp, Timestamp};
 /// A freeze further ahead than this is refused.
 const FURTHEST: Duration = Duration::from_secs(366 * 24 * 3600);
 
+/// One master's view of the time, and whether it is being asked to set it.
+///
+/// After `handle_write` or `stop_asking`, call `handle_timeout` by `deadline`, so that `needs_time`
+/// comes on again when the policy says so.
 pub struct MasterClock {
     policy: TimeSync,
     pub shift: Shift,
     /// The master has set the time since the start.
-    set: bool,
-    asking: bool,
+    is_set: bool,
+    is_asking: bool,
     ask_again: Option<Instant>,
     /// When the master last said "record current time".
     pub recorded: Option<Now>,
@@ -26,8 +30,8 @@ impl MasterClock {
         Self {
             policy,
             shift: Shift::None,
-            set: false,
-            asking: policy != TimeSync::Never,
+            is_set: false,
+            is_asking: policy != TimeSync::Never,
             ask_again: None,
             recorded: None,
             times_a_freeze: false,
@@ -54,39 +58,39 @@ impl MasterClock {
     }
 
     pub fn needs_time(&self) -> bool {
-        self.asking
+        self.is_asking
     }
 
     /// An outstation that never asks for the time trusts the host's.
     pub fn is_synchronised(&self) -> bool {
-        self.set || self.policy == TimeSync::Never
+        self.is_set || self.policy == TimeSync::Never
     }
 
-    /// The master says that it was `time` at `then`. Returns the milliseconds by which that moves its clock.
+    /// The master says that it was `time` at `then`. Returns the milliseconds by which that moves
+    /// its clock.
     pub fn handle_write(&mut self, now: Instant, time: Timestamp, then: Now) -> i64 {
         if self.policy == TimeSync::Never {
             return 0;
         }
         let moved = time.since(self.read(then));
         self.shift = Shift::setting(time, then);
-        self.set = true;
+        self.is_set = true;
         self.stop_asking(now);
         moved
     }
 
     pub fn stop_asking(&mut self, now: Instant) {
-        self.asking = false;
-        self.ask_again = if let TimeSync::Every(period) = self.policy {
-            Some(now + period)
-        } else {
-            None
+        self.is_asking = false;
+        self.ask_again = match self.policy {
+            TimeSync::Every(period) => Some(now + period),
+            TimeSync::Never | TimeSync::AtStart => None,
         };
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
         if self.ask_again.is_some_and(|due| due <= now) {
             self.ask_again = None;
-            self.asking = true;
+            self.is_asking = true;
         }
     }
 
@@ -94,22 +98,28 @@ impl MasterClock {
         self.ask_again
     }
 
-    /// The first instant, from now on, at which this clock reads `time` plus a whole number of `interval`s.
+    /// The first instant, from now on, at which this clock reads `time` plus a whole number of
+    /// `interval`s. `None` if there is no such instant, or it is too far ahead.
     pub fn next_occurrence(
         &self,
         now: Now,
         time: Timestamp,
         interval: Duration,
     ) -> Option<Instant> {
-        let ahead = match (time.since(self.read(now)), interval.as_millis() as i64) {
-            (ahead @ 0.., _) => ahead,
+        let lead = time.since(self.read(now));
+        let period = interval.as_millis() as i64;
+        let millis = if lead >= 0 {
+            lead
+        } else if period > 0 {
+            // A series that began in the past keeps its phase.
+            lead.rem_euclid(period)
+        } else if time.millis() == 0 {
             // Time zero with no interval is the standard's way to say "now".
-            (_, 0) if time.millis() == 0 => 0,
-            (_, 0) => return None,
-            (behind, interval) => behind.rem_euclid(interval),
+            0
+        } else {
+            return None;
         };
-        Some(Duration::from_millis(ahead as u64))
-            .filter(|ahead| *ahead <= FURTHEST)
-            .map(|ahead| now.mono + ahead)
+        let ahead = Duration::from_millis(millis as u64);
+        (ahead <= FURTHEST).then(|| now.mono + ahead)
     }
 }

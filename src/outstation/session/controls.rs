@@ -1,37 +1,16 @@
-//! The session's share of a control: matching an operate with its select, and putting the statuses in the response.
+//! The session's share of a control: matching an operate with its select, and putting the statuses
+//! in the response.
 
 use std::time::Instant;
 
-use super::responses::Reply;
-use super::{Incoming, Session};
+use super::Session;
+use super::exchange::{Echo, Incoming, Reply, Selected};
 use crate::outstation::job::ControlRequest;
-use crate::protocol::app::{Control, Fragment, Function, Iin, RESPONSE_HEADER, Sequence, Status};
-
-/// A select, and the operate that may follow it.
-pub(super) struct Selected {
-    sequence: Sequence,
-    objects: Vec<u8>,
-    expires: Instant,
-}
-
-/// What a response with controls needs to be completed.
-pub(super) struct Echo {
-    /// Where each control's status is in the response.
-    status_offsets: Vec<usize>,
-    /// For a select, what stands if it succeeds.
-    select: Option<Selected>,
-}
-
-impl Echo {
-    pub fn put_statuses(&self, response: &mut [u8], statuses: impl IntoIterator<Item = Status>) {
-        for (&offset, status) in self.status_offsets.iter().zip(statuses) {
-            response[offset] = status.0;
-        }
-    }
-}
+use crate::protocol::app::{Control, Fragment, Function, Iin, RESPONSE_HEADER, Status};
 
 impl Session {
-    /// Starts the response, which echoes the request's objects. `controls` has each with the place of its status.
+    /// Starts the response, which echoes the request's objects. `controls` has each with the place
+    /// of its status.
     pub(super) fn start_controls(
         &mut self,
         incoming: &Incoming,

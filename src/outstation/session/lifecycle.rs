@@ -1,16 +1,17 @@
-//! What a session keeps through a restart of the outstation, a reload, a panic and a stop of the host.
+//! What a session keeps through a restart of the outstation, a reload, a panic and a stop of the
+//! host.
 
 use std::time::Duration;
 
-use super::responses::Purpose;
+use super::exchange::Purpose;
 use super::{Phase, Service, Session, Terms};
 use crate::outstation::job::{EventQuery, Work};
 use crate::outstation::saved::SavedRequest;
 use crate::protocol::time::Now;
 
 impl Session {
-    /// The outstation restarts, and is silent for `delay`. A control that is under way goes on, and its response is
-    /// remembered for the master that repeats it.
+    /// The outstation restarts, and is silent for `delay`. A control that is under way goes on, and
+    /// its response is remembered for the master that repeats it.
     pub fn handle_restart(&mut self, now: Now, delay: Duration) {
         self.abandon_exchange();
         self.indications.broadcast = None;
@@ -23,8 +24,9 @@ impl Session {
         self.advance(now);
     }
 
-    /// The configuration has changed. The master sees a restart, so that it reads everything again, but what is under
-    /// way goes on: a confirm still counts, a control is still answered, and a select still stands.
+    /// The configuration has changed. The master sees a restart, so that it reads everything again,
+    /// but what is under way goes on: a confirm still counts, a control is still answered, and a
+    /// select still stands.
     pub fn handle_reload(&mut self, now: Now, terms: Terms) {
         let master = if terms.master == self.terms.master {
             self.master
@@ -44,7 +46,8 @@ impl Session {
         self.advance(now);
     }
 
-    /// An actor that had the session's job has panicked, so no answer may come. The master sees a restart.
+    /// An actor that had the session's job has panicked, so no answer may come. The master sees a
+    /// restart.
     pub fn handle_lost_job(&mut self, now: Now) {
         self.pending.job = None;
         self.phase = Phase::Ready;
@@ -52,8 +55,8 @@ impl Session {
         self.handle_restart(now, Duration::ZERO);
     }
 
-    /// A new session in place of one that panicked. It keeps what stops a master from being misled: its clock, the
-    /// memory of its requests, and the run of sequence numbers.
+    /// A new session in place of one that panicked. It keeps what stops a master from being misled:
+    /// its clock, the memory of its requests, and the run of sequence numbers.
     pub fn replacing(old: &mut Self) -> Self {
         let mut session = Self::new(old.terms.clone(), old.stats.clone());
         session.repeats = std::mem::take(&mut old.repeats);
@@ -72,8 +75,8 @@ impl Session {
         self.phase = Phase::Starting;
     }
 
-    /// These requests were answered by an earlier process or session, and must not act again. A session that is
-    /// running already knows better.
+    /// These requests were answered by an earlier process or session, and must not act again. A
+    /// session that is running already knows better.
     pub fn handle_recalled(&mut self, now: Now, requests: Vec<SavedRequest>) {
         if matches!(self.phase, Phase::Starting) {
             self.repeats.restore(now, requests);
@@ -87,7 +90,8 @@ impl Session {
         self.advance(now);
     }
 
-    /// No answer is owed to the master, and no confirm that would release events can still come from it.
+    /// No answer is owed to the master, and no confirm that would release events can still come
+    /// from it.
     pub fn is_settled(&self) -> bool {
         let has_events_in_flight = self
             .unconfirmed

@@ -1,11 +1,15 @@
 //! One master's session: its link, sequence numbers, confirms, select, indications and clock.
 
+mod attached;
 mod clock;
 mod controls;
+mod exchange;
 mod lifecycle;
+mod objects;
 mod repeats;
 mod requests;
 mod responses;
+mod series;
 mod unsolicited;
 mod wire;
 
@@ -13,12 +17,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use self::attached::Attached;
 use self::clock::MasterClock;
-use self::controls::Selected;
+use self::exchange::{Incoming, Purpose, Selected, Unconfirmed};
 use self::repeats::Repeats;
-use self::responses::{Purpose, Unconfirmed};
-use self::unsolicited::Unsolicited;
-use self::wire::Attached;
+use self::series::Unsolicited;
 use super::events::Levels;
 use super::job::{Answer, EventQuery, Job, Ticket, Work};
 use super::masters::MasterId;
@@ -65,16 +68,6 @@ pub enum SessionOutput {
     Dropped(DropReason),
 }
 
-/// A whole request that waits its turn.
-#[derive(Debug)]
-struct Incoming {
-    octets: Vec<u8>,
-    source: Address,
-    /// The broadcast address that it was sent to.
-    broadcast: Option<Address>,
-    received: Now,
-}
-
 /// Whether the session can take up its next request.
 enum Phase {
     /// Its queue, and the requests that it must not repeat, are still being taken up.
@@ -84,7 +77,8 @@ enum Phase {
     Working {
         serial: u32,
         purpose: Purpose,
-        /// The master or its connection has changed since, so the response is remembered and not sent.
+        /// The master or its connection has changed since, so the response is remembered and not
+        /// sent.
         is_orphaned: bool,
     },
 }
@@ -97,7 +91,8 @@ enum Service {
     Restarting {
         until: Instant,
     },
-    /// The host is stopping. No more events go out, so that the confirms of those in flight are the last.
+    /// The host is stopping. No more events go out, so that the confirms of those in flight are the
+    /// last.
     Stopping,
 }
 
@@ -110,12 +105,12 @@ struct Indications {
 
 /// The outstation as one master sees it.
 ///
-/// Call any `handle_*` method; then `poll_transmit`, and `poll_output` until it is empty; then call `handle_timeout`
-/// by `deadline`. An early timeout is harmless.
+/// Call any `handle_*` method; then `poll_transmit`, and `poll_output` until it is empty; then call
+/// `handle_timeout` by `deadline`. An early timeout is harmless.
 ///
-/// Requests are served one at a time. Each becomes a [`Job`], which the owner takes round the points and the events,
-/// and the next is not looked at until `handle_answer` has brought that back. Confirms wait in the same line, so one
-/// never overtakes the request before it.
+/// Requests are served one at a time. Each becomes a [`Job`], which the owner takes round the
+/// points and the events, and the next is not looked at until `handle_answer` has brought that
+/// back. Confirms wait in the same line, so one never overtakes the request before it.
 pub struct Session {
     terms: Terms,
     stats: Arc<SessionStats>,
@@ -175,7 +170,8 @@ impl Session {
         }
     }
 
-    /// The session moves to a new connection. `turnaround` is given for a line whose owner calls `handle_sent`.
+    /// The session moves to a new connection. `turnaround` is given for a line whose owner calls
+    /// `handle_sent`.
     pub fn handle_connected(&mut self, now: Now, turnaround: Option<Duration>) {
         self.abandon_exchange();
         self.repeats.handle_connected();
@@ -184,8 +180,9 @@ impl Session {
     }
 
     pub fn handle_disconnected(&mut self, now: Now) {
-        // What arrived whole before the line dropped still counts: a last confirm, or a control that wants no answer.
-        // The rest of the exchange is forgotten when the next connection arrives.
+        // What arrived whole before the line dropped still counts: a last confirm, or a control
+        // that wants no answer. The rest of the exchange is forgotten when the next connection
+        // arrives.
         self.wire = None;
         self.deferred = None;
         self.advance(now);
@@ -212,13 +209,15 @@ impl Session {
 
     pub fn handle_answer(&mut self, now: Now, answer: Answer) {
         self.unsolicited.handle_levels(now.mono, answer.levels);
-        match std::mem::replace(&mut self.phase, Phase::Ready) {
+        let phase = std::mem::replace(&mut self.phase, Phase::Ready);
+        match phase {
             Phase::Working {
                 serial,
                 purpose,
                 is_orphaned,
             } if serial == answer.ticket.serial => {
-                self.complete(now, purpose, answer, is_orphaned || self.wire.is_none());
+                let is_orphaned = is_orphaned || self.wire.is_none();
+                self.complete(now, purpose, answer, is_orphaned);
             }
             // The answer to a job that was given up after a panic.
             other => self.phase = other,
@@ -277,7 +276,8 @@ impl Session {
         matches!(self.phase, Phase::Ready) && !matches!(self.service, Service::Restarting { .. })
     }
 
-    /// Forgets everything that was under way with the master. Events in flight become unsent by being forgotten.
+    /// Forgets everything that was under way with the master. Events in flight become unsent by
+    /// being forgotten.
     fn abandon_exchange(&mut self) {
         self.inbox.clear();
         self.deferred = None;
@@ -302,22 +302,29 @@ impl Session {
                 continue;
             }
             if self.wire.is_none() {
-                // No operate can follow on a connection that has gone, so other masters need not wait for one.
+                // No operate can follow on a connection that has gone, so other masters need not
+                // wait for one.
                 self.cancel_select();
             }
             self.expire_confirm(now);
             self.expire_unsolicited(now);
-            let Some(read) = self.deferred.take_if(|_| !self.unsolicited.defers_reads()) else {
+            if self.deferred.is_none() || self.unsolicited.defers_reads() {
                 self.start_unsolicited(now);
                 break;
-            };
-            self.serve(now, read);
+            }
+            if let Some(read) = self.deferred.take() {
+                self.serve(now, read);
+            }
         }
+        self.publish();
+    }
+
+    /// Sets the session's gauges.
+    fn publish(&self) {
+        let enabled = self.unsolicited.enabled.bits();
         self.stats.connected.set(self.wire.is_some().into());
         self.stats.session_iin.set(self.own_iin().0.into());
-        self.stats
-            .unsolicited_classes
-            .set(self.unsolicited.enabled.bits().into());
+        self.stats.unsolicited_classes.set(enabled.into());
     }
 
     fn submit(&mut self, purpose: Purpose, work: Work, query: EventQuery) {

@@ -1,8 +1,9 @@
-//! The memory of each master's latest request, so that a repeat gets the same response and does not act again.
+//! The memory of each master's latest request, so that a repeat gets the same response and does not
+//! act again.
 
 use std::time::Duration;
 
-use super::Incoming;
+use super::exchange::Incoming;
 use crate::outstation::saved::SavedRequest;
 use crate::protocol::app::Function;
 use crate::protocol::link::Address;
@@ -11,7 +12,7 @@ use crate::protocol::time::Now;
 /// Addresses that a session for any master remembers at once.
 const MAX_MASTERS: usize = 16;
 
-struct Remembered {
+struct LatestRequest {
     /// Its `received` is moved on to when it was answered.
     request: Incoming,
     response: Option<Vec<u8>>,
@@ -20,7 +21,7 @@ struct Remembered {
     is_on_this_connection: bool,
 }
 
-impl Remembered {
+impl LatestRequest {
     fn function(&self) -> Function {
         Function(self.request.octets.get(1).copied().unwrap_or_default())
     }
@@ -28,18 +29,24 @@ impl Remembered {
     /// Doing it twice would do harm, so it is worth storing.
     fn is_lasting(&self) -> bool {
         let function = self.function();
-        let acts = function.is_freeze() || function.is_control() && function != Function::SELECT;
+        let acts = function.is_freeze() || (function.is_control() && function != Function::SELECT);
         acts && self.is_answered
     }
 }
 
-/// The response to a repeat; `None` inside for a request that has none.
-pub(super) struct Recalled(pub Option<Vec<u8>>);
+/// What a repeat gets.
+pub(super) enum Recalled {
+    Response(Vec<u8>),
+    /// The request had no response.
+    Silence,
+}
 
+/// Try `recall` on each request. If it is no repeat, call `begin`, and `answer` once its response
+/// is known. After any change, `poll_saved` has what should be stored.
 #[derive(Default)]
 pub(super) struct Repeats {
     /// One for each address, oldest first.
-    latest: Vec<Remembered>,
+    latest: Vec<LatestRequest>,
     /// The lasting ones have changed since they were last polled.
     has_changed: bool,
 }
@@ -47,8 +54,8 @@ pub(super) struct Repeats {
 impl Repeats {
     /// What was answered to this very request, if it is a repeat.
     ///
-    /// A master that has lost its connection retries within moments. Later than `window`, the same octets on a new
-    /// connection are a program that always starts from the same sequence number.
+    /// A master that has lost its connection retries within moments. Later than `window`, the same
+    /// octets on a new connection are a program that always starts from the same sequence number.
     pub fn recall(&mut self, incoming: &Incoming, window: Duration) -> Option<Recalled> {
         let latest = self.find(incoming.source)?;
         let request = &latest.request;
@@ -59,7 +66,10 @@ impl Repeats {
             return None;
         }
         latest.is_on_this_connection = true;
-        Some(Recalled(latest.response.clone()))
+        match &latest.response {
+            Some(response) => Some(Recalled::Response(response.clone())),
+            None => Some(Recalled::Silence),
+        }
     }
 
     /// A new request takes the place of its master's last.
@@ -71,10 +81,11 @@ impl Repeats {
                 .iter()
                 .position(|latest| !latest.is_lasting())
                 .unwrap_or(0);
-            self.has_changed |= self.latest.remove(expendable).is_lasting();
+            let forgotten = self.latest.remove(expendable);
+            self.has_changed |= forgotten.is_lasting();
         }
         self.latest.reserve_exact(1);
-        self.latest.push(Remembered {
+        self.latest.push(LatestRequest {
             request,
             response: None,
             is_answered: false,
@@ -109,7 +120,8 @@ impl Repeats {
             .retain(|latest| latest.function() != Function::READ);
     }
 
-    /// The responses to these promise a confirm or an operate that the session has stopped waiting for.
+    /// The responses to these promise a confirm or an operate that the session has stopped waiting
+    /// for.
     pub fn forget_reads_and_selects(&mut self) {
         self.latest
             .retain(|latest| !matches!(latest.function(), Function::READ | Function::SELECT));
@@ -131,54 +143,42 @@ impl Repeats {
             return None;
         }
         self.has_changed = false;
-        let saved = |latest: &Remembered| SavedRequest {
+        let saved = |latest: &LatestRequest| SavedRequest {
             source: latest.request.source,
             broadcast: latest.request.broadcast.is_some(),
             octets: latest.request.octets.clone(),
             response: latest.response.clone(),
             time: latest.request.received.wall,
         };
-        Some(
-            self.latest
-                .iter()
-                .filter(|latest| latest.is_lasting())
-                .map(saved)
-                .collect(),
-        )
+        let lasting = self.latest.iter().filter(|latest| latest.is_lasting());
+        Some(lasting.map(saved).collect())
     }
 
     /// Takes up stored requests, before any other has come.
     pub fn restore(&mut self, now: Now, requests: Vec<SavedRequest>) {
-        for SavedRequest {
-            source,
-            broadcast,
-            octets,
-            response,
-            time,
-        } in requests.into_iter().take(MAX_MASTERS)
-        {
-            // If the system's clock has been set back, the request's age is not known, and is taken as none.
-            let age = Duration::from_millis(now.wall.since(time).max(0) as u64);
+        for saved in requests.into_iter().take(MAX_MASTERS) {
+            // If the system's clock has been set back, the request's age is not known, and is taken
+            // as none.
+            let age = Duration::from_millis(now.wall.since(saved.time).max(0) as u64);
             let Some(answered) = now.mono.checked_sub(age) else {
                 continue;
             };
-            let broadcast = broadcast.then_some(Address::BROADCAST_CONFIRMED);
             let request = Incoming {
-                octets,
-                source,
-                broadcast,
+                octets: saved.octets,
+                source: saved.source,
+                broadcast: saved.broadcast.then_some(Address::BROADCAST_CONFIRMED),
                 received: now.at(answered),
             };
-            self.latest.push(Remembered {
+            self.latest.push(LatestRequest {
                 request,
-                response,
+                response: saved.response,
                 is_answered: true,
                 is_on_this_connection: false,
             });
         }
     }
 
-    fn find(&mut self, source: Address) -> Option<&mut Remembered> {
+    fn find(&mut self, source: Address) -> Option<&mut LatestRequest> {
         self.latest
             .iter_mut()
             .find(|latest| latest.request.source == source)

@@ -2,17 +2,15 @@
 
 use std::time::Duration;
 
+use super::exchange::{Incoming, Purpose, Reply, Rest};
+use super::objects::{indications_object, put_delay, time_object};
 use super::repeats::Recalled;
-use super::responses::{Purpose, Reply, Rest};
-use super::{Incoming, Service, Session};
+use super::{Service, Session};
 use crate::outstation::action::{Action, Freeze, Part, Pick, Write};
 use crate::outstation::events::{Fetch, Selector};
 use crate::outstation::job::{EventQuery, Work};
-use crate::outstation::request::{self, Read, Request, Writes};
-use crate::protocol::app::{
-    AppControl, Fragment, Function, Iin, Qualifier, RESPONSE_HEADER, Status, put_count_header,
-    put_range_header,
-};
+use crate::outstation::request::{self, Read, Request, WriteRequest, WrittenTime};
+use crate::protocol::app::{AppControl, Fragment, Function, Iin, RESPONSE_HEADER, Status};
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::link::Address;
 use crate::protocol::time::{Now, Timestamp};
@@ -29,9 +27,10 @@ impl Session {
         match function {
             Function::CONFIRM if is_broadcast => self.discard(DropReason::BadBroadcast),
             Function::CONFIRM if request.control.unsolicited => {
-                self.confirm_unsolicited(now, sequence)
+                self.confirm_unsolicited(now, sequence);
             }
             Function::CONFIRM => self.confirm_response(now, sequence),
+            // A confirm is the only thing from a master that may have the unsolicited bit.
             _ if request.control.unsolicited => self.discard(DropReason::BadFragment),
             // Its events could not be confirmed before the host has gone, and would come again.
             Function::READ if self.service == Service::Stopping => {
@@ -60,11 +59,7 @@ impl Session {
         let function = request.function;
         tracing::debug!(%function, sequence = request.control.sequence.value(), "request");
         self.deferred = None;
-        self.stats.requests.0[function.position()].increment();
-        self.stats
-            .last_request_time
-            .set(incoming.received.wall.millis());
-        self.stats.last_function.set(function.0.into());
+        self.count_request(function, incoming.received);
         if let Some(recalled) = self.recall(&incoming, function) {
             self.repeat(now, function, recalled);
             return;
@@ -80,43 +75,57 @@ impl Session {
         let fallback = self.start(now, &incoming, &request);
         let source = incoming.source;
         self.repeats.begin(incoming);
-        if let Some(Recalled(response)) = fallback {
-            self.repeats.answer(now, source, response);
+        match fallback {
+            Some(Recalled::Response(response)) => self.repeats.answer(now, source, Some(response)),
+            Some(Recalled::Silence) => self.repeats.answer(now, source, None),
+            None => {}
         }
     }
 
-    /// A read is a repeat only while its response awaits a confirm, since that confirm must mean the same events
-    /// whichever copy the master saw.
+    fn count_request(&self, function: Function, received: Now) {
+        self.stats.requests.0[function.position()].increment();
+        self.stats.last_request_time.set(received.wall.millis());
+        self.stats.last_function.set(function.0.into());
+    }
+
+    /// A read is a repeat only while its response awaits a confirm, since that confirm must mean
+    /// the same events whichever copy the master saw.
     fn recall(&mut self, incoming: &Incoming, function: Function) -> Option<Recalled> {
         if function == Function::READ && self.unconfirmed.is_none() {
             return None;
         }
-        let recalled = self
-            .repeats
-            .recall(incoming, *self.terms.settings.controls.repeat_window)?;
-        (function != Function::READ || recalled.0.is_some()).then_some(recalled)
+        let window = *self.terms.settings.controls.repeat_window;
+        let recalled = self.repeats.recall(incoming, window)?;
+        match recalled {
+            Recalled::Silence if function == Function::READ => None,
+            _ => Some(recalled),
+        }
     }
 
-    fn repeat(&mut self, now: Now, function: Function, Recalled(response): Recalled) {
+    fn repeat(&mut self, now: Now, function: Function, recalled: Recalled) {
         tracing::debug!(%function, "a repeat, answered from memory");
         if function != Function::READ {
             self.stats.repeats.increment();
             self.pending.repeated = Some(function);
         }
-        let Some(response) = response else { return };
+        let Recalled::Response(response) = recalled else {
+            return;
+        };
         self.send(now, &response, true);
         if let Some(unconfirmed) = &mut self.unconfirmed {
             unconfirmed.sent = now.mono;
         }
     }
 
-    /// Submits the request's job. For an operate, returns what a repeat is to get if the answer is lost.
+    /// Submits the request's job. For an operate, returns what a repeat is to get if the answer is
+    /// lost.
     fn start(&mut self, now: Now, incoming: &Incoming, request: &Fragment<'_>) -> Option<Recalled> {
         let function = request.function;
         let needs_response = matches!(
             function,
             Function::READ | Function::SELECT | Function::OPERATE | Function::DELAY_MEASURE
         );
+        // A broadcast is never answered, and these are of no use without their response.
         if incoming.broadcast.is_some() && needs_response {
             self.cancel_select();
             self.discard(DropReason::BadBroadcast);
@@ -139,15 +148,22 @@ impl Session {
             received: incoming.received.mono,
             echo: None,
         };
-        let acted = parsed.and_then(|(parsed, errors)| {
-            reply.errors = errors;
-            self.act(now, incoming, request, parsed, &mut reply)
-        });
-        let work = acted.unwrap_or_else(|errors| {
-            reply.fragment.truncate(RESPONSE_HEADER);
-            reply.errors = errors;
-            Work::Nothing
-        });
+        let acted = match parsed {
+            Ok((parsed, errors)) => {
+                reply.errors = errors;
+                self.act(now, incoming, request, parsed, &mut reply)
+            }
+            Err(errors) => Err(errors),
+        };
+        let work = match acted {
+            Ok(work) => work,
+            // A refusal is a response with no objects.
+            Err(errors) => {
+                reply.fragment.truncate(RESPONSE_HEADER);
+                reply.errors = errors;
+                Work::Nothing
+            }
+        };
         // Any request but its own operate ends a select.
         self.cancel_select();
         let fallback = self.fallback(function, &reply);
@@ -159,19 +175,20 @@ impl Session {
         fallback
     }
 
-    /// If the host dies while a control is under way, nobody knows whether it acted, and `timeout` says just that.
+    /// If the host dies while a control is under way, nobody knows whether it acted, and `timeout`
+    /// says just that.
     fn fallback(&self, function: Function, reply: &Reply) -> Option<Recalled> {
-        let echo = reply
-            .echo
-            .as_ref()
-            .filter(|_| function != Function::SELECT)?;
+        if function == Function::SELECT {
+            return None;
+        }
+        let echo = reply.echo.as_ref()?;
         if reply.is_silent {
-            return Some(Recalled(None));
+            return Some(Recalled::Silence);
         }
         let mut response = reply.fragment.clone();
         echo.put_statuses(&mut response, std::iter::repeat(Status::TIMEOUT));
         self.seal(&mut response, AppControl::single(reply.sequence), Iin::NONE);
-        Some(Recalled(Some(response)))
+        Some(Recalled::Response(response))
     }
 
     fn start_read(
@@ -184,13 +201,13 @@ impl Session {
     ) {
         self.unsolicited.yield_to_read();
         if read.time {
-            read.parts
-                .push(Part::Encoded(time_object(self.clock.read(now))));
+            let object = time_object(self.clock.read(now));
+            read.parts.push(Part::Encoded(object));
         }
         if let Some((start, stop)) = read.indications {
             let iin = self.own_iin() | Iin(self.stats.events_iin.get() as u16);
-            read.parts
-                .push(Part::Encoded(indications_object(iin, start, stop)));
+            let object = indications_object(iin, start, stop);
+            read.parts.push(Part::Encoded(object));
         }
         let work = if read.parts.is_empty() {
             Work::Nothing
@@ -207,15 +224,12 @@ impl Session {
                 errors,
             },
         };
-        self.submit(
-            purpose,
-            work,
-            EventQuery {
-                fetch,
-                reads_class_0: read.class_0,
-                ..EventQuery::default()
-            },
-        );
+        let query = EventQuery {
+            fetch,
+            reads_class_0: read.class_0,
+            ..EventQuery::default()
+        };
+        self.submit(purpose, work, query);
     }
 
     pub(super) fn fetch(&self, selectors: Vec<Selector>) -> Fetch {
@@ -242,16 +256,18 @@ impl Session {
         let action = match parsed {
             Request::Read(_) => None,
             Request::Controls(controls) => {
-                return self
-                    .start_controls(incoming, request, controls, reply)
-                    .map(Work::Controls);
+                let controls = self.start_controls(incoming, request, controls, reply)?;
+                return Ok(Work::Controls(controls));
             }
             Request::Write(writes) => self.write(incoming.received, writes)?,
             Request::AssignClass(assignments) => Some(Action::AssignClass(assignments)),
             Request::Unsolicited(classes) => {
                 let allowed = classes & self.terms.settings.unsolicited.allowed();
-                self.unsolicited
-                    .set_enabled(allowed, function == Function::ENABLE_UNSOLICITED);
+                if function == Function::ENABLE_UNSOLICITED {
+                    self.unsolicited.enable(allowed);
+                } else {
+                    self.unsolicited.disable(allowed);
+                }
                 None
             }
             Request::Freeze { counters, at } => Some(self.freeze(now, function, counters, at)?),
@@ -278,28 +294,19 @@ impl Session {
                 None
             }
             Function::DELAY_MEASURE => {
-                let turnaround = self
-                    .wire
-                    .as_ref()
-                    .and_then(|wire| wire.turnaround)
-                    .unwrap_or_default();
+                // The master takes this from the round trip, so the pause before a reply counts.
+                let turnaround = self.wire.as_ref().and_then(|wire| wire.turnaround);
+                let held = now.mono - received.mono;
                 put_delay(
                     &mut reply.fragment,
-                    (now.mono - received.mono).max(turnaround),
+                    held.max(turnaround.unwrap_or_default()),
                 );
                 None
             }
+            // A restart's response says how long the outstation will be silent.
             _ => {
                 let cold = function == Function::COLD_RESTART;
-                let restart = &self.terms.settings.restart;
-                put_delay(
-                    &mut reply.fragment,
-                    if cold {
-                        *restart.cold_delay
-                    } else {
-                        *restart.warm_delay
-                    },
-                );
+                put_delay(&mut reply.fragment, self.terms.settings.restart.delay(cold));
                 Some(Action::Restart { cold })
             }
         }
@@ -332,15 +339,18 @@ impl Session {
         }))
     }
 
-    fn write(&mut self, received: Now, mut writes: Writes) -> Result<Option<Action>, Iin> {
+    fn write(&mut self, received: Now, mut writes: WriteRequest) -> Result<Option<Action>, Iin> {
         if self.terms.read_only && !writes.points.is_empty() {
             return Err(Iin::NO_FUNCTION);
         }
-        if let Some((time, is_recorded)) = writes.time {
-            let then = if is_recorded {
-                self.clock.recorded.take().ok_or(Iin::PARAMETER_ERROR)?
-            } else {
-                received
+        if let Some(written) = writes.time {
+            let (time, then) = match written {
+                WrittenTime::OnArrival(time) => (time, received),
+                WrittenTime::WhenRecorded(time) => {
+                    // Each "record current time" serves one write.
+                    let recorded = self.clock.recorded.take().ok_or(Iin::PARAMETER_ERROR)?;
+                    (time, recorded)
+                }
             };
             let moved = self.clock.handle_write(received.mono, time, then);
             if moved != 0 && self.clock.times_a_freeze && !self.terms.read_only {
@@ -360,35 +370,4 @@ impl Session {
 /// A request is never more than one fragment.
 fn is_whole_request(fragment: &Fragment<'_>) -> bool {
     fragment.control.first && fragment.control.last && !fragment.function.is_response()
-}
-
-/// g50v1.
-fn time_object(time: Timestamp) -> Vec<u8> {
-    let mut object = Vec::new();
-    put_count_header(&mut object, 50, 1, Qualifier::Count8, 1);
-    object.extend_from_slice(&time.octets());
-    object
-}
-
-/// g80v1, from bit `start` to bit `stop`.
-fn indications_object(iin: Iin, start: u16, stop: u16) -> Vec<u8> {
-    let count = usize::from(stop - start) + 1;
-    let bits = u32::from(iin.0 >> start) & ((1 << count) - 1);
-    let mut object = Vec::new();
-    put_range_header(&mut object, 80, 1, Qualifier::Range8, start, stop);
-    object.extend_from_slice(&bits.to_le_bytes()[..count.div_ceil(8)]);
-    object
-}
-
-/// g52: in milliseconds where they fit, otherwise in seconds, rounded up.
-fn put_delay(out: &mut Vec<u8>, delay: Duration) {
-    let (variation, value) = match u16::try_from(delay.as_millis()) {
-        Ok(millis) => (2, millis),
-        Err(_) => (
-            1,
-            u16::try_from(delay.as_millis().div_ceil(1000)).unwrap_or(u16::MAX),
-        ),
-    };
-    put_count_header(out, 52, variation, Qualifier::Count8, 1);
-    out.extend_from_slice(&value.to_le_bytes());
 }

@@ -2,69 +2,15 @@
 
 use std::time::Instant;
 
-use super::controls::Echo;
+use super::exchange::{Purpose, Reply, Rest, Sequel, Unconfirmed};
 use super::{Service, Session};
 use crate::outstation::events::{Fetch, Receipt};
 use crate::outstation::job::{Answer, EventQuery, Work};
 use crate::outstation::settings::ApplicationConfirm;
-use crate::outstation::snapshot::Snapshot;
 use crate::protocol::app::{AppControl, Function, Iin, RESPONSE_HEADER, Sequence};
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::link::Address;
 use crate::protocol::time::Now;
-
-/// What the answer to a job is for.
-pub(super) enum Purpose {
-    Reply(Reply),
-    /// A fragment of a read's response. `received` is given for the first.
-    Read {
-        sequence: Sequence,
-        received: Option<Instant>,
-        rest: Rest,
-    },
-    Unsolicited,
-    Release,
-}
-
-/// The response to any request but a read, complete except for its header and statuses.
-pub(super) struct Reply {
-    pub source: Address,
-    pub sequence: Sequence,
-    pub fragment: Vec<u8>,
-    pub errors: Iin,
-    /// The request wants no response.
-    pub is_silent: bool,
-    pub received: Instant,
-    pub echo: Option<Box<Echo>>,
-}
-
-/// What a read carries from one fragment to the next.
-pub(super) struct Rest {
-    pub source: Address,
-    pub snapshot: Option<Snapshot>,
-    pub errors: Iin,
-}
-
-/// The events and static data that a response has still to send.
-struct Sequel {
-    events: Option<Fetch>,
-    rest: Rest,
-}
-
-/// A solicited fragment that asked for a confirm.
-pub(super) struct Unconfirmed {
-    sequence: Sequence,
-    pub sent: Instant,
-    receipt: Option<Receipt>,
-    told_of_broadcast: bool,
-    sequel: Option<Sequel>,
-}
-
-impl Unconfirmed {
-    pub fn has_events(&self) -> bool {
-        self.receipt.is_some()
-    }
-}
 
 impl Session {
     pub(super) fn complete(
@@ -74,14 +20,10 @@ impl Session {
         answer: Answer,
         is_orphaned: bool,
     ) {
+        let is_outdated = answer.outcome.is_outdated;
         match purpose {
-            Purpose::Reply(Reply { source, .. })
-            | Purpose::Read {
-                rest: Rest { source, .. },
-                ..
-            } if answer.outcome.is_outdated => {
-                self.serve_again(source, is_orphaned);
-            }
+            Purpose::Reply(reply) if is_outdated => self.serve_again(reply.source, is_orphaned),
+            Purpose::Read { rest, .. } if is_outdated => self.serve_again(rest.source, is_orphaned),
             Purpose::Reply(reply) => self.finish_reply(now, reply, &answer, is_orphaned),
             Purpose::Read { .. } | Purpose::Unsolicited if is_orphaned => {}
             Purpose::Read {
@@ -96,9 +38,11 @@ impl Session {
 
     /// A reload overtook the request, which is now read under the new configuration.
     fn serve_again(&mut self, source: Address, is_orphaned: bool) {
-        let request = self.repeats.take(source);
-        if let Some(request) = request.filter(|request| !is_orphaned || request.broadcast.is_some())
-        {
+        let Some(request) = self.repeats.take(source) else {
+            return;
+        };
+        // A broadcast needs no connection to be answered on.
+        if !is_orphaned || request.broadcast.is_some() {
             self.inbox.push_front(request);
         }
     }
@@ -115,11 +59,8 @@ impl Session {
             self.repeats.answer(now, reply.source, None);
             return;
         }
-        let control = self.seal(
-            &mut reply.fragment,
-            AppControl::single(reply.sequence),
-            answer.iin | errors,
-        );
+        let control = AppControl::single(reply.sequence);
+        let control = self.seal(&mut reply.fragment, control, answer.iin | errors);
         if is_orphaned {
             tracing::debug!("the master has gone, so the response is kept for its retry");
         } else {
@@ -147,11 +88,13 @@ impl Session {
         if more_events.is_none() {
             self.put_static_data(&mut fragment, &mut rest);
         }
-        // Where one fragment is all there is, events left over show in the class bits, and static data is an error.
+        // Where one fragment is all there is, events left over show in the class bits, and static
+        // data is an error.
         let is_single = !self.terms.settings.application.multi_fragment;
         rest.errors |= Iin::PARAMETER_ERROR.when(is_single && rest.snapshot.is_some());
         let first = received.is_some();
-        let last = is_single || more_events.is_none() && rest.snapshot.is_none();
+        let last = is_single || (more_events.is_none() && rest.snapshot.is_none());
+        // Only a confirm releases events, or calls for the next fragment.
         let confirm = receipt.is_some() || !last;
         let control = AppControl {
             first,
@@ -171,8 +114,9 @@ impl Session {
             rest,
         });
         self.send_response(now, &fragment, control, receipt, sequel);
-        self.repeats
-            .answer(now, source, (first && control.confirm).then_some(fragment));
+        // A repeat of the read gets the same first fragment, while that awaits its confirm.
+        let remembered = (first && control.confirm).then_some(fragment);
+        self.repeats.answer(now, source, remembered);
     }
 
     fn put_static_data(&self, fragment: &mut Vec<u8>, rest: &mut Rest) {
@@ -192,7 +136,10 @@ impl Session {
 
     fn count_errors(&self, errors: Iin) {
         if errors.intersects(Iin::REQUEST_ERRORS) {
-            tracing::debug!(errors = ?errors.names(), "the request is refused, in whole or in part");
+            tracing::debug!(
+                errors = ?errors.names(),
+                "the request is refused, in whole or in part"
+            );
             self.stats.request_errors.increment();
         }
     }
@@ -204,8 +151,10 @@ impl Session {
         mut control: AppControl,
         iin: Iin,
     ) -> AppControl {
-        control.confirm |= self.terms.settings.application.confirm == ApplicationConfirm::Always
-            || self.indications.broadcast == Some(Address::BROADCAST_CONFIRMED);
+        let always = self.terms.settings.application.confirm == ApplicationConfirm::Always;
+        // After a broadcast to this address, the master must confirm that it has seen the bit.
+        let after_broadcast = self.indications.broadcast == Some(Address::BROADCAST_CONFIRMED);
+        control.confirm |= always || after_broadcast;
         let function = if control.unsolicited {
             Function::UNSOLICITED_RESPONSE
         } else {
@@ -216,7 +165,8 @@ impl Session {
         control
     }
 
-    /// Notes that a response has carried the broadcast bit. Says whether it takes a confirm to clear it.
+    /// Notes that a response has carried the broadcast bit. Says whether it takes a confirm to
+    /// clear it.
     pub(super) fn tell_of_broadcast(&mut self) -> bool {
         let needs_confirm = self.indications.broadcast == Some(Address::BROADCAST_CONFIRMED);
         if !needs_confirm {
@@ -243,7 +193,7 @@ impl Session {
         );
         self.send(now, fragment, true);
         let told_of_broadcast = self.tell_of_broadcast();
-        let unconfirmed = || {
+        self.unconfirmed = control.confirm.then(|| {
             Box::new(Unconfirmed {
                 sequence,
                 sent: now.mono,
@@ -251,16 +201,16 @@ impl Session {
                 told_of_broadcast,
                 sequel,
             })
-        };
-        self.unconfirmed = control.confirm.then(unconfirmed);
+        });
     }
 
     pub(super) fn confirm_response(&mut self, now: Now, sequence: Sequence) {
+        // A confirm that comes after its timeout does not count.
         self.expire_confirm(now);
-        let Some(confirmed) = self
+        let matching = self
             .unconfirmed
-            .take_if(|unconfirmed| unconfirmed.sequence == sequence)
-        else {
+            .take_if(|unconfirmed| unconfirmed.sequence == sequence);
+        let Some(confirmed) = matching else {
             self.discard(DropReason::UnexpectedConfirm);
             return;
         };
@@ -274,23 +224,21 @@ impl Session {
             release: confirmed.receipt,
             ..EventQuery::default()
         };
-        match confirmed
+        // A host that is stopping sends no further fragment.
+        let sequel = confirmed
             .sequel
-            .filter(|_| self.service != Service::Stopping)
-        {
+            .filter(|_| self.service != Service::Stopping);
+        match sequel {
             Some(Sequel { events, rest }) => {
                 // A reload may have changed the size of a fragment since the response began.
                 let limit = self.terms.settings.application.max_response.0;
                 query.fetch = events.map(|fetch| Fetch { limit, ..fetch });
-                self.submit(
-                    Purpose::Read {
-                        sequence: sequence.next(),
-                        received: None,
-                        rest,
-                    },
-                    Work::Nothing,
-                    query,
-                );
+                let purpose = Purpose::Read {
+                    sequence: sequence.next(),
+                    received: None,
+                    rest,
+                };
+                self.submit(purpose, Work::Nothing, query);
             }
             None if query.release.is_some() => self.submit(Purpose::Release, Work::Nothing, query),
             None => {}
@@ -298,10 +246,8 @@ impl Session {
     }
 
     pub(super) fn confirm_deadline(&self) -> Option<Instant> {
-        self.overdue_at(
-            self.unconfirmed.as_ref()?.sent,
-            *self.terms.settings.application.confirm_timeout,
-        )
+        let sent = self.unconfirmed.as_ref()?.sent;
+        self.overdue_at(sent, *self.terms.settings.application.confirm_timeout)
     }
 
     pub(super) fn expire_confirm(&mut self, now: Now) {

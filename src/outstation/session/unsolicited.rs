@@ -2,147 +2,23 @@
 
 use std::time::Instant;
 
-use super::responses::Purpose;
+use super::exchange::Purpose;
+use super::series::{Series, SeriesStage};
 use super::{Service, Session};
-use crate::outstation::events::{Levels, Receipt, Selector, Wanted};
+use crate::outstation::events::{Levels, Selector, Wanted};
 use crate::outstation::job::{Answer, EventQuery, Work};
-use crate::outstation::settings::{UnsolicitedMode, UnsolicitedSettings};
-use crate::protocol::app::{AppControl, Iin, RESPONSE_HEADER, Sequence};
+use crate::protocol::app::{AppControl, RESPONSE_HEADER, Sequence};
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::point::Classes;
 use crate::protocol::time::{Now, earliest};
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
-    Awaiting {
-        sent: Instant,
-    },
-    BeforeRetry {
-        until: Instant,
-    },
-    /// The master has disabled it. It is not sent again, but a confirm that crossed the request still counts.
-    Ended,
-}
-
-/// One response and its identical repeats.
-struct Series {
-    fragment: Vec<u8>,
-    sequence: Sequence,
-    stage: Stage,
-    retries: usize,
-    /// `None` for the null response.
-    receipt: Option<Receipt>,
-    classes: Classes,
-    /// More events were waiting than it could hold.
-    partial: bool,
-    told_of_broadcast: bool,
-    /// The indications that are not the session's own.
-    iin: Iin,
-}
-
-#[derive(Default)]
-pub(super) struct Unsolicited {
-    pub enabled: Classes,
-    owes_null: bool,
-    pub next_sequence: Sequence,
-    levels: Levels,
-    /// Since when each class has had events waiting.
-    since: [Option<Instant>; 3],
-    series: Option<Box<Series>>,
-    backoff_until: Option<Instant>,
-}
-
-impl Unsolicited {
-    pub fn new(settings: &UnsolicitedSettings) -> Self {
-        let mut unsolicited = Self::default();
-        unsolicited.restart(settings);
-        unsolicited
-    }
-
-    /// The sequence number runs on, so that the master cannot take the next response for a repeat.
-    pub fn restart(&mut self, settings: &UnsolicitedSettings) {
-        self.enabled = if settings.mode == UnsolicitedMode::Forced {
-            settings.allowed()
-        } else {
-            Classes::NONE
-        };
-        self.owes_null = settings.is_on() && settings.null_response;
-        self.backoff_until = None;
-        // Events in flight may yet be confirmed. A null response in flight tells of an earlier start.
-        self.series.take_if(|series| series.receipt.is_none());
-        if let Some(series) = self.series.as_mut().filter(|_| !settings.is_on()) {
-            series.stage = Stage::Ended;
-        }
-    }
-
-    pub fn abandon(&mut self) {
-        self.series = None;
-        self.backoff_until = None;
-    }
-
-    pub fn handle_levels(&mut self, now: Instant, levels: Levels) {
-        self.levels = levels;
-        for (since, level) in self.since.iter_mut().zip(levels) {
-            *since = (level > 0).then(|| since.unwrap_or(now));
-        }
-    }
-
-    pub fn set_enabled(&mut self, classes: Classes, enable: bool) {
-        if enable {
-            self.enabled = self.enabled | classes;
-            self.backoff_until = None;
-            return;
-        }
-        self.enabled = self.enabled.without(classes);
-        if let Some(series) = self
-            .series
-            .as_mut()
-            .filter(|series| series.classes.intersects(classes))
-        {
-            series.stage = Stage::Ended;
-        }
-    }
-
-    pub fn defers_reads(&self) -> bool {
-        self.series.as_ref().is_some_and(|series| {
-            series.receipt.is_some() && matches!(series.stage, Stage::Awaiting { .. })
-        })
-    }
-
-    pub fn in_flight(&self) -> Option<Receipt> {
-        self.series
-            .as_ref()
-            .filter(|_| self.defers_reads())?
-            .receipt
-            .clone()
-    }
-
-    /// A read may carry the same events, so a series that has any is over.
-    pub fn yield_to_read(&mut self) {
-        self.series.take_if(|series| series.receipt.is_some());
-    }
-
-    fn take_sequence(&mut self) -> Sequence {
-        let sequence = self.next_sequence;
-        self.next_sequence = sequence.next();
-        sequence
-    }
-
-    fn stage(&self) -> Option<Stage> {
-        self.series
-            .as_ref()
-            .map(|series| series.stage)
-            .filter(|&stage| stage != Stage::Ended)
-    }
-}
-
 impl Session {
     pub(super) fn unsolicited_deadline(&self) -> Option<Instant> {
         match self.unsolicited.stage() {
-            Some(Stage::Awaiting { sent }) => {
+            Some(SeriesStage::Awaiting { sent }) => {
                 self.overdue_at(sent, *self.terms.settings.unsolicited.confirm_timeout)
             }
-            Some(Stage::BeforeRetry { until }) => self.wire.as_ref().map(|_| until),
+            Some(SeriesStage::BeforeRetry { until }) => self.wire.as_ref().map(|_| until),
             _ => self.next_series_at(),
         }
     }
@@ -185,21 +61,18 @@ impl Session {
             limit: usize::MAX,
         };
         let fetch = (!self.unsolicited.owes_null).then(|| self.fetch(vec![selector]));
-        self.submit(
-            Purpose::Unsolicited,
-            Work::Nothing,
-            EventQuery {
-                fetch,
-                ..EventQuery::default()
-            },
-        );
+        let query = EventQuery {
+            fetch,
+            ..EventQuery::default()
+        };
+        self.submit(Purpose::Unsolicited, Work::Nothing, query);
     }
 
     pub(super) fn send_unsolicited(&mut self, now: Now, answer: Answer) {
         let mut series = Series {
             fragment: vec![0; RESPONSE_HEADER],
             sequence: self.unsolicited.next_sequence,
-            stage: Stage::Awaiting { sent: now.mono },
+            stage: SeriesStage::Awaiting { sent: now.mono },
             retries: 0,
             receipt: None,
             classes: Classes::NONE,
@@ -222,12 +95,13 @@ impl Session {
             series.partial = events.rest.is_some();
         }
         series.sequence = self.unsolicited.take_sequence();
-        tracing::debug!(sequence = series.sequence.value(), classes = %series.classes, "unsolicited response");
-        self.seal(
-            &mut series.fragment,
-            unsolicited_control(series.sequence),
-            answer.iin,
+        tracing::debug!(
+            sequence = series.sequence.value(),
+            classes = %series.classes,
+            "unsolicited response"
         );
+        let control = unsolicited_control(series.sequence);
+        self.seal(&mut series.fragment, control, answer.iin);
         self.send(now, &series.fragment, false);
         self.stats.unsolicited_responses.increment();
         series.told_of_broadcast = self.tell_of_broadcast();
@@ -235,11 +109,9 @@ impl Session {
     }
 
     pub(super) fn confirm_unsolicited(&mut self, now: Now, sequence: Sequence) {
-        let Some(series) = self
-            .unsolicited
-            .series
-            .take_if(|series| series.sequence == sequence)
-        else {
+        let in_flight = &mut self.unsolicited.series;
+        let matching = in_flight.take_if(|series| series.sequence == sequence);
+        let Some(series) = matching else {
             self.discard(DropReason::UnexpectedConfirm);
             return;
         };
@@ -257,19 +129,15 @@ impl Session {
         }
         if !series.partial {
             // Whatever is left arrived after the response, so its delay starts afresh.
-            self.unsolicited.since = self
-                .unsolicited
-                .since
-                .map(|since| since.and(Some(now.mono)));
+            for since in self.unsolicited.since.iter_mut().flatten() {
+                *since = now.mono;
+            }
         }
-        self.submit(
-            Purpose::Release,
-            Work::Nothing,
-            EventQuery {
-                release: series.receipt,
-                ..EventQuery::default()
-            },
-        );
+        let query = EventQuery {
+            release: series.receipt,
+            ..EventQuery::default()
+        };
+        self.submit(Purpose::Release, Work::Nothing, query);
     }
 
     pub(super) fn expire_unsolicited(&mut self, now: Now) {
@@ -281,7 +149,7 @@ impl Session {
             let Some(mut series) = self.unsolicited.series.take() else {
                 return;
             };
-            if let Stage::BeforeRetry { .. } = series.stage {
+            if let SeriesStage::BeforeRetry { .. } = series.stage {
                 self.retry(now, &mut series);
                 self.unsolicited.series = Some(series);
                 continue;
@@ -291,10 +159,13 @@ impl Session {
             if self.deferred.is_some() || self.service == Service::Stopping {
                 tracing::debug!("no unsolicited confirm came, and the series gives way");
             } else if series.retries >= settings.retries.0 {
-                tracing::debug!(backoff = ?*settings.backoff, "no unsolicited confirm came, and the retries are spent");
+                tracing::debug!(
+                    backoff = ?*settings.backoff,
+                    "no unsolicited confirm came, and the retries are spent"
+                );
                 self.unsolicited.backoff_until = Some(now.mono + *settings.backoff);
             } else {
-                series.stage = Stage::BeforeRetry {
+                series.stage = SeriesStage::BeforeRetry {
                     until: now.mono + *settings.retry_delay,
                 };
                 self.unsolicited.series = Some(series);
@@ -303,18 +174,15 @@ impl Session {
     }
 
     fn retry(&mut self, now: Now, series: &mut Series) {
-        // A null response is all indications. If they have changed it is a new response, with a new number.
-        if series.receipt.is_none()
-            && series.fragment[2..] != (series.iin | self.own_iin()).0.to_le_bytes()
-        {
+        // A null response is all indications. If they have changed it is a new response, with a new
+        // number.
+        let iin = series.iin | self.own_iin();
+        if series.receipt.is_none() && series.fragment[2..] != iin.0.to_le_bytes() {
             series.sequence = self.unsolicited.take_sequence();
-            self.seal(
-                &mut series.fragment,
-                unsolicited_control(series.sequence),
-                series.iin,
-            );
+            let control = unsolicited_control(series.sequence);
+            self.seal(&mut series.fragment, control, series.iin);
         }
-        series.stage = Stage::Awaiting { sent: now.mono };
+        series.stage = SeriesStage::Awaiting { sent: now.mono };
         series.retries += 1;
         tracing::debug!(
             sequence = series.sequence.value(),

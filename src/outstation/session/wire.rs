@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use super::attached::Attached;
 use super::{Service, Session};
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::link::{Address, Endpoint, Frame};
@@ -15,41 +16,9 @@ pub struct Transmit {
     pub asked: bool,
 }
 
-/// The connection that a session is on.
-pub(super) struct Attached {
-    /// `None` until the master's address is known.
-    pub link: Option<Endpoint>,
-    /// On a slow line, the pause before each reply. Its owner reports when each transmission has left.
-    pub turnaround: Option<Duration>,
-    pub opened: Instant,
-    /// Transmissions that have yet to leave a slow line.
-    unsent: usize,
-    /// Confirm timers run from here at the earliest.
-    clear_at: Instant,
-    /// What the link has to send answers the master.
-    asked: bool,
-}
-
-impl Attached {
-    pub fn new(now: Instant, link: Option<Endpoint>, turnaround: Option<Duration>) -> Self {
-        Self {
-            link,
-            turnaround,
-            opened: now,
-            unsent: 0,
-            clear_at: now,
-            asked: false,
-        }
-    }
-
-    /// The link, once all that it has sent has left the line.
-    fn clear_link(&self) -> Option<&Endpoint> {
-        self.link.as_ref().filter(|_| self.unsent == 0)
-    }
-}
-
 impl Session {
-    /// A transmission has left a slow line, and a prompt reply to it would have arrived by `clear_at`.
+    /// A transmission has left a slow line, and a prompt reply to it would have arrived by
+    /// `clear_at`.
     pub fn handle_sent(&mut self, clear_at: Instant) {
         if let Some(wire) = &mut self.wire {
             wire.unsent = wire.unsent.saturating_sub(1);
@@ -64,10 +33,8 @@ impl Session {
         if wire.turnaround.is_some() {
             wire.unsent += 1;
         }
-        Some(Transmit {
-            bytes,
-            asked: std::mem::take(&mut wire.asked),
-        })
+        let asked = std::mem::take(&mut wire.asked);
+        Some(Transmit { bytes, asked })
     }
 
     pub(super) fn new_link(&self) -> Option<Endpoint> {
@@ -92,10 +59,8 @@ impl Session {
         }
         if frame.destination.is_broadcast() {
             self.master.get_or_insert(frame.source);
-            return self.broadcasts.handle_segment(
-                &frame.payload,
-                self.terms.settings.application.max_request.0,
-            );
+            let limit = self.terms.settings.application.max_request.0;
+            return self.broadcasts.handle_segment(&frame.payload, limit);
         }
         let wire = self.wire.as_ref().ok_or(DropReason::NoConnection)?;
         if wire.link.as_ref().map(Endpoint::remote) != Some(frame.source) {
@@ -113,7 +78,8 @@ impl Session {
         let was_sending = link.is_sending();
         let fragment = link.handle_frame(now.mono, frame);
         *asked |= link.has_output();
-        // Only now is it known that the frame has arrived, so the application's confirm timer starts here.
+        // Only now is it known that the frame has arrived, so the application's confirm timer
+        // starts here.
         if was_sending && !frame.control.primary() {
             *clear_at = now.mono;
         }
@@ -180,7 +146,8 @@ impl Session {
         }
     }
 
-    /// When a confirm for a fragment sent at `sent` is overdue; `None` while the fragment is still on its way.
+    /// When a confirm for a fragment sent at `sent` is overdue; `None` while the fragment is still
+    /// on its way.
     pub(super) fn overdue_at(&self, sent: Instant, timeout: Duration) -> Option<Instant> {
         let wire = self.wire.as_ref()?;
         let has_arrived = !wire.clear_link()?.is_sending();
