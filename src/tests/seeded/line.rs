@@ -107,6 +107,10 @@ impl Node {
             }
             _ => {}
         }
+        // A reply that has waited behind a late one may follow it at once, or after a silence.
+        if let Some((ahead, _)) = self.outbox.back() {
+            due = due.max(ahead + scene.pick(&[0, 30, 100]));
+        }
         self.outbox.push_back((due, octets));
         scene.model.post_reply(self.id);
     }
