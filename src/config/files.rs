@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::document::{Place, Problems, text};
+use super::document::{FilePosition, Problems, text};
 
 /// Enough to tell that files have changed. Links are followed, so a ConfigMap's swap shows as another inode.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -65,9 +65,9 @@ impl Files {
     ) -> Result<String, String> {
         let decoded = text::decode(&self.bytes(path)?)?;
         if decoded.guessed {
-            let place = Place {
+            let place = FilePosition {
                 file: name.clone(),
-                ..Place::default()
+                ..FilePosition::default()
             };
             problems.warn(
                 &place,

@@ -25,7 +25,7 @@ use crate::wires::modem::Script;
 /// The most channels, sources or outstations, after fleets are expanded.
 pub const MAX_FLEET: usize = 500_000;
 
-type Count = Option<Within<1, MAX_FLEET>>;
+type FleetSize = Option<Within<1, MAX_FLEET>>;
 
 /// Declares a small set of choices.
 macro_rules! choices {
@@ -137,7 +137,7 @@ macro_rules! keys_with_wire {
             $type {
                 name: Option<String> = None,
                 /// Repeats the entry, with {n} filled in and the port rising by one.
-                count: Count = None,
+                count: FleetSize = None,
                 $($own)*
                 baud: Within<50, 4_000_000> = Within(9600),
                 parity: Parity = Parity::None,
@@ -218,7 +218,7 @@ keys! {
         /// An earlier name, whose stored values and events it takes over.
         renamed_from: Option<String> = None,
         /// Repeats the entry, with {n} filled in and the address rising by `address_step`.
-        count: Count = None,
+        count: FleetSize = None,
         address: Option<Address> = None,
         address_step: u16 = 1,
         /// The channel of the masters that name none.

@@ -22,7 +22,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub use document::text::decode as decode_text;
-use document::{At, Data, Place, Problems, text, yaml};
+use document::{At, Data, FilePosition, Problems, text, yaml};
 pub use document::{Problem, suggest};
 use files::Files;
 pub use files::Fingerprints;
@@ -57,9 +57,9 @@ pub fn load(path: &Path) -> Loaded {
     );
     let text = text.map_err(|message| {
         problems.error(
-            &Place {
+            &FilePosition {
                 file: name.clone(),
-                ..Place::default()
+                ..FilePosition::default()
             },
             "",
             message,

@@ -29,7 +29,7 @@ const MAX_DEFINED_POINTS: usize = 5_000_000;
 /// A response header, an object header, an index and the longest string.
 const STRING_FRAGMENT: usize = 4 + 7 + 2 + 255;
 
-struct Reader<'a, 'b> {
+struct OutstationReader<'a, 'b> {
     files: &'b Files,
     channels: &'b Registry<ChannelPlan>,
     sources: &'b Registry<Source>,
@@ -44,7 +44,7 @@ struct Reader<'a, 'b> {
 }
 
 /// What the members of one fleet have in common.
-struct Fleet<'a> {
+struct FleetTemplate<'a> {
     at: At<'a>,
     keys: OutstationKeys,
     settings: Arc<Settings>,
@@ -62,7 +62,7 @@ pub(super) fn read(
     sources: &Registry<Source>,
 ) -> Vec<Arc<OutstationPlan>> {
     let (drafts, pairs, tenants) = Default::default();
-    let mut reader = Reader {
+    let mut reader = OutstationReader {
         files,
         channels,
         sources,
@@ -118,8 +118,8 @@ fn check_former_names(former_names: &[(Arc<str>, At<'_>)], outstations: &[Arc<Ou
     }
 }
 
-impl<'a> Reader<'a, '_> {
-    fn fleet(&mut self, at: At<'a>) -> Option<Fleet<'a>> {
+impl<'a> OutstationReader<'a, '_> {
+    fn fleet(&mut self, at: At<'a>) -> Option<FleetTemplate<'a>> {
         let keys: OutstationKeys = at.read()?;
         let settings = Settings {
             time_sync: keys.time_sync,
@@ -172,7 +172,7 @@ impl<'a> Reader<'a, '_> {
             .into_iter()
             .any(|output| output.action == Some(OutputAction::SwitchToModbus));
         let texts = Arc::new(texts(&at.key("attributes"), &keys.attributes));
-        Some(Fleet {
+        Some(FleetTemplate {
             at,
             keys,
             settings: Arc::new(settings),
@@ -214,11 +214,11 @@ impl<'a> Reader<'a, '_> {
 
     fn member(
         &mut self,
-        fleet: &Fleet<'a>,
+        fleet: &FleetTemplate<'a>,
         member: Member,
         name: Arc<str>,
     ) -> Option<OutstationPlan> {
-        let Fleet { at, keys, .. } = fleet;
+        let FleetTemplate { at, keys, .. } = fleet;
         let address = at.require("address", keys.address, "10").and_then(|first| {
             let address = member
                 .raise(first.0, keys.address_step)
@@ -302,7 +302,7 @@ impl<'a> Reader<'a, '_> {
 
     fn master(
         &self,
-        fleet: &Fleet<'a>,
+        fleet: &FleetTemplate<'a>,
         (at, keys, admission): &(At<'a>, MasterKeys, Arc<Admission>),
         member: Member,
         earlier: &[MasterPlan],
@@ -345,7 +345,7 @@ impl<'a> Reader<'a, '_> {
     /// Checks that the session is the only one to answer its addresses on its channel.
     fn claim(
         &mut self,
-        fleet: &Fleet<'a>,
+        fleet: &FleetTemplate<'a>,
         at: &At<'a>,
         name: &Arc<str>,
         address: Address,

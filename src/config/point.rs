@@ -94,13 +94,13 @@ fn octets(bytes: &[u8]) -> Result<Value, String> {
 }
 
 /// One entry, whose points differ only in index and name.
-pub(super) struct Entry<'a> {
+pub(super) struct PointEntry<'a> {
     pub at: &'a At<'a>,
     pub kind: Kind,
     pub keys: &'a PointKeys,
 }
 
-impl Entry<'_> {
+impl PointEntry<'_> {
     /// The entry's point, with no index or name yet.
     pub fn point(&self) -> Option<Point> {
         let Self { at, kind, keys } = *self;

@@ -7,7 +7,7 @@ use super::document::At;
 use super::fleet::{Member, Registry, check_name};
 use super::keys::{Indication, PointKeys, PointsKeys, TerminalKeys};
 use super::plan::PointSet;
-use super::point::Entry;
+use super::point::PointEntry;
 use super::scalars::Indices;
 use super::sources::FromEntry;
 use super::{Files, csv};
@@ -32,7 +32,7 @@ pub(super) struct Draft<'a> {
 }
 
 #[derive(Default)]
-struct Builder<'a> {
+struct PointSetBuilder<'a> {
     points: BTreeMap<PointId, Point>,
     names: HashSet<Arc<str>>,
     wiring: Wiring,
@@ -52,7 +52,7 @@ pub(super) fn read<'a>(
     sources: &Registry<Source>,
     member: Member,
 ) -> Draft<'a> {
-    let (mut builder, mut at) = (Builder::default(), outstation.key("points"));
+    let (mut builder, mut at) = (PointSetBuilder::default(), outstation.key("points"));
     if let Some(path) = at.node.text().map(String::from) {
         builder.per_member = path.contains("{n}");
         at = csv::points::read(&at, files, &member.fill(&path));
@@ -94,7 +94,7 @@ pub(super) fn read<'a>(
     }
 }
 
-impl<'a> Builder<'a> {
+impl<'a> PointSetBuilder<'a> {
     fn add(
         &mut self,
         at: &At<'a>,
@@ -103,7 +103,7 @@ impl<'a> Builder<'a> {
         member: Member,
     ) -> Option<()> {
         let keys: PointKeys = at.read()?;
-        let entry = Entry {
+        let entry = PointEntry {
             at,
             kind,
             keys: &keys,

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::numbers::Numbers;
-use super::sheet::{Row, Sheet, normalise, unguard};
+use super::sheet::{Sheet, SheetRow, normalise, unguard};
 use crate::config::Files;
-use crate::config::document::{At, Data, Node, Place, Problems, yaml};
+use crate::config::document::{At, Data, FilePosition, Node, Problems, yaml};
 use crate::config::point::applies;
 use crate::protocol::point::Kind;
 
@@ -182,9 +182,9 @@ pub fn read<'a>(at: &At<'a>, files: &Files, path: &str) -> At<'a> {
                 columns
                     .iter()
                     .filter(|(_, column)| column.cell == Cell::Number)
-                    .map(move |(at, _)| Row::cell(row, *at))
+                    .map(move |(at, _)| SheetRow::cell(row, *at))
             };
-            let reader = Reader {
+            let reader = RowReader {
                 numbers: Numbers::learn(sheet.rows.iter().flat_map(numeric), sheet.delimiter),
                 sheet: &sheet,
                 columns,
@@ -252,14 +252,14 @@ fn columns(sheet: &Sheet<'_>, problems: &Problems) -> Vec<(usize, &'static Colum
     known
 }
 
-struct Reader<'a> {
+struct RowReader<'a> {
     sheet: &'a Sheet<'a>,
     columns: Vec<(usize, &'static Column)>,
     numbers: Numbers,
 }
 
-impl Reader<'_> {
-    fn entry(&self, row: &Row) -> Option<(Kind, Arc<Node>)> {
+impl RowReader<'_> {
+    fn entry(&self, row: &SheetRow) -> Option<(Kind, Arc<Node>)> {
         let (&(type_at, _), others) = self.columns.split_first()?;
         let Some(kind) = kind(row.cell(type_at)) else {
             let message = format!(
@@ -318,7 +318,7 @@ impl Reader<'_> {
         column: &Column,
         text: &str,
         is_text: bool,
-        place: &Place,
+        place: &FilePosition,
     ) -> Result<Data, String> {
         Ok(match column.cell {
             Cell::Number if is_text && text.starts_with("{\"hex\"") => flow(text, place)?,
@@ -351,8 +351,8 @@ impl Reader<'_> {
     }
 }
 
-fn flow(text: &str, place: &Place) -> Result<Data, String> {
-    fn moved(node: &Node, place: &Place) -> Data {
+fn flow(text: &str, place: &FilePosition) -> Result<Data, String> {
+    fn moved(node: &Node, place: &FilePosition) -> Data {
         let child = |node: &Arc<Node>| Node::new(place.clone(), moved(node, place));
         match &node.data {
             Data::List(items) => Data::List(items.iter().map(child).collect()),

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::numbers::Numbers;
-use super::sheet::{Row, Sheet, normalise};
+use super::sheet::{Sheet, SheetRow, normalise};
 use crate::config::Files;
 use crate::config::document::At;
 use crate::config::scalars::boolean;
@@ -102,7 +102,7 @@ pub fn read(at: &At<'_>, files: &Files, path: &str) -> Option<Recording> {
 
 /// The columns that hold signals. One with no value in it at all is a remark, and is left out.
 fn signal_columns(sheet: &Sheet<'_>, time_at: usize, numbers: Numbers, long: bool) -> Vec<usize> {
-    let is_value = |row: &Row, column| {
+    let is_value = |row: &SheetRow, column| {
         numbers.plain(row.cell(column)).is_err()
             || matches!(value(row.cell(column), numbers), Ok(Some(_)))
     };

@@ -4,18 +4,18 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::config::Files;
-use crate::config::document::{At, Place, Problems};
+use crate::config::document::{At, FilePosition, Problems};
 
 /// The header is looked for in this many rows.
 const MAX_PREAMBLE: usize = 50;
 
-pub struct Row {
+pub struct SheetRow {
     /// As a spreadsheet numbers it.
     pub number: usize,
     pub cells: Vec<String>,
 }
 
-impl Row {
+impl SheetRow {
     pub fn cell(&self, column: usize) -> &str {
         self.cells.get(column).map_or("", String::as_str)
     }
@@ -23,8 +23,8 @@ impl Row {
 
 pub struct Sheet<'a> {
     pub delimiter: u8,
-    pub header: Row,
-    pub rows: Vec<Row>,
+    pub header: SheetRow,
+    pub rows: Vec<SheetRow>,
     file: Arc<str>,
     problems: &'a Problems,
 }
@@ -44,7 +44,7 @@ pub fn normalise(header: &str) -> String {
 }
 
 /// Each row that is not blank, and whether a quotation mark in it was left open.
-fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = (Row, bool)> {
+fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = (SheetRow, bool)> {
     let reader = csv::ReaderBuilder::new()
         .has_headers(false)
         .flexible(true)
@@ -84,7 +84,7 @@ fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = (Row, bool)> {
                     .to_string()
             };
             (
-                Row {
+                SheetRow {
                     number,
                     cells: record.iter().map(clean).collect(),
                 },
@@ -110,7 +110,7 @@ impl<'a> Sheet<'a> {
                 .map_err(|cause| format!("{path}: {cause}")),
         )?;
         let header_at = |delimiter| {
-            let found = |(row, _): (Row, bool)| {
+            let found = |(row, _): (SheetRow, bool)| {
                 is_header(
                     &row.cells
                         .iter()
@@ -125,10 +125,10 @@ impl<'a> Sheet<'a> {
         };
         let Some((position, delimiter)) = [b',', b';', b'\t', b'|'].into_iter().find_map(header_at)
         else {
-            let place = Place {
+            let place = FilePosition {
                 file,
                 line: 1,
-                ..Place::default()
+                ..FilePosition::default()
             };
             at.problems.error(
                 &place,
@@ -172,7 +172,7 @@ impl<'a> Sheet<'a> {
         Some(sheet)
     }
 
-    pub fn place(&self, row: &Row, column: Option<usize>) -> Place {
+    pub fn place(&self, row: &SheetRow, column: Option<usize>) -> FilePosition {
         let cell = match column {
             Some(column) if self.header.cell(column).is_empty() => {
                 format!("row {}, column {}", row.number, column + 1)
@@ -185,7 +185,7 @@ impl<'a> Sheet<'a> {
             ),
             None => format!("row {}", row.number),
         };
-        Place {
+        FilePosition {
             file: self.file.clone(),
             line: row.number,
             column: column.map_or(0, |column| column + 1),
@@ -193,7 +193,7 @@ impl<'a> Sheet<'a> {
         }
     }
 
-    pub fn error(&self, row: &Row, column: usize, message: impl Into<String>) {
+    pub fn error(&self, row: &SheetRow, column: usize, message: impl Into<String>) {
         self.problems
             .error(&self.place(row, Some(column)), "", message);
     }

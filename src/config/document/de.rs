@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde::de::value::{MapAccessDeserializer, StrDeserializer};
 use serde::de::{self, DeserializeOwned, DeserializeSeed, Visitor};
 
-use super::{Data, Node, Place, Problems, suggest};
+use super::{Data, FilePosition, Node, Problems, suggest};
 use crate::config::scalars::{boolean, integer};
 
 pub(super) fn join(path: &str, key: &str) -> String {
@@ -26,7 +26,7 @@ pub(super) fn read<T: DeserializeOwned>(
 ) -> Option<T> {
     let mut skipped = HashSet::new();
     loop {
-        let error = match T::deserialize(Reader {
+        let error = match T::deserialize(NodeDeserializer {
             node,
             path: path.into(),
             skipped: &skipped,
@@ -50,29 +50,29 @@ pub(super) fn read<T: DeserializeOwned>(
 
 #[derive(Debug)]
 struct Location {
-    place: Place,
+    place: FilePosition,
     path: String,
     /// The identity of the map value to set aside.
     entry: usize,
 }
 
 #[derive(Debug)]
-struct Error {
+struct ReadError {
     /// Empty if the cause has been reported already.
     message: String,
     missing: Option<&'static str>,
     at: Option<Box<Location>>,
 }
 
-impl fmt::Display for Error {
+impl fmt::Display for ReadError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.message)
     }
 }
 
-impl std::error::Error for Error {}
+impl std::error::Error for ReadError {}
 
-impl de::Error for Error {
+impl de::Error for ReadError {
     fn custom<T: fmt::Display>(message: T) -> Self {
         Self {
             message: message.to_string(),
@@ -97,7 +97,7 @@ impl de::Error for Error {
 }
 
 #[derive(Clone)]
-struct Reader<'a> {
+struct NodeDeserializer<'a> {
     node: &'a Arc<Node>,
     path: String,
     skipped: &'a HashSet<usize>,
@@ -108,8 +108,8 @@ fn identity(node: &Arc<Node>) -> usize {
     Arc::as_ptr(node) as usize
 }
 
-impl<'a> Reader<'a> {
-    fn expected(&self, wanted: &str) -> Error {
+impl<'a> NodeDeserializer<'a> {
+    fn expected(&self, wanted: &str) -> ReadError {
         let found = match (&self.node.data, self.node.text()) {
             (_, Some(text)) => format!("{:?}", text.chars().take(60).collect::<String>()),
             (Data::List(_), _) => "a list".into(),
@@ -143,7 +143,7 @@ impl<'a> Reader<'a> {
 
 macro_rules! whole_numbers {
     ($($method:ident $type:ty,)*) => {$(
-        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+        fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
             let (least, most) = ((<$type>::MIN as f64).max(-9e15), (<$type>::MAX as f64).min(9e15));
             match self.number().filter(|number| number.fract() == 0.0) {
                 Some(number) if (least..=most).contains(&number) => visitor.visit_i64(number as i64),
@@ -154,8 +154,8 @@ macro_rules! whole_numbers {
     )*};
 }
 
-impl<'de> de::Deserializer<'de> for Reader<'_> {
-    type Error = Error;
+impl<'de> de::Deserializer<'de> for NodeDeserializer<'_> {
+    type Error = ReadError;
 
     whole_numbers! { deserialize_u8 u8, deserialize_u16 u16, deserialize_u32 u32, deserialize_u64 u64, deserialize_i64 i64, }
 
@@ -163,7 +163,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
         i8 i16 i32 f32 char str string bytes byte_buf unit unit_struct newtype_struct tuple tuple_struct identifier
     }
 
-    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
         visitor.visit_str(
             self.node
                 .text()
@@ -171,7 +171,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
         )
     }
 
-    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
         visitor.visit_bool(
             self.node
                 .text()
@@ -180,22 +180,22 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
         )
     }
 
-    fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
         visitor.visit_f64(
             self.number()
                 .ok_or_else(|| self.expected("a number, such as 0.5"))?,
         )
     }
 
-    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
         visitor.visit_some(self)
     }
 
-    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_ignored_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
         visitor.visit_unit()
     }
 
-    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
         let items = if let Data::List(items) = &self.node.data {
             items
         } else {
@@ -207,7 +207,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
         })
     }
 
-    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Error> {
+    fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
         match self.node.data {
             Data::Map(_) => visitor.visit_map(self.entries(|_| true)),
             _ => Err(self.expected("a group of keys")),
@@ -219,7 +219,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
         _: &str,
         fields: &'static [&'static str],
         visitor: V,
-    ) -> Result<V::Value, Error> {
+    ) -> Result<V::Value, ReadError> {
         let node = self.node;
         if !matches!(node.data, Data::Map(_)) {
             return Err(self.expected(&format!(
@@ -255,7 +255,7 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
         _: &str,
         variants: &'static [&'static str],
         visitor: V,
-    ) -> Result<V::Value, Error> {
+    ) -> Result<V::Value, ReadError> {
         match (self.node.text(), self.node.entries()) {
             (Some(text), _) => visitor.visit_enum(StrDeserializer::new(text)),
             (None, [(_, only)]) if self.skipped.contains(&identity(only)) => {
@@ -268,21 +268,21 @@ impl<'de> de::Deserializer<'de> for Reader<'_> {
 }
 
 struct Items<'a> {
-    parent: Reader<'a>,
+    parent: NodeDeserializer<'a>,
     rest: std::slice::Iter<'a, Arc<Node>>,
 }
 
 impl<'de> de::SeqAccess<'de> for Items<'_> {
-    type Error = Error;
+    type Error = ReadError;
 
     fn next_element_seed<T: DeserializeSeed<'de>>(
         &mut self,
         seed: T,
-    ) -> Result<Option<T::Value>, Error> {
+    ) -> Result<Option<T::Value>, ReadError> {
         self.rest
             .next()
             .map(|node| {
-                seed.deserialize(Reader {
+                seed.deserialize(NodeDeserializer {
                     node,
                     ..self.parent.clone()
                 })
@@ -292,31 +292,31 @@ impl<'de> de::SeqAccess<'de> for Items<'_> {
 }
 
 struct Entries<'a> {
-    parent: Reader<'a>,
+    parent: NodeDeserializer<'a>,
     /// In reverse, so that the next is last.
     rest: Vec<&'a (String, Arc<Node>)>,
 }
 
 impl<'de> de::MapAccess<'de> for Entries<'_> {
-    type Error = Error;
+    type Error = ReadError;
 
     fn next_key_seed<K: DeserializeSeed<'de>>(
         &mut self,
         seed: K,
-    ) -> Result<Option<K::Value>, Error> {
+    ) -> Result<Option<K::Value>, ReadError> {
         self.rest
             .last()
             .map(|(key, _)| seed.deserialize(StrDeserializer::new(key)))
             .transpose()
     }
 
-    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, Error> {
+    fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, ReadError> {
         let (key, node) = self
             .rest
             .pop()
             .ok_or_else(|| de::Error::custom("a value is missing"))?;
         let path = || join(&self.parent.path, key);
-        seed.deserialize(Reader {
+        seed.deserialize(NodeDeserializer {
             node,
             path: path(),
             skipped: self.parent.skipped,

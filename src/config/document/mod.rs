@@ -8,5 +8,5 @@ pub mod text;
 pub mod yaml;
 
 pub use cursor::At;
-pub use node::{Data, Node, Place};
+pub use node::{Data, FilePosition, Node};
 pub use problem::{Problem, Problems, suggest};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 /// Where a value was written.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Place {
+pub struct FilePosition {
     pub file: Arc<str>,
     /// From 1; 0 for the file as a whole.
     pub line: usize,
@@ -26,12 +26,12 @@ pub enum Data {
 
 #[derive(Debug, PartialEq)]
 pub struct Node {
-    pub place: Place,
+    pub place: FilePosition,
     pub data: Data,
 }
 
 impl Node {
-    pub fn new(place: Place, data: Data) -> Arc<Self> {
+    pub fn new(place: FilePosition, data: Data) -> Arc<Self> {
         Arc::new(Self { place, data })
     }
 

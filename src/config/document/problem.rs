@@ -4,14 +4,14 @@ use std::cell::RefCell;
 use std::collections::HashSet;
 use std::fmt;
 
-use super::Place;
+use super::FilePosition;
 
 /// Reading stops here: by then the file has one fault many times over.
 const MAX_ERRORS: usize = 200;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Problem {
-    pub place: Place,
+    pub place: FilePosition,
     pub key: String,
     /// The cause and then the remedy.
     pub message: String,
@@ -47,11 +47,11 @@ pub struct Problems {
     errors: RefCell<Vec<Problem>>,
     warnings: RefCell<Vec<Problem>>,
     /// A fault in a fleet or a profile is met many times, and told once.
-    seen: RefCell<HashSet<(Place, String, bool)>>,
+    seen: RefCell<HashSet<(FilePosition, String, bool)>>,
 }
 
 impl Problems {
-    pub fn error(&self, place: &Place, key: &str, message: impl Into<String>) {
+    pub fn error(&self, place: &FilePosition, key: &str, message: impl Into<String>) {
         if !self.is_full() && self.is_new(place, key, true) {
             self.errors.borrow_mut().push(Problem {
                 place: place.clone(),
@@ -61,7 +61,7 @@ impl Problems {
         }
     }
 
-    pub fn warn(&self, place: &Place, key: &str, message: impl Into<String>) {
+    pub fn warn(&self, place: &FilePosition, key: &str, message: impl Into<String>) {
         if self.warnings.borrow().len() < MAX_ERRORS && self.is_new(place, key, false) {
             self.warnings.borrow_mut().push(Problem {
                 place: place.clone(),
@@ -71,7 +71,7 @@ impl Problems {
         }
     }
 
-    pub fn has_error(&self, place: &Place, key: &str) -> bool {
+    pub fn has_error(&self, place: &FilePosition, key: &str) -> bool {
         self.is_full() || self.seen.borrow().contains(&identity(place, key, true))
     }
 
@@ -93,9 +93,9 @@ impl Problems {
         warnings.sort();
         if let Some(last) = errors.last().filter(|_| errors.len() >= MAX_ERRORS) {
             let (place, message) = (
-                Place {
+                FilePosition {
                     file: last.place.file.clone(),
-                    ..Place::default()
+                    ..FilePosition::default()
                 },
                 format!("stopped after {MAX_ERRORS} errors"),
             );
@@ -108,13 +108,13 @@ impl Problems {
         (errors, warnings)
     }
 
-    fn is_new(&self, place: &Place, key: &str, error: bool) -> bool {
+    fn is_new(&self, place: &FilePosition, key: &str, error: bool) -> bool {
         self.seen.borrow_mut().insert(identity(place, key, error))
     }
 }
 
 /// Leaves out the path to the key, which differs between the users of one profile.
-fn identity(place: &Place, key: &str, error: bool) -> (Place, String, bool) {
+fn identity(place: &FilePosition, key: &str, error: bool) -> (FilePosition, String, bool) {
     (
         place.clone(),
         key.rsplit('.').next().unwrap_or(key).into(),

@@ -8,7 +8,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 /// The largest configuration, point list or recording.
 pub const MAX_FILE: u64 = 32 << 20;
 
-pub struct Text {
+pub struct DecodedText {
     /// With every line ending as `\n`.
     pub text: String,
     /// The file is not Unicode and names no encoding, so Windows-1252 was assumed.
@@ -30,7 +30,7 @@ pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
     Ok(bytes)
 }
 
-pub fn decode(bytes: &[u8]) -> Result<Text, String> {
+pub fn decode(bytes: &[u8]) -> Result<DecodedText, String> {
     if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xD0\xCF\x11\xE0") {
         return Err("this is a workbook or an archive, not text; save the sheet as CSV".into());
     }
@@ -73,7 +73,7 @@ pub fn decode(bytes: &[u8]) -> Result<Text, String> {
         .replace("\r\r\n", "\n")
         .replace("\r\n", "\n")
         .replace('\r', "\n");
-    Ok(Text {
+    Ok(DecodedText {
         text,
         guessed: encoding == WINDOWS_1252,
     })

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use saphyr_parser::{Event, Parser};
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 
-use super::{Data, Node, Place, Problems};
+use super::{Data, FilePosition, Node, Problems};
 
 const MAX_VALUES: usize = 4_000_000;
 const MAX_DEPTH: usize = 64;
@@ -25,10 +25,10 @@ struct Mark {
 
 pub fn parse(text: &str, file: &Arc<str>, problems: &Problems) -> Option<Arc<Node>> {
     let fail = |line: usize, cause: &str| {
-        let place = Place {
+        let place = FilePosition {
             file: file.clone(),
             line,
-            ..Place::default()
+            ..FilePosition::default()
         };
         let nearby: String = text
             .lines()
@@ -40,7 +40,7 @@ pub fn parse(text: &str, file: &Arc<str>, problems: &Problems) -> Option<Arc<Nod
     let marks = marks(text)
         .map_err(|(line, cause)| fail(line, &cause))
         .ok()?;
-    let mut builder = Builder {
+    let mut builder = TreeBuilder {
         marks: marks.into_iter(),
         file,
         problems,
@@ -124,13 +124,13 @@ fn marks(text: &str) -> Result<Vec<Mark>, (usize, String)> {
     Ok(marks)
 }
 
-struct Builder<'a> {
+struct TreeBuilder<'a> {
     marks: std::vec::IntoIter<Mark>,
     file: &'a Arc<str>,
     problems: &'a Problems,
 }
 
-impl<'de> DeserializeSeed<'de> for &mut Builder<'_> {
+impl<'de> DeserializeSeed<'de> for &mut TreeBuilder<'_> {
     type Value = Arc<Node>;
 
     fn deserialize<D: de::Deserializer<'de>>(self, deserializer: D) -> Result<Arc<Node>, D::Error> {
@@ -139,7 +139,7 @@ impl<'de> DeserializeSeed<'de> for &mut Builder<'_> {
             column,
             spelling,
         } = self.marks.next().unwrap_or_default();
-        let place = Place {
+        let place = FilePosition {
             file: self.file.clone(),
             line,
             column,
@@ -147,7 +147,7 @@ impl<'de> DeserializeSeed<'de> for &mut Builder<'_> {
         };
         Ok(Node::new(
             place,
-            deserializer.deserialize_any(Value {
+            deserializer.deserialize_any(DataVisitor {
                 builder: self,
                 spelling,
             })?,
@@ -155,12 +155,12 @@ impl<'de> DeserializeSeed<'de> for &mut Builder<'_> {
     }
 }
 
-struct Value<'a, 'b> {
-    builder: &'a mut Builder<'b>,
+struct DataVisitor<'a, 'b> {
+    builder: &'a mut TreeBuilder<'b>,
     spelling: Option<Arc<str>>,
 }
 
-impl<'de> Visitor<'de> for Value<'_, '_> {
+impl<'de> Visitor<'de> for DataVisitor<'_, '_> {
     type Value = Data;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

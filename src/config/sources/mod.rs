@@ -62,7 +62,7 @@ struct SourceEntry<'a> {
 }
 
 /// The lines that sources have taken so far.
-struct Lines<'a> {
+struct TakenLines<'a> {
     channels: &'a Registry<ChannelPlan>,
     first_on: HashMap<String, Source>,
     /// Each DNP3 device's line and pair of addresses.
@@ -75,7 +75,7 @@ pub(super) fn read(
     channels: &Registry<ChannelPlan>,
 ) -> Registry<Source> {
     let mut sources = Registry::new("source");
-    let mut lines = Lines {
+    let mut lines = TakenLines {
         channels,
         first_on: HashMap::new(),
         stations: HashSet::new(),
@@ -129,7 +129,7 @@ fn choose_protocol(at: &At<'_>) -> Option<&'static Syntax> {
     PROTOCOLS.iter().find(|syntax| syntax.name == name)
 }
 
-impl Lines<'_> {
+impl TakenLines<'_> {
     fn claim(&mut self, at: &At<'_>, source: &Source) {
         let first = self
             .first_on
