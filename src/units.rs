@@ -61,7 +61,10 @@ impl<const MIN_MS: u64> JsonSchema for Span<MIN_MS> {
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({ "anyOf": [{ "type": "string", "pattern": "^[0-9]" }, { "const": 0 }], "examples": ["500ms", "5s"] })
+        json_schema!({
+            "anyOf": [{ "type": "string", "pattern": "^[0-9]" }, { "const": 0 }],
+            "examples": ["500ms", "5s"]
+        })
     }
 }
 
@@ -72,12 +75,12 @@ pub struct Within<const MIN: usize, const MAX: usize>(pub usize);
 impl<'de, const MIN: usize, const MAX: usize> Deserialize<'de> for Within<MIN, MAX> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let number = i64::deserialize(deserializer)?;
-        let within = usize::try_from(number)
-            .ok()
-            .filter(|number| (MIN..=MAX).contains(number));
-        within.map(Self).ok_or_else(|| {
-            D::Error::custom(format!("{number} is out of range; use {MIN} to {MAX}"))
-        })
+        match usize::try_from(number) {
+            Ok(number) if (MIN..=MAX).contains(&number) => Ok(Self(number)),
+            _ => Err(D::Error::custom(format!(
+                "{number} is out of range; use {MIN} to {MAX}"
+            ))),
+        }
     }
 }
 
@@ -101,7 +104,8 @@ macro_rules! scalar {
         impl<'de> serde::Deserialize<'de> for $type {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
                 let parse: fn(&str) -> Result<Self, String> = $parse;
-                parse(<String as serde::Deserialize>::deserialize(deserializer)?.trim()).map_err(serde::de::Error::custom)
+                let text = <String as serde::Deserialize>::deserialize(deserializer)?;
+                parse(text.trim()).map_err(serde::de::Error::custom)
             }
         }
 
@@ -123,7 +127,10 @@ macro_rules! by_name {
     ($type:ty) => {
         $crate::units::scalar!(
             $type,
-            |text| $crate::units::choose(text, <$type>::ALL.map(|variant| (variant, variant.name()))),
+            |text| {
+                let choices = <$type>::ALL.map(|variant| (variant, variant.name()));
+                $crate::units::choose(text, choices)
+            },
             { "enum": <$type>::ALL.map(<$type>::name) }
         );
     };

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::Files;
@@ -9,41 +10,43 @@ use super::document::At;
 use super::fleet::{Member, Registry};
 use super::keys::ChannelKeys;
 use super::plan::ChannelPlan;
-use super::wires::{WireReader, serial_path};
+use super::wires::{DNP3_PORT, WireReader, serial_path};
 use crate::wires::{Backoff, Scheme, Wire};
 
-const DNP3_PORT: u16 = 20_000;
-
-type Owner = (IpAddr, Arc<str>);
-
-/// Who has which port, so that two listeners never ask for the same one.
-#[derive(Default)]
-struct Taken {
-    /// By whether it is UDP, and its number.
-    ports: HashMap<(bool, u16), Vec<Owner>>,
-    serial: HashMap<std::path::PathBuf, Arc<str>>,
+/// TCP and UDP number their ports apart.
+#[derive(PartialEq, Eq, Hash)]
+enum PortNumber {
+    Tcp(u16),
+    Udp(u16),
 }
 
-impl Taken {
+/// Who has which port, so that two listeners never ask for the same one. An owner is named as
+/// messages name it.
+#[derive(Default)]
+struct TakenPorts {
+    network: HashMap<PortNumber, Vec<(IpAddr, Arc<str>)>>,
+    serial: HashMap<PathBuf, Arc<str>>,
+}
+
+impl TakenPorts {
     /// The earlier owner, if there is one.
     fn claim(&mut self, wire: &Wire, owner: Arc<str>) -> Option<Arc<str>> {
-        match wire {
-            Wire::Listen { address, .. } | Wire::Udp { address, .. } if address.port() != 0 => {
-                let (ip, owners) = (
-                    address.ip(),
-                    self.ports
-                        .entry((wire.is_datagram(), address.port()))
-                        .or_default(),
-                );
-                let earlier = owners.iter().find(|(other, _)| {
-                    *other == ip || other.is_unspecified() || ip.is_unspecified()
-                });
-                let earlier = earlier.map(|(_, name)| name.clone());
-                owners.push((ip, owner));
-                earlier
-            }
-            _ => self.serial.insert(wire.serial()?.path.clone(), owner),
+        let (port, ip) = match wire {
+            Wire::Listen { address, .. } => (PortNumber::Tcp(address.port()), address.ip()),
+            Wire::Udp { address, .. } => (PortNumber::Udp(address.port()), address.ip()),
+            Wire::Dial(dial) => return self.serial.insert(dial.serial()?.path.clone(), owner),
+        };
+        // For port 0 the system chooses a free one.
+        if matches!(port, PortNumber::Tcp(0) | PortNumber::Udp(0)) {
+            return None;
         }
+        let owners = self.network.entry(port).or_default();
+        let earlier = owners
+            .iter()
+            .find(|(other, _)| *other == ip || other.is_unspecified() || ip.is_unspecified())
+            .map(|(_, name)| name.clone());
+        owners.push((ip, owner));
+        earlier
     }
 }
 
@@ -53,7 +56,8 @@ pub(super) fn read(
     http: Option<SocketAddr>,
     shards: usize,
 ) -> Registry<ChannelPlan> {
-    let (mut channels, mut taken) = (Registry::new("channel"), Taken::default());
+    let mut channels = Registry::new("channel");
+    let mut taken = TakenPorts::default();
     if let Some(address) = http {
         taken.claim(
             &Wire::Listen { address, tls: None },
@@ -64,10 +68,8 @@ pub(super) fn read(
         let Some(keys) = at.read::<ChannelKeys>() else {
             continue;
         };
-        let (reader, key) = (
-            WireReader::new(&at, keys.wire(), files),
-            at.one_of(&["listen", "connect", "serial"]),
-        );
+        let reader = WireReader::new(&at, keys.wire(), files);
+        let key = at.one_of(&["listen", "connect", "serial"]);
         if keys.shard.is_some_and(|shard| shard.0 >= shards) {
             at.key("shard").error(format!(
                 "shards count from 0 to {}; lower this, or raise `shards`",
@@ -75,9 +77,10 @@ pub(super) fn read(
             ));
         }
         channels.add(&at, keys.name.as_deref(), keys.count, |member, name| {
-            let wire = wire(&at, key?, &keys, &reader, member)?;
+            let key = key?;
+            let wire = wire(&at, key, &keys, &reader, member)?;
             if let Some(owner) = taken.claim(&wire, format!("channel {name:?}").into()) {
-                at.key(key?).error(format!(
+                at.key(key).error(format!(
                     "{} is also used by {owner}; choose another",
                     wire.url(None)
                 ));
@@ -101,6 +104,7 @@ pub(super) fn read(
     channels
 }
 
+/// `key` is the one of `listen`, `connect` and `serial` that the entry has.
 fn wire(
     at: &At<'_>,
     key: &str,
@@ -112,10 +116,8 @@ fn wire(
         ("listen", Some(url), _) => {
             at.forbid(&["bind", "retry"], "this does not apply to a listener");
             let target = reader.target(key, url, member, DNP3_PORT)?;
-            let (address, tls) = (
-                at.key(key).check(target.local()),
-                reader.tls_for(target.scheme),
-            );
+            let address = at.key(key).check(target.local());
+            let tls = reader.tls_for(target.scheme);
             let peer = keys
                 .peer
                 .as_ref()
@@ -128,7 +130,7 @@ fn wire(
             } else {
                 Wire::Listen {
                     address: address?,
-                    tls: tls?,
+                    tls: tls.ok()?,
                 }
             }
         }

@@ -6,18 +6,31 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::document::{FilePosition, Problems, text};
+use super::document::text::{self, TextError};
+use super::document::{FilePosition, Problems};
 
-/// Enough to tell that files have changed. Links are followed, so a ConfigMap's swap shows as another inode.
+/// Enough to tell that files have changed. Links are followed, so a ConfigMap's swap shows as
+/// another inode.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Fingerprints(BTreeMap<PathBuf, Option<Fingerprint>>);
 
-type Fingerprint = (u64, u64, i64, i64);
+#[derive(Clone, Debug, PartialEq)]
+struct Fingerprint {
+    inode: u64,
+    length: u64,
+    modified_secs: i64,
+    modified_nanos: i64,
+}
 
+/// `None` for a file that is absent, which is a state to watch like any other.
 fn fingerprint(path: &Path) -> Option<Fingerprint> {
-    path.metadata()
-        .ok()
-        .map(|file| (file.ino(), file.len(), file.mtime(), file.mtime_nsec()))
+    let file = path.metadata().ok()?;
+    Some(Fingerprint {
+        inode: file.ino(),
+        length: file.len(),
+        modified_secs: file.mtime(),
+        modified_nanos: file.mtime_nsec(),
+    })
 }
 
 impl Fingerprints {
@@ -45,7 +58,7 @@ impl Files {
         }
     }
 
-    pub fn bytes(&self, path: &Path) -> Result<Vec<u8>, String> {
+    pub fn bytes(&self, path: &Path) -> Result<Vec<u8>, TextError> {
         let path = self.folder.join(path);
         // Taken before the read, so that a change at any later moment shows.
         self.read
@@ -62,17 +75,14 @@ impl Files {
         path: &Path,
         name: &Arc<str>,
         problems: &Problems,
-    ) -> Result<String, String> {
+    ) -> Result<String, TextError> {
         let decoded = text::decode(&self.bytes(path)?)?;
         if decoded.guessed {
-            let place = FilePosition {
-                file: name.clone(),
-                ..FilePosition::default()
-            };
             problems.warn(
-                &place,
+                &FilePosition::whole_file(name),
                 "",
-                "read as Windows-1252, since it is not UTF-8; if names look wrong, save it as UTF-8",
+                "read as Windows-1252, since it is not UTF-8; \
+                 if names look wrong, save it as UTF-8",
             );
         }
         Ok(decoded.text)

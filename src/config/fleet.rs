@@ -17,6 +17,8 @@ pub struct Member {
 }
 
 impl Member {
+    pub const FIRST: Self = Self { number: 1 };
+
     pub fn fill(self, text: &str) -> String {
         text.replace("{n}", &self.number.to_string())
     }
@@ -35,14 +37,15 @@ pub fn check_name(name: &str) -> Result<(), String> {
         || name.chars().any(char::is_control)
     {
         return Err(format!(
-            "a name must have 1 to {MAX_NAME} octets, with no control characters or outer spaces; change it"
+            "a name must have 1 to {MAX_NAME} octets, with no control characters or outer spaces; \
+             change it"
         ));
     }
     Ok(())
 }
 
-/// Things of one sort, by name. A name whose entry was wrong is known without a value, so that its users are not
-/// blamed as well.
+/// Things of one sort, by name. A name whose entry was wrong is known without a value, so that its
+/// users are not blamed as well.
 pub struct Registry<T> {
     what: &'static str,
     positions: HashMap<Arc<str>, usize>,
@@ -66,25 +69,26 @@ impl<T> Registry<T> {
         count: Option<Within<1, MAX_FLEET>>,
         mut make: impl FnMut(Member, Arc<str>) -> Option<T>,
     ) {
-        let (what, count) = (self.what, count.map_or(1, |count| count.0));
+        let what = self.what;
+        let count = count.map_or(1, |count| count.0);
         let Some(template) = at.require("name", name, what) else {
             // The rest of the entry may have errors of its own to tell.
-            make(Member { number: 1 }, "".into());
+            make(Member::FIRST, "".into());
             return;
         };
         if self.values.len() + count > MAX_FLEET {
-            return at.key("count").error(format!(
+            at.key("count").error(format!(
                 "this makes more than the limit of {MAX_FLEET} {what}s; use fewer"
             ));
+            return;
         }
         for member in (1..=count).map(|number| Member { number }) {
             let name: Arc<str> = member.fill(template).into();
-            at.key("name").check(check_name(&name));
-            if self
-                .positions
-                .insert(name.clone(), self.values.len())
-                .is_some()
-            {
+            if let Err(message) = check_name(&name) {
+                at.key("name").error(message);
+            }
+            let namesake = self.positions.insert(name.clone(), self.values.len());
+            if namesake.is_some() {
                 let remedy = if member.number > 1 && !template.contains("{n}") {
                     "put {n} in it"
                 } else {
@@ -100,6 +104,7 @@ impl<T> Registry<T> {
     /// What `name` refers to; an error at `at` if it is unknown.
     pub fn find(&self, at: &At<'_>, name: &str) -> Option<&Arc<T>> {
         let Some(&position) = self.positions.get(name) else {
+            // A suggestion is costly, and each member of a fleet would ask for it again.
             if !at.is_reported() {
                 at.error(format!(
                     "no {} is named {name:?}; {}",

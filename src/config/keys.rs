@@ -1,4 +1,5 @@
-//! Every key of the configuration file. The JSON Schema is generated from these types, comments included.
+//! Every key of the configuration file. The JSON Schema is generated from these types, comments
+//! included.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -131,6 +132,8 @@ pub struct WireKeys<'a> {
     pub bind: Option<&'a str>,
 }
 
+/// Declares a group with its own keys and those of a wire. Serde's `flatten` would hide the keys'
+/// names from the check for unknown ones.
 macro_rules! keys_with_wire {
     ($type:ident { $($own:tt)* }) => {
         keys! {
@@ -255,7 +258,9 @@ macro_rules! either {
             }
 
             fn json_schema(generator: &mut schemars::SchemaGenerator) -> schemars::Schema {
-                schemars::json_schema!({ "anyOf": [generator.subschema_for::<$first>(), generator.subschema_for::<$second>()] })
+                let first = generator.subschema_for::<$first>();
+                let second = generator.subschema_for::<$second>();
+                schemars::json_schema!({ "anyOf": [first, second] })
             }
         }
     )*};
@@ -272,7 +277,8 @@ keys! {
         channel: Option<String> = None,
         /// Its controls get NOT_AUTHORIZED, and it can change nothing that other masters see.
         read_only: bool = false,
-        /// If false, any address is answered, and `address` is where unsolicited responses go until one has spoken.
+        /// If false, any address is answered, and `address` is where unsolicited responses go until
+        /// one has spoken.
         check_source: bool = true,
         /// The only networks that it may speak from.
         allow_from: Many<Network> = Many::default(),
@@ -346,7 +352,8 @@ keys! {
         from: Option<FromKeys> = None,
         simulate: Option<Waveform> = None,
         follows: Option<FollowsKeys> = None,
-        /// While this binary input is on, the outstation is in local control, or has device trouble.
+        /// While this binary input is on, the outstation is in local control, or has device
+        /// trouble.
         indicates: Option<Indication> = None,
         model: Many<Model> = Many(Model::ALL.into()),
         operate: Many<OperateMode> = Many(OperateMode::ALL.into()),

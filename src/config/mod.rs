@@ -1,11 +1,17 @@
 //! YAML and CSV in, a checked plan out.
+//!
+//! `document` turns a file into a tree that remembers positions, and `keys` declares what may be in
+//! it. One module for each section then reads its keys and checks them against the sections before
+//! it. None stops at an error: see [`At`].
 
 mod channels;
 pub mod csv;
 mod document;
 mod files;
 mod fleet;
+mod http;
 mod keys;
+mod masters;
 mod outstations;
 pub mod plan;
 mod point;
@@ -15,28 +21,25 @@ mod routes;
 pub mod scalars;
 pub mod shards;
 mod sources;
+mod value;
 mod wires;
 
-use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
-pub use document::text::decode as decode_text;
 use document::{At, Data, FilePosition, Problems, text, yaml};
 pub use document::{Problem, suggest};
 use files::Files;
 pub use files::Fingerprints;
+pub use http::http_address;
+use keys::HostKeys;
 pub use keys::TlsKeys;
-use keys::{HostKeys, HttpKeys};
-use plan::{HttpPlan, Plan, Token};
-pub use point::{parse_hex, parse_value};
+use plan::Plan;
+pub use value::{parse_hex, parse_value};
 pub use wires::{serial_path, tls_from_files};
 
 pub const DEMO: &str = include_str!("../../configs/demo.yaml");
 pub const STARTER: &str = include_str!("../../configs/starter.yaml");
-
-/// Shorter tokens can be guessed.
-const MIN_TOKEN: usize = 8;
 
 /// The result of reading a configuration, and every file that was looked for on the way.
 pub struct Loaded {
@@ -45,57 +48,48 @@ pub struct Loaded {
 }
 
 pub fn load(path: &Path) -> Loaded {
-    let (files, problems) = (
-        Files::new(path.parent().unwrap_or(Path::new(""))),
-        Problems::default(),
-    );
+    let files = Files::new(path.parent().unwrap_or(Path::new("")));
+    let problems = Problems::default();
     let name: Arc<str> = path.display().to_string().into();
-    let text = files.text(
-        Path::new(path.file_name().unwrap_or_default()),
-        &name,
-        &problems,
-    );
-    let text = text.map_err(|message| {
-        problems.error(
-            &FilePosition {
-                file: name.clone(),
-                ..FilePosition::default()
-            },
-            "",
-            message,
-        )
-    });
-    finish(text.ok().as_deref(), &name, files, problems)
+    let file_name = Path::new(path.file_name().unwrap_or_default());
+    let plan = match files.text(file_name, &name, &problems) {
+        Ok(text) => read(&text, &name, &files, &problems),
+        Err(error) => {
+            problems.error(&FilePosition::whole_file(&name), "", error.to_string());
+            None
+        }
+    };
+    finish(plan, files, problems)
 }
 
 /// Reads a configuration that is not a file. Its relative paths start at `folder`.
 pub fn parse(text: &str, name: &str, folder: &Path) -> Loaded {
-    finish(
-        Some(text),
-        &name.into(),
-        Files::new(folder),
-        Problems::default(),
-    )
+    let files = Files::new(folder);
+    let problems = Problems::default();
+    let plan = read(text, &name.into(), &files, &problems);
+    finish(plan, files, problems)
+}
+
+/// Text however it was saved, or a message for the user.
+pub fn decode_text(bytes: &[u8]) -> Result<text::DecodedText, String> {
+    text::decode(bytes).map_err(|error| error.to_string())
 }
 
 pub fn json_schema() -> String {
-    let settings = schemars::generate::SchemaSettings::draft07();
-    format!(
-        "{:#}",
-        settings
-            .into_generator()
-            .into_root_schema_for::<HostKeys>()
-            .as_value()
-    )
+    let generator = schemars::generate::SchemaSettings::draft07().into_generator();
+    let schema = generator.into_root_schema_for::<HostKeys>();
+    format!("{:#}", schema.as_value())
 }
 
-fn finish(text: Option<&str>, name: &Arc<str>, files: Files, problems: Problems) -> Loaded {
-    let plan = text
-        .and_then(|text| yaml::parse(text, name, &problems))
-        .and_then(|root| build(&At::root(root, &problems), &files));
-    let plan = match (plan, problems.finish()) {
-        (Some(plan), (errors, warnings)) if errors.is_empty() => Ok(Plan { warnings, ..plan }),
-        (_, (errors, _)) => Err(errors),
+/// A plan that was read past an error has parts missing, so any error discards it.
+fn finish(plan: Option<Plan>, files: Files, problems: Problems) -> Loaded {
+    let findings = problems.finish();
+    let plan = match plan {
+        Some(plan) if findings.errors.is_empty() => Ok(Plan {
+            warnings: findings.warnings,
+            ..plan
+        }),
+        _ => Err(findings.errors),
     };
     Loaded {
         plan,
@@ -103,13 +97,15 @@ fn finish(text: Option<&str>, name: &Arc<str>, files: Files, problems: Problems)
     }
 }
 
-fn build(at: &At<'_>, files: &Files) -> Option<Plan> {
+fn read(text: &str, name: &Arc<str>, files: &Files, problems: &Problems) -> Option<Plan> {
+    let root = yaml::parse(text, name, problems)?;
+    let at = At::root(root, problems);
     if at.node.data == Data::Null {
         at.error("the file is empty; `dnp3-host init` writes a starter");
         return None;
     }
     let keys: HostKeys = at.read()?;
-    let http = http(&at.key("http"), &keys.http, files);
+    let http = http::read(&at.key("http"), &keys.http, files);
     let channels = channels::read(
         &at.key("channels"),
         files,
@@ -144,47 +140,10 @@ fn build(at: &At<'_>, files: &Files) -> Option<Plan> {
         elsewhere: Vec::new(),
         warnings: Vec::new(),
     };
-    if plan.shards > 1 {
-        at.key("shards").check(shards::assign(&plan));
+    if plan.shards > 1
+        && let Err(message) = shards::assign(&plan)
+    {
+        at.key("shards").error(message);
     }
     Some(plan)
-}
-
-fn http(at: &At<'_>, keys: &HttpKeys, files: &Files) -> Option<HttpPlan> {
-    let token = keys.token_file.as_ref().and_then(|path| {
-        let token = at
-            .key("token_file")
-            .check(files.bytes(path).and_then(|bytes| text::decode(&bytes)))?
-            .text
-            .trim()
-            .to_string();
-        let usable = token.len() >= MIN_TOKEN && token.bytes().all(|byte| byte.is_ascii_graphic());
-        let remedy =
-            format!("the token is too short or has spaces; write one word of {MIN_TOKEN} or more ASCII characters");
-        at.key("token_file").check(usable.then_some(Token(token)).ok_or(remedy))
-    });
-    let tls = keys
-        .tls
-        .as_ref()
-        .and_then(|tls| wires::tls(&at.key("tls"), tls, files, false));
-    let listen = at.key("listen").check(http_address(&keys.listen))?;
-    if !listen.ip().is_loopback() && !at.has("token_file") {
-        at.key("listen").error(
-            "a listener beyond loopback needs a token; add `token_file`, or listen on 127.0.0.1",
-        );
-    }
-    Some(HttpPlan {
-        listen,
-        token,
-        tls,
-        allowed_hosts: keys.allowed_hosts.0.clone(),
-    })
-}
-
-pub fn http_address(text: &str) -> Result<SocketAddr, String> {
-    text.replacen("localhost:", "127.0.0.1:", 1)
-        .parse()
-        .map_err(|_| {
-            format!("{text:?} is not an address and port; write one such as 127.0.0.1:9620")
-        })
 }

@@ -22,6 +22,9 @@ use crate::sources::{Binding, Source};
 use crate::wires::tls::Tls;
 use crate::wires::{Backoff, Peer, Target, Wire};
 
+/// The subset level given to objects that are in none of the four, such as virtual terminals.
+const BEYOND_SUBSETS: u8 = 5;
+
 #[derive(Debug)]
 pub struct Plan {
     pub http: HttpPlan,
@@ -127,12 +130,11 @@ impl Admission {
                 .iter()
                 .any(|net| net.contains(&address.ip().to_canonical()))
         };
-        (self.networks.is_empty() || peer.address.is_some_and(in_network))
-            && (self.certificates.is_empty()
-                || peer
-                    .certificate
-                    .as_ref()
-                    .is_some_and(|held| self.certificates.contains(held)))
+        let is_listed = |held: &Vec<u8>| self.certificates.contains(held);
+        let network_passes = self.networks.is_empty() || peer.address.is_some_and(in_network);
+        let certificate_passes =
+            self.certificates.is_empty() || peer.certificate.as_ref().is_some_and(is_listed);
+        network_passes && certificate_passes
     }
 }
 
@@ -176,16 +178,17 @@ impl OutstationPlan {
         &self.points.table
     }
 
-    /// Whether a master could tell no difference. A former name can be added or dropped without disturbing anyone.
+    /// Whether a master could tell no difference. A former name can be added or dropped without
+    /// disturbing anyone.
     pub fn serves_like(&self, other: &Self) -> bool {
         if self.renamed_from == other.renamed_from {
             return self == other;
         }
-        *self
-            == Self {
-                renamed_from: self.renamed_from.clone(),
-                ..other.clone()
-            }
+        let renamed_alike = Self {
+            renamed_from: self.renamed_from.clone(),
+            ..other.clone()
+        };
+        *self == renamed_alike
     }
 
     /// The points as they are at a fresh start.
@@ -210,7 +213,8 @@ impl OutstationPlan {
         }
     }
 
-    /// The DNP3 subset level that a master needs for what it is sent unasked or by default; 5 is beyond them all.
+    /// The DNP3 subset level that a master needs for what it is sent unasked or by default; 5 is
+    /// beyond them all.
     pub fn level(&self) -> u8 {
         let levels = self.table().iter().flat_map(|(_, _, point)| {
             let commands = point
@@ -224,7 +228,11 @@ impl OutstationPlan {
                 commands.map(|output| output.command_event),
             ]
         });
-        let terminals = if self.terminals.is_empty() { 1 } else { 5 };
+        let terminals = if self.terminals.is_empty() {
+            1
+        } else {
+            BEYOND_SUBSETS
+        };
         levels
             .flatten()
             .map(|variation| variation.level)

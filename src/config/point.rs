@@ -6,14 +6,14 @@ use std::time::Duration;
 use super::document::At;
 use super::keys::{FollowsKeys, FrozenKeys, PointKeys};
 use super::scalars::{Many, boolean};
+use super::value::{parse_hex, parse_value};
 use crate::modbus::Format;
 use crate::outstation::table::{
     CrobPattern, Decider, Follower, OperateMode, OutputAction, OutputSpec, Point, PointSpec,
     keys_for_all_digits,
 };
 use crate::protocol::app::{Encoding, Role, TimeField, Variation};
-use crate::protocol::point::{Classes, DOUBLE_BIT_STATES, Kind, PointId, Value};
-use crate::protocol::unhex;
+use crate::protocol::point::{Classes, Kind, PointId, Value};
 use crate::sources::simulation::Waveform;
 
 /// Whether a key means anything for a kind of point.
@@ -35,64 +35,6 @@ pub fn applies(key: &str, kind: Kind) -> bool {
     }
 }
 
-/// The value that `text` spells for a point of this kind.
-pub fn parse_value(
-    kind: Kind,
-    text: &str,
-    scale: Option<f64>,
-    rollover: f64,
-) -> Result<Value, String> {
-    let number = || {
-        text.trim()
-            .parse::<f64>()
-            .ok()
-            .filter(|number| number.is_finite())
-    };
-    let (number, wanted) = match kind {
-        Kind::OctetString => return octets(text.as_bytes()),
-        Kind::DoubleBitInput => {
-            let named = DOUBLE_BIT_STATES
-                .iter()
-                .position(|state| state.eq_ignore_ascii_case(text))
-                .map(|state| state as f64);
-            let state = named.or(number().filter(|state| [0.0, 1.0, 2.0, 3.0].contains(state)));
-            (
-                state.or(boolean(text).map(|on| Value::state(kind, on))),
-                "on, off, intermediate or indeterminate".into(),
-            )
-        }
-        _ if kind.is_binary() => (boolean(text).map(f64::from), "true or false".into()),
-        _ if kind.is_counter() => {
-            let largest = (rollover - 1.0) / scale.unwrap_or(1.0);
-            let fits = |count: &f64| {
-                (0.0..=largest).contains(count) && (scale.is_some() || count.fract() == 0.0)
-            };
-            (
-                number().filter(fits),
-                format!(
-                    "a {}number from 0 to {largest}",
-                    if scale.is_some() { "" } else { "whole " }
-                ),
-            )
-        }
-        _ => (number(), "a number".to_string()),
-    };
-    number
-        .map(Value::Number)
-        .ok_or_else(|| format!("{text:?} is not a value for {kind}s; use {wanted}"))
-}
-
-pub fn parse_hex(text: &str) -> Result<Value, String> {
-    octets(&unhex(text).ok_or("this is not hexadecimal; write two digits for each octet")?)
-}
-
-fn octets(bytes: &[u8]) -> Result<Value, String> {
-    match bytes.len() {
-        1..=255 => Ok(Value::Octets(bytes.into())),
-        length => Err(format!("the string has {length} octets; use 1 to 255")),
-    }
-}
-
 /// One entry, whose points differ only in index and name.
 pub(super) struct PointEntry<'a> {
     pub at: &'a At<'a>,
@@ -101,30 +43,20 @@ pub(super) struct PointEntry<'a> {
 }
 
 impl PointEntry<'_> {
-    /// The entry's point, with no index or name yet.
-    pub fn point(&self) -> Option<Point> {
+    /// Reports the keys that do not fit the kind of point, or each other.
+    fn check(&self) {
         let Self { at, kind, keys } = *self;
-        for (key, _) in at
-            .node
-            .entries()
-            .iter()
-            .filter(|(key, _)| !applies(key, kind))
-        {
-            at.forbid(&[key], &format!("this does not apply to {kind}s"));
+        for (key, _) in at.node.entries() {
+            if !applies(key, kind) {
+                at.forbid(&[key], &format!("this does not apply to {kind}s"));
+            }
         }
-        let feeds: Vec<_> = ["from", "simulate", "follows", "approval"]
-            .into_iter()
-            .filter(|key| at.has(key))
-            .collect();
-        if feeds.len() > 1 {
-            at.one_of(&feeds);
-        }
+        at.at_most_one_of(&["from", "simulate", "follows", "approval"]);
         if at.has("from") {
             at.forbid(&["action"], "the source decides what this output does");
         }
-        if keys
-            .scale
-            .is_some_and(|scale| scale == 0.0 || kind.is_counter() && scale < 0.0)
+        if let Some(scale) = keys.scale
+            && (scale == 0.0 || (kind.is_counter() && scale < 0.0))
         {
             at.key("scale")
                 .error("this would lose the value; use a scale above zero");
@@ -134,6 +66,12 @@ impl PointEntry<'_> {
                 .error("a deadband cannot be negative; use 0 or more");
         }
         self.check_waveform();
+    }
+
+    /// The entry's point, with no index or name yet.
+    pub fn point(&self) -> Option<Point> {
+        self.check();
+        let Self { at, kind, keys } = *self;
         let default_class = match kind {
             Kind::BinaryInput | Kind::DoubleBitInput => 1,
             Kind::AnalogInput => 2,
@@ -144,34 +82,26 @@ impl PointEntry<'_> {
             .class
             .as_ref()
             .map_or(Classes::of(default_class), Many::union);
-        let variation = self.variation(at, "static", Role::Static(kind), keys.r#static, true);
+        let variation = self.variation(&at.key("static"), Role::Static(kind), keys.r#static);
+        let initial = self.initial();
+        let event = self.event_variation(&at.key("event"), kind, keys.event, classes)?;
         let spec = PointSpec {
             unit: keys.unit.clone(),
-            initial: self.initial(),
+            initial,
             classes,
-            event: self.variation(
-                at,
-                "event",
-                Role::Event(kind),
-                keys.event,
-                !classes.is_empty(),
-            )?,
+            event,
             deadband: keys.deadband,
             debounce: *keys.debounce,
             rollover: keys.rollover.0 as f64,
             sourced: at.has("from"),
             output: self.output(),
         };
-        let (class_0, scale) = (
-            keys.class_0.unwrap_or(kind != Kind::OctetString),
-            keys.scale.unwrap_or(1.0),
-        );
         Some(Point {
             index: 0,
             alike: 0,
-            class_0,
+            class_0: keys.class_0.unwrap_or(kind != Kind::OctetString),
             variation: variation?,
-            scale,
+            scale: keys.scale.unwrap_or(1.0),
             name: None,
             spec: Arc::new(spec),
         })
@@ -199,25 +129,23 @@ impl PointEntry<'_> {
 
     /// The frozen twin of a counter. Without the `frozen` key it exists, but stays out of class 0.
     pub fn frozen(&self, counter: &Point) -> Option<Point> {
-        let (at, kind) = (self.at.key("frozen"), Kind::FrozenCounter);
+        if self.kind != Kind::Counter {
+            return None;
+        }
+        let at = self.at.key("frozen");
+        let kind = Kind::FrozenCounter;
         let keys = match at.node.text().and_then(boolean) {
-            _ if self.kind != Kind::Counter => return None,
             Some(false) => return None,
+            Some(true) => FrozenKeys::default(),
             None if at.exists() => at.read()?,
-            _ => FrozenKeys {
-                class_0: at.exists(),
+            None => FrozenKeys {
+                class_0: false,
                 ..FrozenKeys::default()
             },
         };
         let classes = keys.class.union();
-        let variation = self.variation(&at, "static", Role::Static(kind), keys.r#static, true);
-        let event = self.variation(
-            &at,
-            "event",
-            Role::Event(kind),
-            keys.event,
-            !classes.is_empty(),
-        )?;
+        let variation = self.variation(&at.key("static"), Role::Static(kind), keys.r#static);
+        let event = self.event_variation(&at.key("event"), kind, keys.event, classes)?;
         let spec = PointSpec {
             classes,
             event,
@@ -244,9 +172,14 @@ impl PointEntry<'_> {
         else {
             return Vec::new();
         };
-        let (at, input) = (self.at.key("follows"), PointId::new(self.kind, index));
+        let at = self.at.key("follows");
+        let input = PointId::new(self.kind, index);
         let paired = close.is_some() || trip.is_some();
-        if output.is_some() == paired || paired && !self.kind.is_state() {
+        let is_clear = match output {
+            Some(_) => !paired,
+            None => paired && self.kind.is_state(),
+        };
+        if !is_clear {
             at.error(
                 "say what the input follows; give `output`, or for a state `close` and `trip`",
             );
@@ -256,58 +189,74 @@ impl PointEntry<'_> {
         } else {
             Kind::AnalogOutput
         };
-        let follower = |(output, sets): (Option<u16>, _)| {
-            Some((
-                PointId::new(kind, output?.saturating_add(step)),
-                Follower {
-                    input,
-                    delay: *delay,
-                    sets,
-                },
-            ))
-        };
-        [(output, None), (close, Some(true)), (trip, Some(false))]
-            .into_iter()
-            .filter_map(follower)
-            .collect()
+        let mut followed = Vec::new();
+        for (first, sets) in [(output, None), (close, Some(true)), (trip, Some(false))] {
+            if let Some(first) = first {
+                let output = PointId::new(kind, first.saturating_add(step));
+                followed.push((
+                    output,
+                    Follower {
+                        input,
+                        delay: *delay,
+                        sets,
+                    },
+                ));
+            }
+        }
+        followed
     }
 
     fn initial(&self) -> Option<Value> {
-        let at = Some(self.at.key("value")).filter(At::exists)?;
-        at.check(
-            match (
-                at.node.text(),
-                at.node.get("hex").and_then(|hex| hex.text()),
-            ) {
-                (Some(text), _) => parse_value(
-                    self.kind,
-                    text,
-                    self.keys.scale,
-                    self.keys.rollover.0 as f64,
-                ),
-                (None, Some(hex)) if self.kind == Kind::OctetString => parse_hex(hex),
-                _ => Err(
-                    "expected a single value; write one such as 0, true or { hex: \"01FF\" }"
-                        .into(),
-                ),
-            },
-        )
+        let at = self.at.key("value");
+        if !at.exists() {
+            return None;
+        }
+        if let Some(text) = at.node.text() {
+            let rollover = self.keys.rollover.0 as f64;
+            return at.check(parse_value(self.kind, text, self.keys.scale, rollover));
+        }
+        if self.kind == Kind::OctetString
+            && let Some(hex) = at.key("hex").node.text()
+        {
+            return at.check(parse_hex(hex));
+        }
+        at.error("expected a single value; write one such as 0, true or { hex: \"01FF\" }");
+        None
     }
 
-    /// The variation chosen at `key`, or the default. `used` says whether to warn of what it drops.
-    fn variation(
+    /// The variation chosen at `at`, or the default, with a warning of what it drops.
+    fn variation(&self, at: &At<'_>, role: Role, chosen: Option<Variation>) -> Option<Variation> {
+        let variation = self.choose_variation(at, role, chosen)?;
+        if chosen.is_some() {
+            self.warn_of_loss(at, variation);
+        }
+        Some(variation)
+    }
+
+    /// A point in no class has no events, so then nothing is dropped and there is no warning.
+    fn event_variation(
         &self,
         at: &At<'_>,
-        key: &str,
+        kind: Kind,
+        chosen: Option<Variation>,
+        classes: Classes,
+    ) -> Option<Variation> {
+        if classes.is_empty() {
+            self.choose_variation(at, Role::Event(kind), chosen)
+        } else {
+            self.variation(at, Role::Event(kind), chosen)
+        }
+    }
+
+    fn choose_variation(
+        &self,
+        at: &At<'_>,
         role: Role,
         chosen: Option<Variation>,
-        used: bool,
     ) -> Option<Variation> {
-        let scaled = self.keys.scale.is_some();
         let Some(chosen) = chosen else {
-            return Variation::lossless(role, scaled);
+            return Variation::lossless(role, self.keys.scale.is_some());
         };
-        let at = at.key(key);
         if chosen.role != role {
             let choices: Vec<_> = Variation::all()
                 .filter(|row| row.role == role)
@@ -320,34 +269,33 @@ impl PointEntry<'_> {
             ));
             return None;
         }
-        let fractions = self.kind.is_analog() && !scaled && !chosen.encoding.is_float();
-        let times = matches!(role, Role::Event(_))
-            && chosen.time == TimeField::Untimed
-            && chosen.encoding != Encoding::Octets;
-        let dropped: Vec<_> = [(fractions, "fractions"), (times, "times")]
-            .into_iter()
-            .filter(|(is, _)| *is)
-            .map(|(_, what)| what)
-            .collect();
-        if let Some(better) =
-            Variation::lossless(role, scaled).filter(|_| used && !dropped.is_empty())
-        {
-            at.warn(format!(
-                "{chosen} drops {}; {better} keeps them",
-                dropped.join(" and ")
-            ));
-        }
         Some(chosen)
     }
 
+    fn warn_of_loss(&self, at: &At<'_>, chosen: Variation) {
+        let scaled = self.keys.scale.is_some();
+        let drops_fractions = self.kind.is_analog() && !scaled && !chosen.encoding.is_float();
+        let drops_times = matches!(chosen.role, Role::Event(_))
+            && chosen.time == TimeField::Untimed
+            && chosen.encoding != Encoding::Octets;
+        let dropped = match (drops_fractions, drops_times) {
+            (true, true) => "fractions and times",
+            (true, false) => "fractions",
+            (false, true) => "times",
+            (false, false) => return,
+        };
+        if let Some(better) = Variation::lossless(chosen.role, scaled) {
+            at.warn(format!("{chosen} drops {dropped}; {better} keeps them"));
+        }
+    }
+
+    /// `None` for an input.
     fn output(&self) -> Option<OutputSpec> {
-        let (keys, role) = (self.keys, Role::Event(self.kind.command()?));
+        let keys = self.keys;
+        let command = self.kind.command()?;
         let millis = |span: Duration| u32::try_from(span.as_millis()).unwrap_or(u32::MAX);
-        let (min, max, command_classes) = (
-            keys.min.unwrap_or(f64::MIN),
-            keys.max.unwrap_or(f64::MAX),
-            keys.command_class.union(),
-        );
+        let min = keys.min.unwrap_or(f64::MIN);
+        let max = keys.max.unwrap_or(f64::MAX);
         if min > max {
             self.at.key("min").error("this is above `max`; swap them");
         }
@@ -357,6 +305,10 @@ impl PointEntry<'_> {
                 .key("operate")
                 .error("after the switch no response could be sent; use `operate: direct_no_ack`");
         }
+        let command_classes = keys.command_class.union();
+        let event_at = self.at.key("command_event");
+        let command_event =
+            self.event_variation(&event_at, command, keys.command_event, command_classes)?;
         Some(OutputSpec {
             models: keys.model.0.clone(),
             modes: keys.operate.0.clone(),
@@ -375,13 +327,7 @@ impl PointEntry<'_> {
             min,
             max,
             command_classes,
-            command_event: self.variation(
-                self.at,
-                "command_event",
-                role,
-                keys.command_event,
-                !command_classes.is_empty(),
-            )?,
+            command_event,
         })
     }
 

@@ -3,29 +3,57 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use super::document::At;
+use super::document::{At, Node};
 use super::fleet::{Member, Registry, check_name};
-use super::keys::{Indication, PointKeys, PointsKeys, TerminalKeys};
+use super::keys::{FromKeys, Indication, PointKeys, PointsKeys, TerminalKeys};
 use super::plan::PointSet;
 use super::point::PointEntry;
 use super::scalars::Indices;
 use super::sources::FromEntry;
-use super::{Files, csv};
+use super::{Files, csv, profiles};
 use crate::outstation::table::{Point, PointTable, Wiring};
 use crate::protocol::point::{Kind, PointId};
 use crate::sources::simulation::Waveform;
-use crate::sources::{Binding, Source};
+use crate::sources::{Binding, Device, Source};
 use crate::wires::{Scheme, Target};
 
 /// The keys of an outstation that `read` depends on.
 pub const KEYS: [&str; 2] = ["points", "terminals"];
 
+/// The port of a terminal's address that names none.
+const TELNET_PORT: u16 = 23;
+
+/// A source that points take their values from.
+pub(super) struct SourceUse<'a> {
+    /// Its name, with {n} unfilled.
+    template: String,
+    /// Where it was first named.
+    at: At<'a>,
+    /// The protocol that the `from` keys were checked for.
+    protocol: &'static str,
+}
+
+impl SourceUse<'_> {
+    /// The name of this source for one member of the fleet.
+    pub fn resolve(&self, member: Member, sources: &Registry<Source>) -> Option<Arc<str>> {
+        let source = sources.find(&self.at, &member.fill(&self.template))?;
+        if source.device.name() != self.protocol {
+            self.at.error(format!(
+                "{:?} is not a {} source like the fleet's first; make them alike",
+                source.name, self.protocol
+            ));
+            return None;
+        }
+        Some(source.name.clone())
+    }
+}
+
 /// Points as read, with what still depends on the member of the fleet.
 pub(super) struct Draft<'a> {
     pub set: Arc<PointSet>,
     pub waveforms: Arc<[(PointId, f64, Waveform)]>,
-    /// Each source's name with {n} unfilled, where it was first used, and its protocol.
-    pub sources: Vec<(String, At<'a>, &'static str)>,
+    /// Bindings refer to these by position.
+    pub sources: Vec<SourceUse<'a>>,
     pub terminals: Vec<(u16, Target)>,
     /// A name has {n} in it, so each member of a fleet needs its own.
     pub per_member: bool,
@@ -38,8 +66,8 @@ struct PointSetBuilder<'a> {
     wiring: Wiring,
     bindings: Vec<Binding>,
     waveforms: Vec<(PointId, f64, Waveform)>,
-    sources: Vec<(String, At<'a>, &'static str)>,
-    entries: Vec<(Kind, Indices, Arc<super::document::Node>)>,
+    sources: Vec<SourceUse<'a>>,
+    entries: Vec<(Kind, Indices, Arc<Node>)>,
     /// The points that other points need, and where that was said.
     references: Vec<(PointId, At<'a>)>,
     per_member: bool,
@@ -52,32 +80,27 @@ pub(super) fn read<'a>(
     sources: &Registry<Source>,
     member: Member,
 ) -> Draft<'a> {
-    let (mut builder, mut at) = (PointSetBuilder::default(), outstation.key("points"));
+    let mut builder = PointSetBuilder::default();
+    let mut at = outstation.key("points");
     if let Some(path) = at.node.text().map(String::from) {
         builder.per_member = path.contains("{n}");
         at = csv::points::read(&at, files, &member.fill(&path));
     }
-    if at.exists() && at.read::<PointsKeys>().is_some() {
-        for kind in Kind::points().filter(|&kind| kind != Kind::FrozenCounter) {
-            for entry in at.key(&format!("{kind}s")).items() {
-                builder.add(&entry, kind, sources, member);
-            }
+    if at.exists() {
+        builder.add_lists(&at, sources, member);
+    }
+    for (id, at) in &builder.references {
+        // A built-in example that refers into a list which the user has replaced is left idle.
+        if !builder.points.contains_key(id) && !profiles::is_built_in(at) {
+            at.error(format!("there is no {id}; add it, or correct the index"));
         }
     }
-    // A built-in example that refers into a list which the user has replaced is left idle.
-    for (id, at) in builder
-        .references
-        .iter()
-        .filter(|(id, at)| !builder.points.contains_key(id) && !super::profiles::is_built_in(at))
-    {
-        at.error(format!("there is no {id}; add it, or correct the index"));
+    let mut terminals = Vec::new();
+    for at in outstation.key("terminals").items() {
+        if let Some(terminal) = builder.add_terminal(&at) {
+            terminals.push(terminal);
+        }
     }
-    let terminals = outstation
-        .key("terminals")
-        .items()
-        .iter()
-        .filter_map(|at| builder.terminal(at))
-        .collect();
     builder.bindings.sort_by_key(|binding| binding.point);
     let table = Arc::new(PointTable::new(builder.points, builder.wiring));
     let set = Arc::new(PointSet {
@@ -95,154 +118,170 @@ pub(super) fn read<'a>(
 }
 
 impl<'a> PointSetBuilder<'a> {
-    fn add(
-        &mut self,
-        at: &At<'a>,
-        kind: Kind,
-        sources: &Registry<Source>,
-        member: Member,
-    ) -> Option<()> {
-        let keys: PointKeys = at.read()?;
+    fn add_lists(&mut self, at: &At<'a>, sources: &Registry<Source>, member: Member) {
+        let Some(PointsKeys { .. }) = at.read() else {
+            return;
+        };
+        // Frozen counters have no list: they come with their counters.
+        for kind in Kind::points().filter(|&kind| kind != Kind::FrozenCounter) {
+            for entry in at.key(&format!("{kind}s")).items() {
+                self.add_entry(&entry, kind, sources, member);
+            }
+        }
+    }
+
+    /// Adds a point for each index of the entry.
+    fn add_entry(&mut self, at: &At<'a>, kind: Kind, sources: &Registry<Source>, member: Member) {
+        let Some(keys) = at.read::<PointKeys>() else {
+            return;
+        };
         let entry = PointEntry {
             at,
             kind,
             keys: &keys,
         };
-        let (point, indices) = (entry.point(), at.require("index", keys.index, "0")?);
-        let from = keys.from.as_ref().and_then(|from| {
-            let at = at.key("from");
-            let name = at.require("source", from.source.as_ref(), "meter")?;
-            let device = &sources.find(&at.key("source"), &member.fill(name))?.device;
-            let known = self.sources.iter().position(|(other, ..)| other == name);
-            self.sources.extend(
-                known
-                    .is_none()
-                    .then(|| (name.clone(), at.key("source"), device.name())),
-            );
-            Some((
-                known.unwrap_or(self.sources.len() - 1),
-                FromEntry {
-                    at,
-                    keys: from,
-                    kind,
-                    indices,
-                    device,
-                },
-            ))
-        });
-        from.iter().for_each(|(_, from)| from.check());
+        let point = entry.point();
+        let Some(indices) = at.require("index", keys.index, "0") else {
+            return;
+        };
+        let mut from = None;
+        if let Some(from_keys) = &keys.from
+            && let Some((position, device)) =
+                self.use_source(&at.key("from"), from_keys, sources, member)
+        {
+            let from_entry = FromEntry {
+                at: at.key("from"),
+                keys: from_keys,
+                kind,
+                indices,
+                device,
+            };
+            from_entry.check();
+            from = Some((position, from_entry));
+        }
         if let Some(Waveform::Integrate { analog_input, .. }) = keys.simulate {
-            self.references.push((
-                PointId::new(Kind::AnalogInput, analog_input),
-                at.key("simulate"),
-            ));
+            let integrated = PointId::new(Kind::AnalogInput, analog_input);
+            self.references.push((integrated, at.key("simulate")));
         }
         self.per_member |= keys.name.as_ref().is_some_and(|name| name.contains("{n}"));
         self.entries.push((kind, indices, at.node.clone()));
-        let point = point?;
+        let Some(point) = point else {
+            return;
+        };
         entry.warn_of_rounding(&point);
         let frozen = entry.frozen(&point);
-        for (step, index) in (0..=u16::MAX).zip(indices.first..=indices.last) {
+        for index in indices.first..=indices.last {
+            let step = index - indices.first;
             let id = PointId::new(kind, index);
             let name = keys
                 .name
                 .as_ref()
-                .map(|template| self.name(at, template, index, member));
-            if self
-                .points
-                .insert(
-                    id,
-                    Point {
-                        index,
-                        name: name.clone(),
-                        ..point.clone()
-                    },
-                )
-                .is_some()
-            {
+                .map(|template| point_name(template, index, member));
+            if let Some(name) = &name {
+                self.claim_name(at, name);
+            }
+            let numbered = |point: &Point| Point {
+                index,
+                name: name.clone(),
+                ..point.clone()
+            };
+            let earlier = self.points.insert(id, numbered(&point));
+            if earlier.is_some() {
                 at.key("index").error(format!(
                     "{id} is defined twice; remove one, or change its index"
                 ));
                 break;
             }
             if let Some(frozen) = &frozen {
-                self.points.insert(
-                    PointId::new(Kind::FrozenCounter, index),
-                    Point {
-                        index,
-                        name: name.clone(),
-                        ..frozen.clone()
-                    },
-                );
+                let frozen_id = PointId::new(Kind::FrozenCounter, index);
+                self.points.insert(frozen_id, numbered(frozen));
             }
             match keys.indicates {
                 Some(Indication::Local) => self.wiring.local.push(id),
                 Some(Indication::Trouble) => self.wiring.trouble.push(id),
                 None => {}
             }
-            self.waveforms.extend(
-                keys.simulate
-                    .clone()
-                    .map(|waveform| (id, point.scale, waveform)),
-            );
+            if let Some(waveform) = &keys.simulate {
+                self.waveforms.push((id, point.scale, waveform.clone()));
+            }
             for (output, follower) in entry.followed(index, step) {
                 self.references.push((output, at.key("follows")));
-                self.wiring
-                    .followers
-                    .entry(output)
-                    .or_default()
-                    .push(follower);
+                let followers = self.wiring.followers.entry(output).or_default();
+                followers.push(follower);
             }
-            if let Some((source, from)) = &from {
-                let (origin, keys) = (from.origin(step, name.as_deref()), from.keys);
-                let binding = |origin| Binding {
+            if let Some((source, from)) = &from
+                && let Some(origin) = from.origin(step, name.as_deref())
+            {
+                self.bindings.push(Binding {
                     point: id,
                     source: *source,
                     origin,
-                    multiplier: keys.multiplier,
-                    offset: keys.offset,
-                };
-                self.bindings.extend(origin.map(binding));
+                    multiplier: from.keys.multiplier,
+                    offset: from.keys.offset,
+                });
             }
         }
-        Some(())
     }
 
-    fn name(&mut self, at: &At<'_>, template: &str, index: u16, member: Member) -> Arc<str> {
-        let name: Arc<str> = member
-            .fill(template)
-            .replace("{i}", &index.to_string())
-            .into();
-        if let Err(message) = check_name(&name) {
+    /// The device that a `from` key names, and its position among the sources in use.
+    fn use_source<'s>(
+        &mut self,
+        from: &At<'a>,
+        keys: &FromKeys,
+        sources: &'s Registry<Source>,
+        member: Member,
+    ) -> Option<(usize, &'s Device)> {
+        let template = from.require("source", keys.source.as_ref(), "meter")?;
+        let at = from.key("source");
+        let device = &sources.find(&at, &member.fill(template))?.device;
+        let known = self
+            .sources
+            .iter()
+            .position(|used| used.template == *template);
+        if let Some(position) = known {
+            return Some((position, device));
+        }
+        self.sources.push(SourceUse {
+            template: template.clone(),
+            at,
+            protocol: device.name(),
+        });
+        Some((self.sources.len() - 1, device))
+    }
+
+    fn claim_name(&mut self, at: &At<'_>, name: &Arc<str>) {
+        if let Err(message) = check_name(name) {
             at.key("name").error(message);
-        } else if !self.names.insert(name.clone()) {
+            return;
+        }
+        let is_new = self.names.insert(name.clone());
+        if !is_new {
             at.key("name").error(format!(
                 "two points are named {name:?}; rename one, or for a range put {{i}} in the name"
             ));
         }
-        name
     }
 
-    fn terminal(&mut self, at: &At<'_>) -> Option<(u16, Target)> {
+    fn add_terminal(&mut self, at: &At<'_>) -> Option<(u16, Target)> {
         let keys: TerminalKeys = at.read()?;
-        let (index, url) = (
-            at.require("index", keys.index, "0"),
-            at.require("connect", keys.connect, "tcp://127.0.0.1:1200"),
-        );
-        let target = at.key("connect").check(Target::parse(&url?, 23))?;
+        let index = at.require("index", keys.index, "0");
+        let url = at.require("connect", keys.connect, "tcp://127.0.0.1:1200");
+        let target = at.key("connect").check(Target::parse(&url?, TELNET_PORT))?;
         if target.scheme != Scheme::Tcp {
             at.key("connect")
                 .error("a terminal is bridged over TCP; use tcp://");
         }
-        if self
-            .wiring
-            .terminals
-            .insert(index?, keys.class.union())
-            .is_some()
-        {
+        let index = index?;
+        let earlier = self.wiring.terminals.insert(index, keys.class.union());
+        if earlier.is_some() {
             at.key("index")
                 .error("two terminals have this index; change one");
         }
-        Some((index?, target))
+        Some((index, target))
     }
+}
+
+fn point_name(template: &str, index: u16, member: Member) -> Arc<str> {
+    let name = member.fill(template).replace("{i}", &index.to_string());
+    name.into()
 }

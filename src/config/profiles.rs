@@ -28,20 +28,22 @@ pub(super) struct Profiles(BTreeMap<String, Arc<Node>>);
 
 impl Profiles {
     pub fn read(at: &At<'_>) -> Self {
-        let built_in = BUILT_IN.iter().filter_map(|(name, text)| {
-            Some((
-                name.to_string(),
-                yaml::parse(text, &format!("{BUILT_IN_FILE} {name}").into(), at.problems)?,
-            ))
-        });
-        let mut profiles: BTreeMap<_, _> = built_in.collect();
+        let mut profiles = BTreeMap::new();
+        for (name, text) in BUILT_IN {
+            let file = format!("{BUILT_IN_FILE} {name}").into();
+            if let Some(profile) = yaml::parse(text, &file, at.problems) {
+                profiles.insert(name.to_string(), profile);
+            }
+        }
         if !matches!(at.node.data, Data::Map(_) | Data::Null) {
             at.error(
                 "expected a group of profiles; write each as `name:` with outstation keys below it",
             );
         }
         for (name, node) in at.node.entries() {
-            if at.key(name).read::<OutstationKeys>().is_some() {
+            // Read here for its errors, which are told even if no outstation uses it.
+            let keys = at.key(name).read::<OutstationKeys>();
+            if keys.is_some() {
                 profiles.insert(name.clone(), node.clone());
             }
         }
@@ -50,23 +52,25 @@ impl Profiles {
 
     /// The outstation at `at`, with its profiles beneath it.
     pub fn apply<'a>(&self, at: &At<'a>) -> Option<At<'a>> {
-        let (mut merged, mut layer) = (at.node.clone(), at.clone());
+        let mut merged = at.node.clone();
+        let mut layer = at.clone();
         for _ in 0..MAX_CHAIN {
             let reference = layer.key("profile");
             let Some(name) = reference.node.text() else {
                 return Some(at.with(merged));
             };
-            let unknown = || {
-                format!(
-                    "no profile is named {name:?}; {}",
-                    suggest(name, self.0.keys().map(String::as_str))
-                )
+            let Some(profile) = self.0.get(name) else {
+                let remedy = suggest(name, self.0.keys().map(String::as_str));
+                reference.error(format!("no profile is named {name:?}; {remedy}"));
+                return None;
             };
-            let profile = reference.check(self.0.get(name).ok_or_else(unknown))?;
-            (merged, layer) = (Node::merge(profile, &merged), at.with(profile.clone()));
+            merged = Node::merge(profile, &merged);
+            layer = at.with(profile.clone());
         }
-        at.key("profile")
-            .error(format!("profiles build on each other in a circle, or more than {MAX_CHAIN} deep; break the chain"));
+        at.key("profile").error(format!(
+            "profiles build on each other in a circle, or more than {MAX_CHAIN} deep; \
+             break the chain"
+        ));
         None
     }
 }

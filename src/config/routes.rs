@@ -14,16 +14,34 @@ const MAX_ROUTES: usize = 1000;
 
 /// The lowest address that both have.
 fn common(these: &[Indices], those: &[Indices]) -> Option<u16> {
-    let pairs = these.iter().flat_map(|a| {
-        those
-            .iter()
-            .map(move |b| (a.first.max(b.first), a.last.min(b.last)))
-    });
-    pairs
-        .filter(|(first, last)| first <= last)
-        .map(|(first, _)| first)
-        .min()
+    let overlap_start = |a: &Indices, b: &Indices| {
+        let first = a.first.max(b.first);
+        (first <= a.last.min(b.last)).then_some(first)
+    };
+    let pairs = these.iter().flat_map(|a| those.iter().map(move |b| (a, b)));
+    pairs.filter_map(|(a, b)| overlap_start(a, b)).min()
 }
+
+#[derive(Debug, thiserror::Error)]
+enum RouteConflict {
+    #[error("address {address} overlaps outstation {name:?}; route other addresses")]
+    Hosted { address: Address, name: Arc<str> },
+    #[error(
+        "address {address} would loop back to {from:?}; \
+         remove a route, since replies return by themselves"
+    )]
+    Loop { address: Address, from: Arc<str> },
+    #[error("address {address} overlaps the route to {to:?}; give it one route")]
+    Requests { address: u16, to: Arc<str> },
+    #[error(
+        "replies from address {address} overlap the route from {from:?}; \
+         give each route its `masters`"
+    )]
+    Replies { address: u16, from: Arc<str> },
+}
+
+/// The outstations that answer on each channel.
+type HostedOn<'a> = HashMap<&'a str, Vec<&'a OutstationPlan>>;
 
 pub(super) fn read(
     at: &At<'_>,
@@ -37,53 +55,40 @@ pub(super) fn read(
         ));
         return Vec::new();
     }
-    let mut hosted: HashMap<&str, Vec<&OutstationPlan>> = HashMap::new();
-    for outstation in outstations.iter().filter(|_| !items.is_empty()) {
-        outstation
-            .masters
-            .iter()
-            .for_each(|master| hosted.entry(&master.channel).or_default().push(outstation));
+    if items.is_empty() {
+        return Vec::new();
+    }
+    let mut hosted = HostedOn::new();
+    for outstation in outstations {
+        for master in &outstation.masters {
+            hosted.entry(&master.channel).or_default().push(outstation);
+        }
     }
     let mut routes = Vec::new();
     for at in items {
-        let Some(route) = at.read().and_then(|keys| route(&at, keys, channels)) else {
+        let Some(route) = route(&at, channels) else {
             continue;
         };
-        let local = [&route.from, &route.to]
-            .into_iter()
-            .flat_map(|channel| hosted.get(&**channel))
-            .flatten();
-        let clash = local
-            .into_iter()
-            .find(|outstation| route.has_outstation(outstation.address));
-        let clash = clash.map(|found| {
-            format!(
-                "address {} overlaps outstation {:?}; route other addresses",
-                found.address,
-                found.name()
-            )
-        });
-        match clash
+        let conflict = hosted_conflict(&route, &hosted)
             .or_else(|| looped(&route, &routes))
-            .or_else(|| overlap(&route, &routes))
-        {
-            Some(message) => at.key("outstations").error(message),
+            .or_else(|| overlap(&route, &routes));
+        match conflict {
+            Some(conflict) => at.key("outstations").error(conflict.to_string()),
             None => routes.push(route),
         }
     }
     routes
 }
 
-fn route(at: &At<'_>, keys: RouteKeys, channels: &Registry<ChannelPlan>) -> Option<Route> {
+fn route(at: &At<'_>, channels: &Registry<ChannelPlan>) -> Option<Route> {
+    let keys: RouteKeys = at.read()?;
     let channel = |key, name: Option<String>| {
-        Some(
-            channels
-                .find(&at.key(key), &at.require(key, name, "scada")?)?
-                .name
-                .clone(),
-        )
+        let name = at.require(key, name, "scada")?;
+        let channel = channels.find(&at.key(key), &name)?;
+        Some(channel.name.clone())
     };
-    let (from, to) = (channel("from", keys.from), channel("to", keys.to));
+    let from = channel("from", keys.from);
+    let to = channel("to", keys.to);
     let outstations = at.require("outstations", Some(keys.outstations.0), "10-19")?;
     let masters = if keys.masters.0.is_empty() {
         vec![Indices {
@@ -109,50 +114,68 @@ fn route(at: &At<'_>, keys: RouteKeys, channels: &Registry<ChannelPlan>) -> Opti
     })
 }
 
-fn overlap(route: &Route, earlier: &[Route]) -> Option<String> {
-    earlier.iter().find_map(|other| {
-        let address = common(&route.outstations, &other.outstations)?;
-        common(&route.masters, &other.masters)?;
-        if other.from == route.from {
-            Some(format!("address {address} overlaps the route to {:?}; give it one route", other.to))
-        } else {
-            (other.to == route.to).then(|| {
-                format!(
-                    "replies from address {address} overlap the route from {:?}; give each route its `masters`",
-                    other.from
-                )
-            })
-        }
+/// An outstation on either channel that has one of the route's addresses.
+fn hosted_conflict(route: &Route, hosted: &HostedOn<'_>) -> Option<RouteConflict> {
+    let found = [&route.from, &route.to]
+        .into_iter()
+        .filter_map(|channel| hosted.get(&**channel))
+        .flatten()
+        .find(|outstation| route.has_outstation(outstation.address))?;
+    Some(RouteConflict::Hosted {
+        address: found.address,
+        name: found.name().clone(),
     })
 }
 
-/// Whether some address of the route would find its way back to where it started.
-fn looped(route: &Route, earlier: &[Route]) -> Option<String> {
+/// An earlier route that would take the same requests, or the same replies.
+fn overlap(route: &Route, earlier: &[Route]) -> Option<RouteConflict> {
+    for other in earlier {
+        let Some(address) = common(&route.outstations, &other.outstations) else {
+            continue;
+        };
+        if common(&route.masters, &other.masters).is_none() {
+            continue;
+        }
+        if other.from == route.from {
+            let to = other.to.clone();
+            return Some(RouteConflict::Requests { address, to });
+        }
+        if other.to == route.to {
+            let from = other.from.clone();
+            return Some(RouteConflict::Replies { address, from });
+        }
+    }
+    None
+}
+
+/// An address of the route that would find its way back to where it started.
+fn looped(route: &Route, earlier: &[Route]) -> Option<RouteConflict> {
     // A loop holds for a span of addresses, and every span starts where some range does.
-    let starts = earlier
+    let address = earlier
         .iter()
         .chain([route])
         .flat_map(|route| &route.outstations)
-        .map(|range| Address(range.first));
-    let returns = |&address: &Address| {
-        let (mut reached, mut frontier) = (HashSet::from([&route.to]), vec![&route.to]);
-        while let Some(channel) = frontier.pop() {
-            let onward = earlier
-                .iter()
-                .filter(|other| other.from == *channel && other.has_outstation(address));
-            frontier.extend(
-                onward
-                    .map(|other| &other.to)
-                    .filter(|next| reached.insert(next)),
-            );
-        }
-        reached.contains(&route.from)
-    };
-    let address = starts
+        .map(|range| Address(range.first))
         .filter(|&address| route.has_outstation(address))
-        .find(returns)?;
-    Some(format!(
-        "address {address} would loop back to {:?}; remove a route, since replies return by themselves",
-        route.from
-    ))
+        .find(|&address| reachable(&route.to, address, earlier).contains(&*route.from))?;
+    Some(RouteConflict::Loop {
+        address,
+        from: route.from.clone(),
+    })
+}
+
+/// The channels that a frame for `address` gets to from `start`, that one included.
+fn reachable<'a>(start: &'a str, address: Address, routes: &'a [Route]) -> HashSet<&'a str> {
+    let mut reached = HashSet::from([start]);
+    let mut frontier = vec![start];
+    while let Some(channel) = frontier.pop() {
+        for route in routes {
+            let carries = *route.from == *channel && route.has_outstation(address);
+            if carries && !reached.contains(&*route.to) {
+                reached.insert(&route.to);
+                frontier.push(&route.to);
+            }
+        }
+    }
+    reached
 }

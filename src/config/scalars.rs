@@ -33,13 +33,17 @@ by_name!(Parity);
 by_name!(TimeProcedure);
 by_name!(UnsolicitedMode);
 
-scalar!(Variation, str::parse, { "enum": Variation::all().map(|row| row.to_string()).collect::<Vec<_>>() });
+scalar!(Variation, str::parse, {
+    "enum": Variation::all().map(|row| row.to_string()).collect::<Vec<_>>()
+});
 scalar!(Script, Script::parse, { "type": "string" });
 scalar!(Address, address, { "type": "integer", "minimum": 0, "maximum": Address::MAX.0 });
 scalar!(Classes, class, { "enum": [1, 2, 3, 0, "none"] });
 scalar!(Function, function, { "type": ["integer", "string"] });
 scalar!(TimeSync, time_sync, { "type": "string", "examples": ["never", "at_start", "10m"] });
-scalar!(MasterAddress, MasterAddress::parse, { "anyOf": [{ "type": "integer" }, { "const": "any" }] });
+scalar!(MasterAddress, MasterAddress::parse, {
+    "anyOf": [{ "type": "integer" }, { "const": "any" }]
+});
 scalar!(Indices, Indices::parse, { "type": ["integer", "string"], "examples": [0, "1-15"] });
 scalar!(Network, Network::parse, { "type": "string", "examples": ["10.0.0.0/24"] });
 
@@ -84,10 +88,10 @@ fn function(text: &str) -> Result<Function, String> {
     let known = Function::NAMED
         .into_iter()
         .filter(|(function, _)| FUNCTIONS.contains(function) || *function == Function::CONFIRM);
-    match known
+    let by_code = known
         .clone()
-        .find(|(function, _)| integer(text) == Some(function.0.into()))
-    {
+        .find(|(function, _)| integer(text) == Some(function.0.into()));
+    match by_code {
         Some((function, _)) => Ok(function),
         None => choose(text, known),
     }
@@ -186,7 +190,9 @@ impl<T: JsonSchema> JsonSchema for Many<T> {
     }
 
     fn json_schema(generator: &mut SchemaGenerator) -> Schema {
-        json_schema!({ "anyOf": [generator.subschema_for::<T>(), generator.subschema_for::<Vec<T>>()] })
+        let one = generator.subschema_for::<T>();
+        let list = generator.subschema_for::<Vec<T>>();
+        json_schema!({ "anyOf": [one, list] })
     }
 }
 
@@ -196,7 +202,8 @@ impl Many<Classes> {
     }
 }
 
-/// A key whose value is read in a later step, with its own places for errors. It has the schema of `T`.
+/// A key whose value is read in a later step, with its own places for errors. It has the schema of
+/// `T`.
 #[derive(Debug)]
 pub struct Later<T>(PhantomData<T>);
 

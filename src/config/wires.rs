@@ -13,6 +13,9 @@ use crate::wires::modem::Modem;
 use crate::wires::tls::{Tls, Trust, certificates};
 use crate::wires::{Dial, Scheme, Serial, Target};
 
+/// The port of an address that names none.
+pub const DNP3_PORT: u16 = 20_000;
+
 pub const SERIAL_KEYS: &[&str] = &[
     "baud",
     "parity",
@@ -24,70 +27,108 @@ pub const SERIAL_KEYS: &[&str] = &[
 
 /// The port that a URL names, if it names one: `serial:///dev/ttyS0`, or the bare path.
 pub fn serial_path(url: &str) -> Option<&str> {
-    let bare = Some(url).filter(|url| !url.contains("://") && url.contains('/'));
-    url.strip_prefix("serial://")
-        .or(url
-            .strip_prefix("rtu://")
-            .filter(|path| path.starts_with('/')))
-        .or(bare)
+    match url.split_once("://") {
+        Some(("serial", path)) => Some(path),
+        Some(("rtu", path)) if path.starts_with('/') => Some(path),
+        None if url.contains('/') => Some(url),
+        _ => None,
+    }
 }
 
 pub(super) fn read_certificates(
     files: &Files,
     paths: &[PathBuf],
 ) -> Result<Vec<CertificateDer<'static>>, String> {
-    let read = |path: &PathBuf| {
-        certificates(&files.bytes(path)?).map_err(|cause| format!("{}: {cause}", path.display()))
-    };
-    Ok(paths
-        .iter()
-        .map(read)
-        .collect::<Result<Vec<_>, _>>()?
-        .concat())
+    let mut all = Vec::new();
+    for path in paths {
+        let bytes = files.bytes(path).map_err(|error| error.to_string())?;
+        let found = certificates(&bytes).map_err(|cause| format!("{}: {cause}", path.display()))?;
+        all.extend(found);
+    }
+    Ok(all)
 }
 
-/// An error comes with the key that it is about.
-fn build_tls(keys: &TlsKeys, files: &Files, mutual: bool) -> Result<Tls, (&'static str, String)> {
-    let required = |key| {
-        (
+/// Whether `tls` must say which peers to trust.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum PeerCheck {
+    Required,
+    Optional,
+}
+
+/// What is wrong with one of the keys under `tls`.
+struct TlsKeyError {
+    key: &'static str,
+    message: String,
+}
+
+impl TlsKeyError {
+    fn new(key: &'static str, cause: impl ToString) -> Self {
+        Self {
+            key,
+            message: cause.to_string(),
+        }
+    }
+
+    fn missing(key: &'static str) -> Self {
+        Self::new(
             key,
             format!("TLS needs `{key}`; give the path of a PEM file"),
         )
-    };
-    let chain = read_certificates(files, keys.certificate.as_slice())
-        .map_err(|cause| ("certificate", cause))?;
-    let trust = Trust {
-        authorities: read_certificates(files, &keys.ca.0).map_err(|cause| ("ca", cause))?,
-        pinned: read_certificates(files, &keys.pinned.0).map_err(|cause| ("pinned", cause))?,
-        server_name: keys.server_name.clone(),
-    };
-    let key = files
-        .bytes(keys.key.as_ref().ok_or_else(|| required("key"))?)
-        .map_err(|cause| ("key", cause))?;
-    let trust =
-        Some(trust).filter(|trust| !trust.authorities.is_empty() || !trust.pinned.is_empty());
-    if chain.is_empty() {
-        return Err(required("certificate"));
-    } else if mutual && trust.is_none() {
-        return Err((
-            "ca",
-            "the peer's certificate must be checked; give `ca` or `pinned`".into(),
-        ));
     }
-    Tls::new(chain, &key, trust).map_err(|cause| ("key", cause))
 }
 
-/// With `mutual`, the peer must be checked too.
-pub(super) fn tls(at: &At<'_>, keys: &TlsKeys, files: &Files, mutual: bool) -> Option<Tls> {
-    build_tls(keys, files, mutual)
-        .map_err(|(key, message)| at.key(key).error(message))
-        .ok()
+fn build_tls(keys: &TlsKeys, files: &Files, peer_check: PeerCheck) -> Result<Tls, TlsKeyError> {
+    let read = |key, paths: &[PathBuf]| {
+        read_certificates(files, paths).map_err(|cause| TlsKeyError::new(key, cause))
+    };
+    let chain = read("certificate", keys.certificate.as_slice())?;
+    let trust = Trust {
+        authorities: read("ca", &keys.ca.0)?,
+        pinned: read("pinned", &keys.pinned.0)?,
+        server_name: keys.server_name.clone(),
+    };
+    let key_path = keys
+        .key
+        .as_ref()
+        .ok_or_else(|| TlsKeyError::missing("key"))?;
+    let key = files
+        .bytes(key_path)
+        .map_err(|cause| TlsKeyError::new("key", cause))?;
+    if chain.is_empty() {
+        return Err(TlsKeyError::missing("certificate"));
+    }
+    let checks_peer = !trust.authorities.is_empty() || !trust.pinned.is_empty();
+    if peer_check == PeerCheck::Required && !checks_peer {
+        let cause = "the peer's certificate must be checked; give `ca` or `pinned`";
+        return Err(TlsKeyError::new("ca", cause));
+    }
+    Tls::new(chain, &key, checks_peer.then_some(trust))
+        .map_err(|cause| TlsKeyError::new("key", cause))
+}
+
+pub(super) fn tls(
+    at: &At<'_>,
+    keys: &TlsKeys,
+    files: &Files,
+    peer_check: PeerCheck,
+) -> Option<Tls> {
+    match build_tls(keys, files, peer_check) {
+        Ok(tls) => Some(tls),
+        Err(error) => {
+            at.key(error.key).error(error.message);
+            None
+        }
+    }
 }
 
 /// For a command line, whose paths start at the working folder.
 pub fn tls_from_files(keys: &TlsKeys) -> Result<Tls, String> {
-    build_tls(keys, &Files::new(Path::new("")), true).map_err(|(_, message)| message)
+    let files = Files::new(Path::new(""));
+    build_tls(keys, &files, PeerCheck::Required).map_err(|error| error.message)
 }
+
+/// The scheme calls for certificates, and they are wrong or absent. That has been reported.
+pub(super) struct NoCertificates;
 
 /// The wire keys of one entry, with its certificates read once for the whole fleet.
 pub(super) struct WireReader<'a> {
@@ -101,7 +142,7 @@ impl<'a> WireReader<'a> {
     pub fn new(at: &'a At<'a>, keys: WireKeys<'a>, files: &'a Files) -> Self {
         let tls = keys
             .tls
-            .and_then(|keys| tls(&at.key("tls"), keys, files, true));
+            .and_then(|keys| tls(&at.key("tls"), keys, files, PeerCheck::Required));
         Self {
             at,
             keys,
@@ -121,11 +162,8 @@ impl<'a> WireReader<'a> {
         let mut target = at.check(Target::parse(&member.fill(url), default_port))?;
         // Port 0 leaves the choice to the system, and a host that has {n} in it differs by name.
         if target.port != 0 && !url.contains("{n}") {
-            target.port = at.check(
-                member
-                    .raise(target.port, 1)
-                    .ok_or("the fleet's ports run past 65535; start lower"),
-            )?;
+            let port = member.raise(target.port, 1);
+            target.port = at.check(port.ok_or("the fleet's ports run past 65535; start lower"))?;
         }
         Some(target)
     }
@@ -136,27 +174,24 @@ impl<'a> WireReader<'a> {
         } else {
             format!("udp://{text}")
         };
-        self.at
-            .key(key)
-            .check(self.target(key, &url, member, 20_000)?.local())
+        let target = self.target(key, &url, member, DNP3_PORT)?;
+        self.at.key(key).check(target.local())
     }
 
-    /// The certificates, if the scheme calls for them. `None` if it does and they are wrong or absent.
-    pub fn tls_for(&self, scheme: Scheme) -> Option<Option<Tls>> {
+    /// The certificates, if the scheme calls for them. Also refuses the keys of other wires.
+    pub fn tls_for(&self, scheme: Scheme) -> Result<Option<Tls>, NoCertificates> {
         self.at
             .forbid(SERIAL_KEYS, "this applies only to a serial port");
         if scheme != Scheme::Tls {
             self.at
                 .forbid(&["tls"], "this applies only to a tls:// address");
-            return Some(None);
+            return Ok(None);
         }
-        self.at
-            .require(
-                "tls",
-                self.tls.clone(),
-                "{ certificate: host.pem, key: host.key, ca: ca.pem }",
-            )
-            .map(Some)
+        let example = "{ certificate: host.pem, key: host.key, ca: ca.pem }";
+        match self.at.require("tls", self.tls.clone(), example) {
+            Some(tls) => Ok(Some(tls)),
+            None => Err(NoCertificates),
+        }
     }
 
     pub fn serial(&self, path: &str, member: Member) -> Dial {
@@ -190,18 +225,20 @@ impl<'a> WireReader<'a> {
         {
             return Some(self.serial(path, member));
         }
-        let targets: Vec<_> = urls
-            .iter()
-            .map(|url| self.target(key, url, member, default_port))
-            .collect::<Option<_>>()?;
-        let scheme = targets
-            .first()
-            .map(|target| target.scheme)
-            .filter(|&first| targets.iter().all(|t| t.scheme == first));
-        let scheme = self
-            .at
-            .key(key)
-            .check(scheme.ok_or("give one or more addresses, all with the same scheme"))?;
+        let mut targets = Vec::new();
+        for url in urls {
+            targets.push(self.target(key, url, member, default_port)?);
+        }
+        let is_uniform = targets
+            .windows(2)
+            .all(|pair| pair[0].scheme == pair[1].scheme);
+        if targets.is_empty() || !is_uniform {
+            self.at
+                .key(key)
+                .error("give one or more addresses, all with the same scheme");
+            return None;
+        }
+        let scheme = targets[0].scheme;
         if scheme != Scheme::Udp {
             self.at
                 .forbid(&["bind"], "this applies only to a udp:// address");
@@ -212,7 +249,7 @@ impl<'a> WireReader<'a> {
             .and_then(|bind| self.socket_address("bind", bind, member));
         Some(Dial::Network {
             targets,
-            tls: self.tls_for(scheme)?,
+            tls: self.tls_for(scheme).ok()?,
             bind,
         })
     }

@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use super::points::{COLUMNS, Cell};
+use super::columns::{COLUMNS, Cell};
 use super::sheet::guard;
+use crate::config::document::text::BYTE_ORDER_MARK;
 use crate::config::document::{Data, Node};
 use crate::config::plan::OutstationPlan;
+use crate::config::scalars::integer;
 use crate::outstation::table::Point;
 use crate::protocol::hex;
 use crate::protocol::point::{DOUBLE_BIT_STATES, Kind, PointId, Value};
@@ -20,13 +22,10 @@ pub fn point_list(outstation: &OutstationPlan) -> Result<Vec<u8>, csv::Error> {
     let mut rows = BTreeMap::new();
     for (kind, indices, entry) in &outstation.points.entries {
         for id in (indices.first..=indices.last).map(|index| PointId::new(*kind, index)) {
-            let point = outstation.table().find(id).map(|(_, point)| point);
-            rows.extend(point.map(|point| {
-                (
-                    id,
-                    cells(outstation, id, point, entry, id.index - indices.first),
-                )
-            }));
+            if let Some((_, point)) = outstation.table().find(id) {
+                let step = id.index - indices.first;
+                rows.insert(id, cells(outstation, id, point, entry, step));
+            }
         }
     }
     let used =
@@ -41,7 +40,12 @@ pub fn point_list(outstation: &OutstationPlan) -> Result<Vec<u8>, csv::Error> {
         .values()
         .flat_map(Cells::values)
         .all(|cell| cell.is_ascii());
-    let mut writer = csv::Writer::from_writer(if plain { Vec::new() } else { "\u{FEFF}".into() });
+    let start = if plain {
+        String::new()
+    } else {
+        BYTE_ORDER_MARK.into()
+    };
+    let mut writer = csv::Writer::from_writer(start.into_bytes());
     writer.write_record(&names)?;
     for row in rows.values() {
         writer.write_record(
@@ -65,11 +69,15 @@ fn cells(
 ) -> Cells {
     let mut cells = Cells::new();
     for column in COLUMNS {
-        let node = column.from.map_or(entry.get(column.name), |key| {
-            entry.get("from").and_then(|from| from.get(key))
-        });
-        cells.extend(node.map(|node| (column.name, spell(node, column.cell))));
+        let node = match column.from {
+            Some(key) => entry.get("from").and_then(|from| from.get(key)),
+            None => entry.get(column.name),
+        };
+        if let Some(node) = node {
+            cells.insert(column.name, spell(node, column.cell));
+        }
     }
+    // These replace what was written for the whole range, or left to a default.
     cells.extend([
         ("type", id.kind.to_string()),
         ("index", id.index.to_string()),
@@ -78,42 +86,11 @@ fn cells(
         ("static", point.variation.to_string()),
         ("event", point.spec.event.to_string()),
     ]);
-    if let Some(Value::Number(number)) = point.spec.initial {
-        let text = match id.kind {
-            Kind::DoubleBitInput => DOUBLE_BIT_STATES[number as usize & 3].into(),
-            kind if kind.is_binary() => (number != 0.0).to_string(),
-            _ => number.to_string(),
-        };
-        cells.insert("value", text);
-    } else if let Some(Value::Octets(octets)) = &point.spec.initial {
-        let text = str::from_utf8(octets).ok().filter(|text| {
-            text.trim() == *text && !text.contains(|c: char| c.is_control() || c == '{')
-        });
-        cells.insert(
-            "value",
-            text.map_or_else(|| format!("{{\"hex\": \"{}\"}}", hex(octets, "")), guard),
-        );
+    if let Some(value) = &point.spec.initial {
+        cells.insert("value", spell_value(id.kind, value));
     }
     if let Some(follows) = entry.get("follows") {
-        let shift = |(key, node): &(String, std::sync::Arc<Node>)| match node
-            .text()
-            .and_then(crate::config::scalars::integer)
-        {
-            Some(output) if key != "delay" => format!("\"{key}\": {}", output + i64::from(step)),
-            _ => format!("\"{key}\": {}", node.flow()),
-        };
-        cells.insert(
-            "follows",
-            format!(
-                "{{{}}}",
-                follows
-                    .entries()
-                    .iter()
-                    .map(shift)
-                    .collect::<Vec<_>>()
-                    .join(", ")
-            ),
-        );
+        cells.insert("follows", spell_follows(follows, step));
     }
     let bindings = &outstation.points.bindings;
     if let Ok(position) = bindings.binary_search_by_key(&id, |binding| binding.point) {
@@ -126,18 +103,51 @@ fn cells(
 fn place_in_source(outstation: &OutstationPlan, binding: &Binding, cells: &mut Cells) {
     cells.insert("source", guard(&outstation.sources[binding.source]));
     match &binding.origin {
-        Origin::Dnp3(theirs) => drop(cells.insert("source_index", theirs.index.to_string())),
+        Origin::Dnp3(theirs) => {
+            cells.insert("source_index", theirs.index.to_string());
+        }
         Origin::Modbus(register) => {
             cells.insert(register.area.name(), register.address.to_string());
-            cells.extend(
-                register
-                    .bits
-                    .filter(|_| !register.area.is_bits())
-                    .map(|(first, _)| ("bit", first.to_string())),
-            );
+            if let Some((first, _)) = register.bits
+                && !register.area.is_bits()
+            {
+                cells.insert("bit", first.to_string());
+            }
         }
         Origin::Column(_) | Origin::Health => {}
     }
+}
+
+fn spell_value(kind: Kind, value: &Value) -> String {
+    match value {
+        Value::Number(state) if kind == Kind::DoubleBitInput => {
+            DOUBLE_BIT_STATES[*state as usize % DOUBLE_BIT_STATES.len()].into()
+        }
+        Value::Number(state) if kind.is_binary() => (*state != 0.0).to_string(),
+        Value::Number(number) => number.to_string(),
+        Value::Octets(octets) => match str::from_utf8(octets) {
+            Ok(text) if survives_as_text(text) => guard(text),
+            _ => format!("{{\"hex\": \"{}\"}}", hex(octets, "")),
+        },
+    }
+}
+
+/// Cells are trimmed when they are read, and a brace could be taken for the hexadecimal form.
+fn survives_as_text(text: &str) -> bool {
+    text.trim() == text && !text.contains(|c: char| c.is_control() || c == '{')
+}
+
+/// The `follows` key, with its outputs moved `step` along their range.
+fn spell_follows(follows: &Node, step: u16) -> String {
+    let mut entries = Vec::new();
+    for (key, node) in follows.entries() {
+        let value = match node.text().and_then(integer) {
+            Some(output) if key != "delay" => (output + i64::from(step)).to_string(),
+            _ => node.flow(),
+        };
+        entries.push(format!("\"{key}\": {value}"));
+    }
+    format!("{{{}}}", entries.join(", "))
 }
 
 fn spell(node: &Node, cell: Cell) -> String {

@@ -1,5 +1,6 @@
 //! Point lists and recordings, as spreadsheets save them.
 
+mod columns;
 pub mod export;
 mod numbers;
 pub(super) mod points;

@@ -1,4 +1,9 @@
-//! Numbers with a decimal point or a decimal comma. A file shows which it uses; where it does not, nothing is guessed.
+//! Numbers with a decimal point or a decimal comma. A file shows which it uses; where it does not,
+//! nothing is guessed.
+
+/// What may stand between groups of digits, whatever the decimal mark: spaces and apostrophes.
+const GROUP_GAPS: [char; 5] = [' ', '\u{A0}', '\u{202F}', '\'', '’'];
+const GROUP_DIGITS: usize = 3;
 
 #[derive(Clone, Copy)]
 pub struct Numbers {
@@ -9,16 +14,16 @@ pub struct Numbers {
 
 /// Without spaces and apostrophes between groups of digits, and with a plain minus sign.
 fn compact(cell: &str) -> String {
-    let groups: Vec<_> = cell.split([' ', '\u{A0}', '\u{202F}', '\'', '’']).collect();
+    let groups: Vec<_> = cell.split(GROUP_GAPS).collect();
     let grouped = groups[1..]
         .iter()
-        .all(|group| group.bytes().take_while(u8::is_ascii_digit).count() == 3);
-    if grouped {
+        .all(|group| group.bytes().take_while(u8::is_ascii_digit).count() == GROUP_DIGITS);
+    let joined = if grouped {
         groups.concat()
     } else {
         cell.into()
-    }
-    .replace('−', "-")
+    };
+    joined.replace('−', "-")
 }
 
 /// Whether `mark` could be separating thousands in this whole number.
@@ -27,9 +32,9 @@ fn is_grouped(whole: &str, mark: char) -> bool {
     let digits = |group: &&str| group.bytes().all(|byte| byte.is_ascii_digit());
     groups.len() > 1
         && groups.iter().all(digits)
-        && (1..=3).contains(&groups[0].len())
+        && (1..=GROUP_DIGITS).contains(&groups[0].len())
         && !groups[0].starts_with('0')
-        && groups[1..].iter().all(|group| group.len() == 3)
+        && groups[1..].iter().all(|group| group.len() == GROUP_DIGITS)
 }
 
 /// The number, spelled plainly, if the cell reads as one with this decimal mark.
@@ -54,17 +59,21 @@ fn reading(cell: &str, mark: char) -> Option<String> {
 impl Numbers {
     /// Learns the decimal mark from the cells that can be read only one way.
     pub fn learn<'a>(cells: impl Iterator<Item = &'a str>, delimiter: u8) -> Self {
-        let (mut point, mut comma) = (false, false);
+        let mut shows_point = false;
+        let mut shows_comma = false;
         for cell in cells.filter(|cell| cell.contains(['.', ','])).map(compact) {
-            let (with_point, with_comma) =
-                (reading(&cell, '.').is_some(), reading(&cell, ',').is_some());
-            point |= with_point && !with_comma;
-            comma |= with_comma && !with_point;
+            match (reading(&cell, '.'), reading(&cell, ',')) {
+                (Some(_), None) => shows_point = true,
+                (None, Some(_)) => shows_comma = true,
+                _ => {}
+            }
         }
-        Self {
-            mark: (point != comma).then_some(if point { '.' } else { ',' }),
-            delimiter,
-        }
+        let mark = match (shows_point, shows_comma) {
+            (true, false) => Some('.'),
+            (false, true) => Some(','),
+            _ => None,
+        };
+        Self { mark, delimiter }
     }
 
     /// The cell spelled plainly if it is a number, and unchanged if it is not.
@@ -75,9 +84,11 @@ impl Numbers {
             (Some(point), Some(comma)) if point != comma => match self.mark {
                 Some('.') => Ok(point),
                 Some(_) => Ok(comma),
+                // Where commas separate the cells, a lone point is a decimal point.
                 None if self.delimiter == b',' && !cell.contains(',') => Ok(point),
                 None => Err(format!(
-                    "{cell} could mean {point} or {comma}; write it without a thousands mark, or with a fourth decimal"
+                    "{cell} could mean {point} or {comma}; \
+                     write it without a thousands mark, or with a fourth decimal"
                 )),
             },
             (Some(only), _) | (_, Some(only)) => Ok(only),

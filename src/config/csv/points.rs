@@ -1,255 +1,81 @@
-//! Turns a point list into the tree that the same points would make in YAML, so that one set of rules checks both.
+//! Turns a point list into the tree that the same points would make in YAML, so that one set of
+//! rules checks both.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::columns::{self, Cell, Column};
 use super::numbers::Numbers;
-use super::sheet::{Sheet, SheetRow, normalise, unguard};
+use super::sheet::{Sheet, SheetRow, unguard};
 use crate::config::Files;
 use crate::config::document::{At, Data, FilePosition, Node, Problems, yaml};
 use crate::config::point::applies;
 use crate::protocol::point::Kind;
 
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Cell {
-    Text,
-    Number,
-    Word,
-    /// Words separated by spaces or commas.
-    Words,
-    /// YAML on one line.
-    Flow,
-}
-
-pub(super) struct Column {
-    pub name: &'static str,
-    pub cell: Cell,
-    /// Its key under `from`, if that is where it belongs.
-    pub from: Option<&'static str>,
-    aliases: &'static [&'static str],
-}
-
-const fn own(name: &'static str, cell: Cell, aliases: &'static [&'static str]) -> Column {
-    Column {
-        name,
-        cell,
-        from: None,
-        aliases,
-    }
-}
-
-const fn from(
-    name: &'static str,
-    key: &'static str,
-    cell: Cell,
-    aliases: &'static [&'static str],
-) -> Column {
-    Column {
-        name,
-        cell,
-        from: Some(key),
-        aliases,
-    }
-}
-
-/// In the order in which they are written.
-pub(super) const COLUMNS: &[Column] = &[
-    own(
-        "type",
-        Cell::Word,
-        &["point_type", "dnp_type", "dnp3_type", "object_type"],
-    ),
-    own(
-        "index",
-        Cell::Number,
-        &[
-            "point_index",
-            "dnp_index",
-            "dnp3_index",
-            "point_number",
-            "idx",
-            "point",
-        ],
-    ),
-    own(
-        "name",
-        Cell::Text,
-        &["point_name", "tag", "tag_name", "signal_name"],
-    ),
-    own(
-        "unit",
-        Cell::Text,
-        &["units", "eng_units", "engineering_units"],
-    ),
-    own("value", Cell::Number, &["initial_value", "initial"]),
-    own("class", Cell::Words, &["event_class", "dnp_class"]),
-    own("static", Cell::Word, &["static_variation"]),
-    own("event", Cell::Word, &["event_variation"]),
-    own("scale", Cell::Number, &["scale_factor", "scaling"]),
-    own("deadband", Cell::Number, &["dead_band"]),
-    own("debounce", Cell::Word, &[]),
-    own("class_0", Cell::Word, &[]),
-    own("indicates", Cell::Word, &[]),
-    own("rollover", Cell::Number, &[]),
-    from("source", "source", Cell::Text, &[]),
-    from("source_type", "type", Cell::Word, &[]),
-    from("source_index", "index", Cell::Number, &[]),
-    from("coil", "coil", Cell::Number, &[]),
-    from("discrete", "discrete", Cell::Number, &["discrete_input"]),
-    from("holding", "holding", Cell::Number, &["holding_register"]),
-    from("input", "input", Cell::Number, &["input_register"]),
-    from("format", "format", Cell::Word, &[]),
-    from("order", "order", Cell::Word, &["byte_order"]),
-    from("bit", "bit", Cell::Number, &[]),
-    from("multiplier", "multiplier", Cell::Number, &[]),
-    from("offset", "offset", Cell::Number, &[]),
-    from("column", "column", Cell::Text, &[]),
-    from("health", "health", Cell::Word, &[]),
-    own("model", Cell::Words, &[]),
-    own("operate", Cell::Words, &[]),
-    own("action", Cell::Word, &[]),
-    own("approval", Cell::Word, &[]),
-    own("min", Cell::Number, &[]),
-    own("max", Cell::Number, &[]),
-    own("command_class", Cell::Words, &[]),
-    own("command_event", Cell::Word, &[]),
-    own("accept", Cell::Flow, &[]),
-    own("frozen", Cell::Flow, &[]),
-    own("simulate", Cell::Flow, &[]),
-    own("follows", Cell::Flow, &[]),
-];
-
-/// The position of a column in a header. Its own name wins over an alias.
-fn locate(column: &Column, header: &[String]) -> Option<usize> {
-    [column.name]
-        .iter()
-        .chain(column.aliases)
-        .find_map(|name| header.iter().position(|cell| cell == name))
-}
+/// What people write in a cell to say that it is empty.
+const FILLERS: [&str; 3] = ["-", "–", "n/a"];
 
 fn kind(text: &str) -> Option<Kind> {
-    Some(
-        match text
-            .to_lowercase()
-            .replace(|c: char| !c.is_alphanumeric(), "")
-            .replace("analogue", "analog")
-            .trim_end_matches('s')
-        {
-            "bi" | "di" | "binary" | "binaryinput" | "digitalinput" | "statu" | "statusinput" => {
-                Kind::BinaryInput
-            }
-            "dbi"
-            | "dbbi"
-            | "dpi"
-            | "doublebit"
-            | "doublebitinput"
-            | "doublebitbinary"
-            | "doublebitbinaryinput" => Kind::DoubleBitInput,
-            "ci" | "bc" | "cnt" | "ctr" | "counter" | "counterinput" | "binarycounter"
-            | "accumulator" => Kind::Counter,
-            "ai" | "analog" | "analoginput" => Kind::AnalogInput,
-            "bo" | "do" | "crob" | "control" | "binaryoutput" | "digitaloutput"
-            | "binaryoutputstatu" => Kind::BinaryOutput,
-            "ao" | "setpoint" | "analogoutput" | "analogoutputstatu" => Kind::AnalogOutput,
-            "o" | "string" | "octetstring" => Kind::OctetString,
-            _ => return None,
-        },
-    )
-}
-
-/// The position `at`, holding the points of the file that it names; nothing if the file cannot be read.
-pub fn read<'a>(at: &At<'a>, files: &Files, path: &str) -> At<'a> {
-    let is_header = |header: &[String]| {
-        COLUMNS[..2]
-            .iter()
-            .all(|column| locate(column, header).is_some())
+    let letters = text
+        .to_lowercase()
+        .replace(|c: char| !c.is_alphanumeric(), "")
+        .replace("analogue", "analog");
+    // Dropping the plural also makes "statu" of "status", and "o" of "OS".
+    let kind = match letters.trim_end_matches('s') {
+        "bi" | "di" | "binary" | "binaryinput" | "digitalinput" | "statu" | "statusinput" => {
+            Kind::BinaryInput
+        }
+        "dbi"
+        | "dbbi"
+        | "dpi"
+        | "doublebit"
+        | "doublebitinput"
+        | "doublebitbinary"
+        | "doublebitbinaryinput" => Kind::DoubleBitInput,
+        "ci" | "bc" | "cnt" | "ctr" | "counter" | "counterinput" | "binarycounter"
+        | "accumulator" => Kind::Counter,
+        "ai" | "analog" | "analoginput" => Kind::AnalogInput,
+        "bo" | "do" | "crob" | "control" | "binaryoutput" | "digitaloutput"
+        | "binaryoutputstatu" => Kind::BinaryOutput,
+        "ao" | "setpoint" | "analogoutput" | "analogoutputstatu" => Kind::AnalogOutput,
+        "o" | "string" | "octetstring" => Kind::OctetString,
+        _ => return None,
     };
-    let data =
-        Sheet::read(at, files, path, is_header, "the columns `type` and `index`").map(|sheet| {
-            let columns = columns(&sheet, at.problems);
-            if sheet.rows.is_empty()
-                && !at
-                    .problems
-                    .has_errors_in(&sheet.place(&sheet.header, None).file)
-            {
-                sheet.error(
-                    &sheet.header,
-                    0,
-                    "the list has no points; add some below the header",
-                );
-            }
-            let numeric = |row| {
-                columns
-                    .iter()
-                    .filter(|(_, column)| column.cell == Cell::Number)
-                    .map(move |(at, _)| SheetRow::cell(row, *at))
-            };
-            let reader = RowReader {
-                numbers: Numbers::learn(sheet.rows.iter().flat_map(numeric), sheet.delimiter),
-                sheet: &sheet,
-                columns,
-            };
-            let mut lists: BTreeMap<Kind, Vec<Arc<Node>>> = BTreeMap::new();
-            sheet
-                .rows
-                .iter()
-                .filter_map(|row| reader.entry(row))
-                .for_each(|(kind, entry)| lists.entry(kind).or_default().push(entry));
-            let list = |(kind, entries)| {
-                (
-                    format!("{kind}s"),
-                    Node::new(at.node.place.clone(), Data::List(entries)),
-                )
-            };
-            Data::Map(lists.into_iter().map(list).collect())
-        });
-    at.with(Node::new(at.node.place.clone(), data.unwrap_or(Data::Null)))
+    Some(kind)
 }
 
-/// The known columns with their positions, `type` first. The others are reported.
-fn columns(sheet: &Sheet<'_>, problems: &Problems) -> Vec<(usize, &'static Column)> {
-    let header: Vec<_> = sheet
-        .header
-        .cells
-        .iter()
-        .map(|cell| normalise(cell))
-        .collect();
-    let known: Vec<_> = COLUMNS
-        .iter()
-        .filter_map(|column| Some((locate(column, &header)?, column)))
-        .collect();
-    for (position, name) in header
-        .iter()
-        .enumerate()
-        .filter(|(at, _)| known.iter().all(|(used, _)| used != at))
-    {
-        let absent = COLUMNS
-            .iter()
-            .filter(|column| known.iter().all(|(_, used)| used.name != column.name));
-        let misspelt = absent.into_iter().find(|column| {
-            column.name.len() > 4 && strsim::damerau_levenshtein(name, column.name) == 1
-        });
-        if known.iter().any(|(used, _)| header[*used] == *name) {
-            sheet.error(
-                &sheet.header,
-                position,
-                "two columns have this name; remove one",
-            );
-        } else if let Some(column) = misspelt {
-            sheet.error(
-                &sheet.header,
-                position,
-                format!("unknown column; did you mean `{}`?", column.name),
-            );
-        } else if sheet.rows.iter().any(|row| !row.cell(position).is_empty()) {
-            problems.warn(
-                &sheet.place(&sheet.header, Some(position)),
-                "",
-                "this column is ignored",
-            );
+/// The position `at`, holding the points of the file that it names; nothing if the file cannot be
+/// read.
+pub fn read<'a>(at: &At<'a>, files: &Files, path: &str) -> At<'a> {
+    let wanted = "the columns `type` and `index`";
+    let data = match Sheet::read(at, files, path, columns::is_header, wanted) {
+        Some(sheet) => lists(at, &sheet),
+        None => Data::Null,
+    };
+    at.with(Node::new(at.node.place.clone(), data))
+}
+
+/// A list of entries for each kind of point, under the key that it has in YAML.
+fn lists(at: &At<'_>, sheet: &Sheet<'_>) -> Data {
+    let reader = RowReader::new(sheet, at.problems);
+    // If every row was refused, the list is not empty, and that has been told.
+    let file = sheet.place(&sheet.header, None).file;
+    if sheet.rows.is_empty() && !at.problems.has_errors_in(&file) {
+        let message = "the list has no points; add some below the header";
+        sheet.error(&sheet.header, 0, message);
+    }
+    let mut by_kind: BTreeMap<Kind, Vec<Arc<Node>>> = BTreeMap::new();
+    for row in &sheet.rows {
+        if let Some((kind, entry)) = reader.entry(row) {
+            by_kind.entry(kind).or_default().push(entry);
         }
     }
-    known
+    let mut lists = Vec::new();
+    for (kind, entries) in by_kind {
+        let list = Node::new(at.node.place.clone(), Data::List(entries));
+        lists.push((format!("{kind}s"), list));
+    }
+    Data::Map(lists)
 }
 
 struct RowReader<'a> {
@@ -258,7 +84,21 @@ struct RowReader<'a> {
     numbers: Numbers,
 }
 
-impl RowReader<'_> {
+impl<'a> RowReader<'a> {
+    fn new(sheet: &'a Sheet<'a>, problems: &Problems) -> Self {
+        let columns = columns::find(sheet, problems);
+        let numeric_cells = columns
+            .iter()
+            .filter(|(_, column)| column.cell == Cell::Number)
+            .flat_map(|&(position, _)| sheet.rows.iter().map(move |row| row.cell(position)));
+        let numbers = Numbers::learn(numeric_cells, sheet.delimiter);
+        Self {
+            sheet,
+            columns,
+            numbers,
+        }
+    }
+
     fn entry(&self, row: &SheetRow) -> Option<(Kind, Arc<Node>)> {
         let (&(type_at, _), others) = self.columns.split_first()?;
         let Some(kind) = kind(row.cell(type_at)) else {
@@ -269,41 +109,29 @@ impl RowReader<'_> {
             self.sheet.error(row, type_at, message);
             return None;
         };
-        let (mut own, mut from) = (Vec::new(), Vec::new());
+        let mut own = Vec::new();
+        let mut from = Vec::new();
         for &(position, column) in others {
-            let (text, place) = (row.cell(position), self.sheet.place(row, Some(position)));
-            let is_text =
-                column.cell == Cell::Text || kind == Kind::OctetString && column.name == "value";
-            let filler = !is_text && ["-", "–", "n/a"].contains(&text.to_lowercase().as_str());
-            // A spreadsheet often has a neutral value all the way down a column.
-            let neutral = if matches!(column.name, "scale" | "multiplier") {
-                "1"
-            } else {
-                "0"
-            };
-            let unused = !applies(column.name, kind)
-                || kind.is_state() && matches!(column.name, "multiplier" | "offset");
+            let text = row.cell(position);
             if text.is_empty() && column.name == "index" {
                 self.sheet
                     .error(row, position, "the index is missing; fill it in");
                 return None;
-            } else if text.is_empty()
-                || filler
-                || unused && self.numbers.plain(text).is_ok_and(|plain| plain == neutral)
-            {
+            }
+            if self.says_nothing(column, kind, text) {
                 continue;
             }
-            match self.data(column, text, is_text, &place) {
-                Ok(data) => if column.from.is_some() {
-                    &mut from
-                } else {
-                    &mut own
+            let place = self.sheet.place(row, Some(position));
+            let node = match self.data(column, kind, text, &place) {
+                Ok(data) => Node::new(place, data),
+                Err(message) => {
+                    self.sheet.error(row, position, message);
+                    continue;
                 }
-                .push((
-                    column.from.unwrap_or(column.name).into(),
-                    Node::new(place, data),
-                )),
-                Err(message) => self.sheet.error(row, position, message),
+            };
+            match column.from {
+                Some(key) => from.push((key.into(), node)),
+                None => own.push((column.name.into(), node)),
             }
         }
         let place = self.sheet.place(row, None);
@@ -313,64 +141,82 @@ impl RowReader<'_> {
         Some((kind, Node::new(place, Data::Map(own))))
     }
 
+    fn says_nothing(&self, column: &Column, kind: Kind, text: &str) -> bool {
+        let is_filler = !is_text(column, kind) && FILLERS.contains(&text.to_lowercase().as_str());
+        if text.is_empty() || is_filler {
+            return true;
+        }
+        // A spreadsheet often has a neutral value all the way down a column, even in the rows that
+        // it does not apply to.
+        let is_unused = !applies(column.name, kind)
+            || (kind.is_state() && matches!(column.name, "multiplier" | "offset"));
+        let neutral = match column.name {
+            "scale" | "multiplier" => "1",
+            _ => "0",
+        };
+        is_unused && self.numbers.plain(text).is_ok_and(|plain| plain == neutral)
+    }
+
     fn data(
         &self,
         column: &Column,
+        row_kind: Kind,
         text: &str,
-        is_text: bool,
         place: &FilePosition,
     ) -> Result<Data, String> {
+        let is_text = is_text(column, row_kind);
         Ok(match column.cell {
             Cell::Number if is_text && text.starts_with("{\"hex\"") => flow(text, place)?,
-            Cell::Flow => flow(text, place)?,
+            Cell::Number if is_text => Data::Text(unguard(text).into()),
+            Cell::Number => Data::Text(self.numbers.plain(text)?),
             // A cell that wraps its text has line breaks, which are no part of a name.
             Cell::Text => Data::Text(unguard(text).replace(['\n', '\t'], " ")),
-            _ if is_text => Data::Text(unguard(text).into()),
-            Cell::Number => Data::Text(self.numbers.plain(text)?),
-            Cell::Words => {
-                let words = text
-                    .split([' ', ',', ';', '+', '/'])
-                    .filter(|word| !word.is_empty() && !word.eq_ignore_ascii_case("class"));
-                // A whole number that went through a data frame comes back as 1.0.
-                Data::List(
-                    words
-                        .map(|word| {
-                            Node::new(
-                                place.clone(),
-                                Data::Text(word.trim_end_matches(".0").into()),
-                            )
-                        })
-                        .collect(),
-                )
-            }
-            _ if column.name == "source_type" => {
+            Cell::Word if column.name == "source_type" => {
                 Data::Text(kind(text).map_or(text, |kind| kind.name()).into())
             }
-            _ => Data::Text(text.into()),
+            Cell::Word => Data::Text(text.into()),
+            Cell::Words => words(text, place),
+            Cell::Flow => flow(text, place)?,
         })
     }
 }
 
+/// Whether the cell is taken as it is written. An octet string's value is, though other values are
+/// numbers.
+fn is_text(column: &Column, kind: Kind) -> bool {
+    column.cell == Cell::Text || (kind == Kind::OctetString && column.name == "value")
+}
+
+fn words(text: &str, place: &FilePosition) -> Data {
+    let words = text
+        .split([' ', ',', ';', '+', '/'])
+        .filter(|word| !word.is_empty() && !word.eq_ignore_ascii_case("class"))
+        // A whole number that went through a data frame comes back as 1.0.
+        .map(|word| word.trim_end_matches(".0"))
+        .map(|word| Node::new(place.clone(), Data::Text(word.into())));
+    Data::List(words.collect())
+}
+
+/// Reads a cell that holds YAML.
 fn flow(text: &str, place: &FilePosition) -> Result<Data, String> {
-    fn moved(node: &Node, place: &FilePosition) -> Data {
-        let child = |node: &Arc<Node>| Node::new(place.clone(), moved(node, place));
-        match &node.data {
-            Data::List(items) => Data::List(items.iter().map(child).collect()),
-            Data::Map(entries) => Data::Map(
-                entries
-                    .iter()
-                    .map(|(key, node)| (key.clone(), child(node)))
-                    .collect(),
-            ),
-            scalar => scalar.clone(),
-        }
-    }
     let problems = Problems::default();
-    match (
-        yaml::parse(text, &place.file, &problems),
-        problems.finish().0.pop(),
-    ) {
-        (Some(node), None) => Ok(moved(&node, place)),
-        (_, problem) => Err(problem.map(|problem| problem.message).unwrap_or_default()),
+    let node = yaml::parse(text, &place.file, &problems);
+    if let Some(error) = problems.finish().errors.pop() {
+        return Err(error.message);
+    }
+    debug_assert!(node.is_some(), "a failed parse reports its cause");
+    Ok(node.map_or(Data::Null, |node| moved(&node, place)))
+}
+
+/// A copy in which every value is at `place`, so that its errors point to the cell.
+fn moved(node: &Node, place: &FilePosition) -> Data {
+    let child = |node: &Arc<Node>| Node::new(place.clone(), moved(node, place));
+    match &node.data {
+        Data::List(items) => Data::List(items.iter().map(child).collect()),
+        Data::Map(entries) => {
+            let entries = entries.iter().map(|(key, node)| (key.clone(), child(node)));
+            Data::Map(entries.collect())
+        }
+        scalar => scalar.clone(),
     }
 }

@@ -4,20 +4,39 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::config::Files;
+use crate::config::document::text::BYTE_ORDER_MARK;
 use crate::config::document::{At, FilePosition, Problems};
 
 /// The header is looked for in this many rows.
 const MAX_PREAMBLE: usize = 50;
+/// In the order in which they are tried.
+const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
+const ZERO_WIDTH_SPACE: char = '\u{200B}';
 
 pub struct SheetRow {
     /// As a spreadsheet numbers it.
     pub number: usize,
     pub cells: Vec<String>,
+    /// A quotation mark was left open, so a cell holds what look like further rows.
+    has_open_quote: bool,
 }
 
 impl SheetRow {
     pub fn cell(&self, column: usize) -> &str {
         self.cells.get(column).map_or("", String::as_str)
+    }
+
+    /// The cells as the names of columns.
+    pub fn normalised(&self) -> Vec<String> {
+        self.cells.iter().map(|cell| normalise(cell)).collect()
+    }
+
+    fn is_blank(&self) -> bool {
+        self.cells.iter().all(String::is_empty)
+    }
+
+    fn is_comment(&self) -> bool {
+        self.cell(0).starts_with('#') && self.cells[1..].iter().all(String::is_empty)
     }
 }
 
@@ -30,7 +49,7 @@ pub struct Sheet<'a> {
 }
 
 /// A header in lower case, with words joined by `_` and any remark in brackets left out.
-pub fn normalise(header: &str) -> String {
+fn normalise(header: &str) -> String {
     let plain = header
         .split(['(', '['])
         .next()
@@ -43,59 +62,62 @@ pub fn normalise(header: &str) -> String {
         .join("_")
 }
 
-/// Each row that is not blank, and whether a quotation mark in it was left open.
-fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = (SheetRow, bool)> {
+/// Each row that is not blank.
+fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = SheetRow> {
     let reader = csv::ReaderBuilder::new()
         .has_headers(false)
         .flexible(true)
         .delimiter(delimiter)
         .from_reader(text.as_bytes());
-    let rows = reader
+    reader
         .into_records()
         .map_while(Result::ok)
-        .map(move |record| {
-            let (start, line) = record.position().map_or((0, 0), |position| {
-                (position.byte() as usize, position.line() as usize)
-            });
-            // The reader counts from before any empty lines that it skipped.
-            let number = line
-                + text[start..]
-                    .bytes()
-                    .take_while(|&byte| byte == b'\n')
-                    .count();
-            let swallowed = |cell: &str| {
-                cell.contains('\n')
-                    && cell
-                        .lines()
-                        .skip(1)
-                        .any(|line| line.matches(delimiter as char).count() >= 2)
-            };
-            let unclosed = record.iter().any(swallowed);
-            // A space after the delimiter hides a quotation mark from the reader.
-            let clean = |cell: &str| {
-                let quoted = cell
-                    .strip_prefix(" \"")
-                    .and_then(|rest| rest.trim_end().strip_suffix('"'));
-                quoted
-                    .unwrap_or(cell)
-                    .trim_matches(|c: char| {
-                        c.is_whitespace() || matches!(c, '\u{FEFF}' | '\u{200B}')
-                    })
-                    .to_string()
-            };
-            (
-                SheetRow {
-                    number,
-                    cells: record.iter().map(clean).collect(),
-                },
-                unclosed,
-            )
-        });
-    rows.filter(|(row, _)| row.cells.iter().any(|cell| !cell.is_empty()))
+        .map(move |record| SheetRow {
+            number: row_number(text, &record),
+            cells: record.iter().map(clean).collect(),
+            has_open_quote: record.iter().any(|cell| holds_rows(cell, delimiter)),
+        })
+        .filter(|row| !row.is_blank())
+}
+
+fn row_number(text: &str, record: &csv::StringRecord) -> usize {
+    let Some(position) = record.position() else {
+        return 0;
+    };
+    // The reader counts from before any empty lines that it skipped.
+    let rest = &text[position.byte() as usize..];
+    let skipped = rest.bytes().take_while(|&byte| byte == b'\n').count();
+    position.line() as usize + skipped
+}
+
+/// Wrapped text may have a delimiter on a later line, but hardly two.
+fn holds_rows(cell: &str, delimiter: u8) -> bool {
+    let mut later_lines = cell.lines().skip(1);
+    later_lines.any(|line| line.matches(char::from(delimiter)).count() >= 2)
+}
+
+fn clean(cell: &str) -> String {
+    // A space after the delimiter hides a quotation mark from the reader.
+    let quoted = cell
+        .strip_prefix(" \"")
+        .and_then(|rest| rest.trim_end().strip_suffix('"'));
+    let is_invisible =
+        |c: char| c.is_whitespace() || matches!(c, BYTE_ORDER_MARK | ZERO_WIDTH_SPACE);
+    quoted.unwrap_or(cell).trim_matches(is_invisible).into()
+}
+
+/// The first delimiter that gives a header, and the number of rows before that.
+fn find_header(text: &str, is_header: fn(&[String]) -> bool) -> Option<(u8, usize)> {
+    DELIMITERS.into_iter().find_map(|delimiter| {
+        let mut candidates = rows(text, delimiter).take(MAX_PREAMBLE);
+        let preamble = candidates.position(|row| is_header(&row.normalised()))?;
+        Some((delimiter, preamble))
+    })
 }
 
 impl<'a> Sheet<'a> {
-    /// Reads the file that the key at `at` names. Its header is the first row whose normalised cells pass `is_header`.
+    /// Reads the file that the key at `at` names. Its header is the first row whose normalised
+    /// cells pass `is_header`.
     pub fn read(
         at: &At<'a>,
         files: &Files,
@@ -104,72 +126,48 @@ impl<'a> Sheet<'a> {
         wanted: &str,
     ) -> Option<Self> {
         let file: Arc<str> = files.folder.join(path).display().to_string().into();
-        let text = at.check(
-            files
-                .text(Path::new(path), &file, at.problems)
-                .map_err(|cause| format!("{path}: {cause}")),
-        )?;
-        let header_at = |delimiter| {
-            let found = |(row, _): (SheetRow, bool)| {
-                is_header(
-                    &row.cells
-                        .iter()
-                        .map(|cell| normalise(cell))
-                        .collect::<Vec<_>>(),
-                )
-            };
-            Some((
-                rows(&text, delimiter).take(MAX_PREAMBLE).position(found)?,
-                delimiter,
-            ))
-        };
-        let Some((position, delimiter)) = [b',', b';', b'\t', b'|'].into_iter().find_map(header_at)
-        else {
-            let place = FilePosition {
-                file,
-                line: 1,
-                ..FilePosition::default()
-            };
-            at.problems.error(
-                &place,
-                "",
-                format!("no header row was found; add one with {wanted}, separated by commas or semicolons"),
+        let text = files.text(Path::new(path), &file, at.problems);
+        let text = at.check(text.map_err(|cause| format!("{path}: {cause}")))?;
+        let Some((delimiter, preamble)) = find_header(&text, is_header) else {
+            let message = format!(
+                "no header row was found; add one with {wanted}, separated by commas or semicolons"
             );
+            at.problems
+                .error(&FilePosition::line(&file, 1), "", message);
             return None;
         };
-        let mut all = rows(&text, delimiter).skip(position);
+        let mut table = rows(&text, delimiter).skip(preamble);
+        let header = table.next()?;
         let mut sheet = Self {
             delimiter,
-            header: all.next()?.0,
+            header,
             rows: Vec::new(),
             file,
             problems: at.problems,
         };
-        // Files that were joined repeat their header.
-        for (row, unclosed) in all
-            .filter(|(row, _)| row.cells != sheet.header.cells)
-            .collect::<Vec<_>>()
-        {
-            if unclosed {
-                sheet.error(
-                    &row,
-                    0,
-                    "a quotation mark in this row is not closed, and swallows the next rows; close it",
-                );
-            } else if let Some(extra) = (sheet.header.cells.len()..row.cells.len())
-                .find(|&column| !row.cell(column).is_empty())
-            {
-                sheet.error(
-                    &row,
-                    extra,
-                    "the row has more cells than the header; put quotes round a value that has a delimiter in it",
-                );
-            } else if !(row.cell(0).starts_with('#') && row.cells[1..].iter().all(String::is_empty))
-            {
-                sheet.rows.push(row);
-            }
+        for row in table {
+            sheet.add_row(row);
         }
         Some(sheet)
+    }
+
+    fn add_row(&mut self, row: SheetRow) {
+        // Files that were joined repeat their header.
+        if row.cells == self.header.cells {
+            return;
+        }
+        let mut beyond_header = self.header.cells.len()..row.cells.len();
+        if row.has_open_quote {
+            let message =
+                "a quotation mark in this row is not closed, and swallows the next rows; close it";
+            self.error(&row, 0, message);
+        } else if let Some(extra) = beyond_header.find(|&column| !row.cell(column).is_empty()) {
+            let message = "the row has more cells than the header; put quotes round a value that \
+                           has a delimiter in it";
+            self.error(&row, extra, message);
+        } else if !row.is_comment() {
+            self.rows.push(row);
+        }
     }
 
     pub fn place(&self, row: &SheetRow, column: Option<usize>) -> FilePosition {
@@ -199,7 +197,8 @@ impl<'a> Sheet<'a> {
     }
 }
 
-/// Whether a spreadsheet would take the text for a formula, or strip the apostrophe that guards one.
+/// Whether a spreadsheet would take the text for a formula, or strip the apostrophe that guards
+/// one.
 fn needs_guard(text: &str) -> bool {
     text.trim_start_matches('\'')
         .starts_with(['=', '+', '-', '@', '\t', '\r'])

@@ -1,11 +1,17 @@
 //! A position in a document, from which to read, descend and complain.
 
+use std::fmt::Display;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
 
 use super::{Data, Node, Problems, de};
 
+/// A value, the path of keys that leads to it, and where to report what is wrong with it.
+///
+/// Readers do not stop at an error. They report it here and return `None`, so `None` means "absent,
+/// or reported already", and a caller adds no error of its own. A reader with several keys reads
+/// them all before its first `?`, so that each has its say.
 #[derive(Clone)]
 pub struct At<'a> {
     /// For a key that is absent, a null in its parent's place.
@@ -82,7 +88,8 @@ impl<'a> At<'a> {
         }
     }
 
-    /// Reads the value and reports everything that is wrong with it. A key that is wrong is read as absent.
+    /// Reads the value and reports everything that is wrong with it. A key that is wrong is read as
+    /// absent.
     pub fn read<T: DeserializeOwned>(&self) -> Option<T> {
         de::read(&self.node, &self.path, self.problems)
     }
@@ -99,27 +106,43 @@ impl<'a> At<'a> {
 
     /// Complains of each of `keys` that is present.
     pub fn forbid(&self, keys: &[&str], reason: &str) {
-        keys.iter()
-            .filter(|key| self.has(key))
-            .for_each(|key| self.key(key).error(format!("{reason}; remove it")));
+        for key in keys {
+            if self.has(key) {
+                self.key(key).error(format!("{reason}; remove it"));
+            }
+        }
+    }
+
+    /// Complains if more than one of `keys` is present.
+    pub fn at_most_one_of(&self, keys: &[&'static str]) -> Option<&'static str> {
+        let mut present = keys.iter().filter(|key| self.has(key));
+        let first = present.next()?;
+        if let Some(second) = present.next() {
+            self.key(second)
+                .error(format!("this cannot go with `{first}`; keep one of them"));
+            return None;
+        }
+        Some(first)
     }
 
     /// The one of `keys` that is present.
     pub fn one_of(&self, keys: &[&'static str]) -> Option<&'static str> {
-        match keys.iter().filter(|key| self.has(key)).collect::<Vec<_>>()[..] {
-            [key] => return Some(key),
-            [] => self
-                .key(keys[0])
-                .error(format!("one of {} is required; add one", keys.join(", "))),
-            [first, second, ..] => self
-                .key(second)
-                .error(format!("this cannot go with `{first}`; keep one of them")),
+        if !keys.iter().any(|key| self.has(key)) {
+            self.key(keys[0])
+                .error(format!("one of {} is required; add one", keys.join(", ")));
         }
-        None
+        self.at_most_one_of(keys)
     }
 
-    pub fn check<T>(&self, result: Result<T, impl Into<String>>) -> Option<T> {
-        result.map_err(|message| self.error(message)).ok()
+    /// The value, or `None` after reporting the error here.
+    pub fn check<T>(&self, result: Result<T, impl Display>) -> Option<T> {
+        match result {
+            Ok(value) => Some(value),
+            Err(error) => {
+                self.error(error.to_string());
+                None
+            }
+        }
     }
 
     /// An error has been reported here already.

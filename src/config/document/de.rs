@@ -1,5 +1,5 @@
-//! Feeds a tree to serde. Serde stops at the first error, so a key that fails is reported, set aside, and the rest
-//! is read again, until everything wrong has been told.
+//! Feeds a tree to serde. Serde stops at the first error, so a key that fails is reported, set
+//! aside, and the rest is read again, until everything wrong has been told.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -8,8 +8,13 @@ use std::sync::Arc;
 use serde::de::value::{MapAccessDeserializer, StrDeserializer};
 use serde::de::{self, DeserializeOwned, DeserializeSeed, Visitor};
 
-use super::{Data, FilePosition, Node, Problems, suggest};
+use super::{Data, FilePosition, Node, NodeId, Problems, suggest};
 use crate::config::scalars::{boolean, integer};
+
+/// Numbers are held as `f64`, in which every whole number up to this is exact.
+const MAX_EXACT: f64 = 9e15;
+/// The characters of a wrong value that a message quotes.
+const MAX_QUOTED: usize = 60;
 
 pub(super) fn join(path: &str, key: &str) -> String {
     if path.is_empty() {
@@ -26,66 +31,79 @@ pub(super) fn read<T: DeserializeOwned>(
 ) -> Option<T> {
     let mut skipped = HashSet::new();
     loop {
-        let error = match T::deserialize(NodeDeserializer {
+        let deserializer = NodeDeserializer {
             node,
             path: path.into(),
             skipped: &skipped,
             problems,
-        }) {
+        };
+        let ReadError { cause, culprit } = match T::deserialize(deserializer) {
             Ok(value) => return Some(value),
             Err(error) => error,
         };
-        let (place, key) = error
-            .at
-            .as_ref()
-            .map_or((&node.place, path), |at| (&at.place, &at.path));
-        if !error.message.is_empty() {
-            problems.error(place, key, error.message);
-        }
-        if !skipped.insert(error.at?.entry) || problems.is_full() {
+        let Some(culprit) = culprit else {
+            // The value is wrong as a whole, so there is nothing to set aside.
+            cause.report(&node.place, path, problems);
+            return None;
+        };
+        cause.report(&culprit.node.place, &culprit.path, problems);
+        let is_progress = skipped.insert(culprit.node.id());
+        if !is_progress || problems.is_full() {
             return None;
         }
     }
 }
 
-#[derive(Debug)]
-struct Location {
-    place: FilePosition,
-    path: String,
-    /// The identity of the map value to set aside.
-    entry: usize,
-}
-
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("{cause}")]
 struct ReadError {
-    /// Empty if the cause has been reported already.
-    message: String,
-    missing: Option<&'static str>,
-    at: Option<Box<Location>>,
+    cause: ReadCause,
+    culprit: Option<Culprit>,
 }
 
-impl fmt::Display for ReadError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.message)
+/// The innermost key whose value failed, which is the one to set aside.
+#[derive(Debug)]
+struct Culprit {
+    node: Arc<Node>,
+    path: String,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum ReadCause {
+    #[error("{0}")]
+    Wrong(String),
+    /// Serde misses a key. The group that it belongs to decides whether it is really absent.
+    #[error("`{0}` is required here; add it")]
+    Missing(&'static str),
+    /// It follows from a key that was reported and set aside.
+    #[error("reported already")]
+    Reported,
+}
+
+impl ReadCause {
+    fn report(&self, place: &FilePosition, path: &str, problems: &Problems) {
+        if !matches!(self, Self::Reported) {
+            problems.error(place, path, self.to_string());
+        }
     }
 }
 
-impl std::error::Error for ReadError {}
+impl From<ReadCause> for ReadError {
+    fn from(cause: ReadCause) -> Self {
+        Self {
+            cause,
+            culprit: None,
+        }
+    }
+}
 
 impl de::Error for ReadError {
     fn custom<T: fmt::Display>(message: T) -> Self {
-        Self {
-            message: message.to_string(),
-            missing: None,
-            at: None,
-        }
+        ReadCause::Wrong(message.to_string()).into()
     }
 
     fn missing_field(field: &'static str) -> Self {
-        Self {
-            missing: Some(field),
-            ..Self::custom(format_args!("`{field}` is required here; add it"))
-        }
+        ReadCause::Missing(field).into()
     }
 
     fn unknown_variant(variant: &str, expected: &'static [&'static str]) -> Self {
@@ -100,18 +118,14 @@ impl de::Error for ReadError {
 struct NodeDeserializer<'a> {
     node: &'a Arc<Node>,
     path: String,
-    skipped: &'a HashSet<usize>,
+    skipped: &'a HashSet<NodeId>,
     problems: &'a Problems,
-}
-
-fn identity(node: &Arc<Node>) -> usize {
-    Arc::as_ptr(node) as usize
 }
 
 impl<'a> NodeDeserializer<'a> {
     fn expected(&self, wanted: &str) -> ReadError {
         let found = match (&self.node.data, self.node.text()) {
-            (_, Some(text)) => format!("{:?}", text.chars().take(60).collect::<String>()),
+            (_, Some(text)) => format!("{:?}", text.chars().take(MAX_QUOTED).collect::<String>()),
             (Data::List(_), _) => "a list".into(),
             (Data::Null, _) => "nothing".into(),
             _ => "a group of keys".into(),
@@ -119,6 +133,17 @@ impl<'a> NodeDeserializer<'a> {
         de::Error::custom(format_args!("found {found}; write {wanted}"))
     }
 
+    fn whole_number(&self, least: f64, most: f64) -> Result<i64, ReadError> {
+        let least = least.max(-MAX_EXACT);
+        let most = most.min(MAX_EXACT);
+        match self.number().filter(|number| number.fract() == 0.0) {
+            Some(number) if (least..=most).contains(&number) => Ok(number as i64),
+            Some(_) => Err(self.expected(&format!("a whole number from {least} to {most}"))),
+            None => Err(self.expected("a whole number")),
+        }
+    }
+
+    /// Text counts too, since every cell of a CSV file is text.
     fn number(&self) -> Option<f64> {
         let number = match &self.node.data {
             Data::Number(number, _) => Some(*number),
@@ -132,7 +157,7 @@ impl<'a> NodeDeserializer<'a> {
 
     fn entries(self, keep: impl Fn(&str) -> bool) -> Entries<'a> {
         let wanted = |(key, node): &&(String, Arc<Node>)| {
-            keep(key) && node.data != Data::Null && !self.skipped.contains(&identity(node))
+            keep(key) && node.data != Data::Null && !self.skipped.contains(&node.id())
         };
         Entries {
             rest: self.node.entries().iter().filter(wanted).rev().collect(),
@@ -144,12 +169,7 @@ impl<'a> NodeDeserializer<'a> {
 macro_rules! whole_numbers {
     ($($method:ident $type:ty,)*) => {$(
         fn $method<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
-            let (least, most) = ((<$type>::MIN as f64).max(-9e15), (<$type>::MAX as f64).min(9e15));
-            match self.number().filter(|number| number.fract() == 0.0) {
-                Some(number) if (least..=most).contains(&number) => visitor.visit_i64(number as i64),
-                Some(_) => Err(self.expected(&format!("a whole number from {least} to {most}"))),
-                None => Err(self.expected("a whole number")),
-            }
+            visitor.visit_i64(self.whole_number(<$type>::MIN as f64, <$type>::MAX as f64)?)
         }
     )*};
 }
@@ -157,34 +177,38 @@ macro_rules! whole_numbers {
 impl<'de> de::Deserializer<'de> for NodeDeserializer<'_> {
     type Error = ReadError;
 
-    whole_numbers! { deserialize_u8 u8, deserialize_u16 u16, deserialize_u32 u32, deserialize_u64 u64, deserialize_i64 i64, }
+    whole_numbers! {
+        deserialize_u8 u8,
+        deserialize_u16 u16,
+        deserialize_u32 u32,
+        deserialize_u64 u64,
+        deserialize_i64 i64,
+    }
 
     serde::forward_to_deserialize_any! {
-        i8 i16 i32 f32 char str string bytes byte_buf unit unit_struct newtype_struct tuple tuple_struct identifier
+        i8 i16 i32 f32 char str string bytes byte_buf
+        unit unit_struct newtype_struct tuple tuple_struct identifier
     }
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
-        visitor.visit_str(
-            self.node
-                .text()
-                .ok_or_else(|| self.expected("a single value"))?,
-        )
+        match self.node.text() {
+            Some(text) => visitor.visit_str(text),
+            None => Err(self.expected("a single value")),
+        }
     }
 
     fn deserialize_bool<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
-        visitor.visit_bool(
-            self.node
-                .text()
-                .and_then(boolean)
-                .ok_or_else(|| self.expected("true or false"))?,
-        )
+        match self.node.text().and_then(boolean) {
+            Some(value) => visitor.visit_bool(value),
+            None => Err(self.expected("true or false")),
+        }
     }
 
     fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
-        visitor.visit_f64(
-            self.number()
-                .ok_or_else(|| self.expected("a number, such as 0.5"))?,
-        )
+        match self.number() {
+            Some(number) => visitor.visit_f64(number),
+            None => Err(self.expected("a number, such as 0.5")),
+        }
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
@@ -196,6 +220,7 @@ impl<'de> de::Deserializer<'de> for NodeDeserializer<'_> {
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, ReadError> {
+        // One item by itself stands for a list of one.
         let items = if let Data::List(items) = &self.node.data {
             items
         } else {
@@ -227,27 +252,24 @@ impl<'de> de::Deserializer<'de> for NodeDeserializer<'_> {
                 fields.first().unwrap_or(&"key")
             )));
         }
-        for (key, value) in node
-            .entries()
-            .iter()
-            .filter(|(key, _)| !fields.contains(&key.as_str()))
-        {
-            let message = format!("unknown key; {}", suggest(key, fields.iter().copied()));
-            self.problems
-                .error(&value.place, &join(&self.path, key), message);
+        for (key, value) in node.entries() {
+            if !fields.contains(&key.as_str()) {
+                let message = format!("unknown key; {}", suggest(key, fields.iter().copied()));
+                self.problems
+                    .error(&value.place, &join(&self.path, key), message);
+            }
         }
-        visitor
-            .visit_map(self.entries(|key| fields.contains(&key)))
-            .map_err(|mut error| {
-                if error
-                    .missing
-                    .take()
-                    .is_some_and(|field| node.get(field).is_some())
-                {
-                    error.message.clear();
-                }
-                error
-            })
+        let mut result = visitor.visit_map(self.entries(|key| fields.contains(&key)));
+        if let Err(error) = &mut result
+            && let ReadCause::Missing(field) = error.cause
+        {
+            // A key that is there, and yet missed, was set aside.
+            error.cause = match node.get(field) {
+                Some(_) => ReadCause::Reported,
+                None => ReadCause::Wrong(error.cause.to_string()),
+            };
+        }
+        result
     }
 
     fn deserialize_enum<V: Visitor<'de>>(
@@ -258,8 +280,8 @@ impl<'de> de::Deserializer<'de> for NodeDeserializer<'_> {
     ) -> Result<V::Value, ReadError> {
         match (self.node.text(), self.node.entries()) {
             (Some(text), _) => visitor.visit_enum(StrDeserializer::new(text)),
-            (None, [(_, only)]) if self.skipped.contains(&identity(only)) => {
-                Err(de::Error::custom(""))
+            (None, [(_, only)]) if self.skipped.contains(&only.id()) => {
+                Err(ReadCause::Reported.into())
             }
             (None, [_]) => visitor.visit_enum(MapAccessDeserializer::new(self.entries(|_| true))),
             _ => Err(self.expected(&format!("exactly one of {}", variants.join(", ")))),
@@ -279,15 +301,14 @@ impl<'de> de::SeqAccess<'de> for Items<'_> {
         &mut self,
         seed: T,
     ) -> Result<Option<T::Value>, ReadError> {
-        self.rest
-            .next()
-            .map(|node| {
-                seed.deserialize(NodeDeserializer {
-                    node,
-                    ..self.parent.clone()
-                })
-            })
-            .transpose()
+        let Some(node) = self.rest.next() else {
+            return Ok(None);
+        };
+        let item = NodeDeserializer {
+            node,
+            ..self.parent.clone()
+        };
+        seed.deserialize(item).map(Some)
     }
 }
 
@@ -304,33 +325,31 @@ impl<'de> de::MapAccess<'de> for Entries<'_> {
         &mut self,
         seed: K,
     ) -> Result<Option<K::Value>, ReadError> {
-        self.rest
-            .last()
-            .map(|(key, _)| seed.deserialize(StrDeserializer::new(key)))
-            .transpose()
+        let Some((key, _)) = self.rest.last() else {
+            return Ok(None);
+        };
+        seed.deserialize(StrDeserializer::new(key)).map(Some)
     }
 
     fn next_value_seed<V: DeserializeSeed<'de>>(&mut self, seed: V) -> Result<V::Value, ReadError> {
         let (key, node) = self
             .rest
             .pop()
-            .ok_or_else(|| de::Error::custom("a value is missing"))?;
+            .ok_or_else(|| ReadCause::Wrong("a value is missing".into()))?;
         let path = || join(&self.parent.path, key);
-        seed.deserialize(NodeDeserializer {
+        let mut result = seed.deserialize(NodeDeserializer {
             node,
             path: path(),
-            skipped: self.parent.skipped,
-            problems: self.parent.problems,
-        })
-        .map_err(|mut error| {
-            error.at.get_or_insert_with(|| {
-                Box::new(Location {
-                    place: node.place.clone(),
-                    path: path(),
-                    entry: identity(node),
-                })
+            ..self.parent
+        });
+        if let Err(error) = &mut result
+            && error.culprit.is_none()
+        {
+            error.culprit = Some(Culprit {
+                node: node.clone(),
+                path: path(),
             });
-            error
-        })
+        }
+        result
     }
 }

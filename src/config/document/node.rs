@@ -13,6 +13,20 @@ pub struct FilePosition {
     pub cell: Option<Arc<str>>,
 }
 
+impl FilePosition {
+    pub fn whole_file(file: &Arc<str>) -> Self {
+        Self::line(file, 0)
+    }
+
+    pub fn line(file: &Arc<str>, line: usize) -> Self {
+        Self {
+            file: file.clone(),
+            line,
+            ..Self::default()
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub enum Data {
     Null,
@@ -24,15 +38,24 @@ pub enum Data {
     Map(Vec<(String, Arc<Node>)>),
 }
 
+/// A value of a file. Nodes are shared, as between a profile and the outstations that use it.
 #[derive(Debug, PartialEq)]
 pub struct Node {
     pub place: FilePosition,
     pub data: Data,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct NodeId(usize);
+
 impl Node {
     pub fn new(place: FilePosition, data: Data) -> Arc<Self> {
         Arc::new(Self { place, data })
+    }
+
+    /// Tells one node from another of the same content, for as long as it is alive.
+    pub fn id(self: &Arc<Self>) -> NodeId {
+        NodeId(Arc::as_ptr(self) as usize)
     }
 
     pub fn entries(&self) -> &[(String, Arc<Self>)] {
@@ -65,18 +88,20 @@ impl Node {
         let (Data::Map(below), Data::Map(above)) = (&base.data, &over.data) else {
             return over.clone();
         };
-        let kept = below
+        let is_replaced = |key: &String| above.iter().any(|(other, _)| other == key);
+        let mut entries: Vec<_> = below
             .iter()
-            .filter(|(key, _)| above.iter().all(|(other, _)| other != key))
-            .cloned();
-        let laid = above.iter().map(|(key, node)| {
-            (
-                key.clone(),
-                base.get(key)
-                    .map_or(node.clone(), |under| Self::merge(under, node)),
-            )
-        });
-        Self::new(over.place.clone(), Data::Map(kept.chain(laid).collect()))
+            .filter(|(key, _)| !is_replaced(key))
+            .cloned()
+            .collect();
+        for (key, node) in above {
+            let merged = match base.get(key) {
+                Some(under) => Self::merge(under, node),
+                None => node.clone(),
+            };
+            entries.push((key.clone(), merged));
+        }
+        Self::new(over.place.clone(), Data::Map(entries))
     }
 
     /// The value on one line, as both YAML and JSON read it.
@@ -87,14 +112,10 @@ impl Node {
             Data::Bool(value) => value.to_string(),
             Data::Number(number, _) => number.to_string(),
             Data::Text(text) => quoted(text),
-            Data::List(items) => format!(
-                "[{}]",
-                items
-                    .iter()
-                    .map(|item| item.flow())
-                    .collect::<Vec<_>>()
-                    .join(", ")
-            ),
+            Data::List(items) => {
+                let items: Vec<_> = items.iter().map(|item| item.flow()).collect();
+                format!("[{}]", items.join(", "))
+            }
             Data::Map(entries) => {
                 let entries: Vec<_> = entries
                     .iter()

@@ -8,6 +8,14 @@ use super::FilePosition;
 
 /// Reading stops here: by then the file has one fault many times over.
 const MAX_ERRORS: usize = 200;
+/// Bounds on the work of one suggestion: the names that are compared, and the characters of the
+/// wrong one.
+const MAX_CANDIDATES: usize = 2000;
+const MAX_COMPARED: usize = 100;
+/// The Jaro-Winkler likeness above which a name is taken for a misspelling of another.
+const MISSPELLING: f64 = 0.8;
+/// More names than this are not listed.
+const MAX_LISTED: usize = 40;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Problem {
@@ -19,120 +27,127 @@ pub struct Problem {
 
 impl fmt::Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let line = if self.place.line > 0 {
-            format!(":{}", self.place.line)
-        } else {
-            String::new()
-        };
+        let mut text = self.place.file.to_string();
+        if self.place.line > 0 {
+            text += &format!(":{}", self.place.line);
+        }
         let key = self.place.cell.as_deref().unwrap_or(&self.key);
-        let text = format!(
-            "{}{line}: {key}{}{}",
-            self.place.file,
-            if key.is_empty() { "" } else { ": " },
-            self.message
-        );
+        if !key.is_empty() {
+            text += &format!(": {key}");
+        }
+        text += &format!(": {}", self.message);
         // The file's own text is quoted here, and must not start a line or drive a terminal.
-        text.chars().try_for_each(|c| {
-            if c.is_control() {
-                write!(f, "{}", c.escape_default())
+        for character in text.chars() {
+            if character.is_control() {
+                write!(f, "{}", character.escape_default())?;
             } else {
-                write!(f, "{c}")
+                write!(f, "{character}")?;
             }
-        })
+        }
+        Ok(())
     }
 }
 
+/// Problems of one severity. Each key keeps only its first, since a fault in a fleet or a profile
+/// is met many times.
 #[derive(Debug, Default)]
-pub struct Problems {
-    errors: RefCell<Vec<Problem>>,
-    warnings: RefCell<Vec<Problem>>,
-    /// A fault in a fleet or a profile is met many times, and told once.
-    seen: RefCell<HashSet<(FilePosition, String, bool)>>,
+struct ProblemList {
+    told: Vec<Problem>,
+    seen: HashSet<(FilePosition, String)>,
 }
 
-impl Problems {
-    pub fn error(&self, place: &FilePosition, key: &str, message: impl Into<String>) {
-        if !self.is_full() && self.is_new(place, key, true) {
-            self.errors.borrow_mut().push(Problem {
+impl ProblemList {
+    fn add(&mut self, place: &FilePosition, key: &str, message: String) {
+        if self.is_full() {
+            return;
+        }
+        let is_new = self.seen.insert(identity(place, key));
+        if is_new {
+            self.told.push(Problem {
                 place: place.clone(),
                 key: key.into(),
-                message: message.into(),
-            });
-        }
-    }
-
-    pub fn warn(&self, place: &FilePosition, key: &str, message: impl Into<String>) {
-        if self.warnings.borrow().len() < MAX_ERRORS && self.is_new(place, key, false) {
-            self.warnings.borrow_mut().push(Problem {
-                place: place.clone(),
-                key: key.into(),
-                message: message.into(),
-            });
-        }
-    }
-
-    pub fn has_error(&self, place: &FilePosition, key: &str) -> bool {
-        self.is_full() || self.seen.borrow().contains(&identity(place, key, true))
-    }
-
-    pub fn has_errors_in(&self, file: &str) -> bool {
-        self.errors
-            .borrow()
-            .iter()
-            .any(|error| *error.place.file == *file)
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.errors.borrow().len() >= MAX_ERRORS
-    }
-
-    /// The errors and the warnings, each in the order of the files.
-    pub fn finish(self) -> (Vec<Problem>, Vec<Problem>) {
-        let (mut errors, mut warnings) = (self.errors.into_inner(), self.warnings.into_inner());
-        errors.sort();
-        warnings.sort();
-        if let Some(last) = errors.last().filter(|_| errors.len() >= MAX_ERRORS) {
-            let (place, message) = (
-                FilePosition {
-                    file: last.place.file.clone(),
-                    ..FilePosition::default()
-                },
-                format!("stopped after {MAX_ERRORS} errors"),
-            );
-            errors.push(Problem {
-                place,
-                key: String::new(),
                 message,
             });
         }
-        (errors, warnings)
     }
 
-    fn is_new(&self, place: &FilePosition, key: &str, error: bool) -> bool {
-        self.seen.borrow_mut().insert(identity(place, key, error))
+    fn is_full(&self) -> bool {
+        self.told.len() >= MAX_ERRORS
+    }
+
+    fn into_sorted(mut self) -> Vec<Problem> {
+        self.told.sort();
+        self.told
     }
 }
 
 /// Leaves out the path to the key, which differs between the users of one profile.
-fn identity(place: &FilePosition, key: &str, error: bool) -> (FilePosition, String, bool) {
-    (
-        place.clone(),
-        key.rsplit('.').next().unwrap_or(key).into(),
-        error,
-    )
+fn identity(place: &FilePosition, key: &str) -> (FilePosition, String) {
+    let last_key = key.rsplit('.').next().unwrap_or(key);
+    (place.clone(), last_key.into())
+}
+
+/// Every reader reports here and goes on, and `finish` then says whether the whole was right.
+#[derive(Debug, Default)]
+pub struct Problems {
+    errors: RefCell<ProblemList>,
+    warnings: RefCell<ProblemList>,
+}
+
+/// What was reported, in the order of the files.
+pub struct Findings {
+    pub errors: Vec<Problem>,
+    pub warnings: Vec<Problem>,
+}
+
+impl Problems {
+    pub fn error(&self, place: &FilePosition, key: &str, message: impl Into<String>) {
+        self.errors.borrow_mut().add(place, key, message.into());
+    }
+
+    pub fn warn(&self, place: &FilePosition, key: &str, message: impl Into<String>) {
+        self.warnings.borrow_mut().add(place, key, message.into());
+    }
+
+    pub fn has_error(&self, place: &FilePosition, key: &str) -> bool {
+        self.is_full() || self.errors.borrow().seen.contains(&identity(place, key))
+    }
+
+    pub fn has_errors_in(&self, file: &str) -> bool {
+        let errors = self.errors.borrow();
+        errors.told.iter().any(|error| *error.place.file == *file)
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.errors.borrow().is_full()
+    }
+
+    pub fn finish(self) -> Findings {
+        let was_cut_short = self.is_full();
+        let mut errors = self.errors.into_inner().into_sorted();
+        if was_cut_short && let Some(last) = errors.last() {
+            errors.push(Problem {
+                place: FilePosition::whole_file(&last.place.file),
+                key: String::new(),
+                message: format!("stopped after {MAX_ERRORS} errors"),
+            });
+        }
+        let warnings = self.warnings.into_inner().into_sorted();
+        Findings { errors, warnings }
+    }
 }
 
 /// A remedy for a name that is not among `known`: the nearest one, or else the list.
 pub fn suggest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    let mut known: Vec<&str> = known.into_iter().take(2000).collect();
+    let mut known: Vec<&str> = known.into_iter().take(MAX_CANDIDATES).collect();
     known.sort_unstable();
-    let name: String = name.to_lowercase().chars().take(100).collect();
+    let name: String = name.to_lowercase().chars().take(MAX_COMPARED).collect();
     let likeness = |other: &str| strsim::jaro_winkler(&name, &other.to_lowercase());
-    match known
+    let nearest = known
         .iter()
-        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
-    {
-        Some(nearest) if likeness(nearest) > 0.8 || known.len() > 40 => {
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    match nearest {
+        Some(nearest) if likeness(nearest) > MISSPELLING || known.len() > MAX_LISTED => {
             format!("did you mean `{nearest}`?")
         }
         Some(_) => format!("use one of {}", known.join(", ")),

@@ -1,12 +1,37 @@
 //! Reads a text file however it was saved.
 
-use std::io::Read;
-use std::path::Path;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 /// The largest configuration, point list or recording.
 pub const MAX_FILE: u64 = 32 << 20;
+
+/// How a zip archive (xlsx, ods) and an OLE file (xls) start.
+const WORKBOOK_SIGNATURES: [&[u8]; 2] = [b"PK\x03\x04", b"\xD0\xCF\x11\xE0"];
+pub const BYTE_ORDER_MARK: char = '\u{FEFF}';
+const CTRL_Z: char = '\u{1A}';
+
+#[derive(Debug, thiserror::Error)]
+pub enum TextError {
+    #[error("cannot read {}: {cause}; check the path", path.display())]
+    Unreadable { path: PathBuf, cause: io::Error },
+    #[error(
+        "{} is larger than the limit of {} MiB; split it, or use fleets",
+        path.display(),
+        MAX_FILE >> 20
+    )]
+    TooLarge { path: PathBuf },
+    #[error("this is a workbook or an archive, not text; save the sheet as CSV")]
+    Workbook,
+    #[error("line {line} is not UTF-8, though the rest is; retype its special characters")]
+    MixedEncodings { line: usize },
+    #[error("this is not valid {encoding} text; save it as UTF-8")]
+    Malformed { encoding: &'static str },
+    #[error("line {line} has a NUL character; remove it")]
+    Nul { line: usize },
+}
 
 pub struct DecodedText {
     /// With every line ending as `\n`.
@@ -15,60 +40,53 @@ pub struct DecodedText {
     pub guessed: bool,
 }
 
-pub fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
+pub fn read_bytes(path: &Path) -> Result<Vec<u8>, TextError> {
+    let unreadable = |cause| TextError::Unreadable {
+        path: path.into(),
+        cause,
+    };
+    let file = std::fs::File::open(path).map_err(unreadable)?;
     let mut bytes = Vec::new();
-    std::fs::File::open(path)
-        .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
-        .map_err(|error| format!("cannot read {}: {error}; check the path", path.display()))?;
+    file.take(MAX_FILE + 1)
+        .read_to_end(&mut bytes)
+        .map_err(unreadable)?;
     if bytes.len() as u64 > MAX_FILE {
-        return Err(format!(
-            "{} is larger than the limit of {} MiB; split it, or use fleets",
-            path.display(),
-            MAX_FILE >> 20
-        ));
+        return Err(TextError::TooLarge { path: path.into() });
     }
     Ok(bytes)
 }
 
-pub fn decode(bytes: &[u8]) -> Result<DecodedText, String> {
-    if bytes.starts_with(b"PK\x03\x04") || bytes.starts_with(b"\xD0\xCF\x11\xE0") {
-        return Err("this is a workbook or an archive, not text; save the sheet as CSV".into());
+pub fn decode(bytes: &[u8]) -> Result<DecodedText, TextError> {
+    if WORKBOOK_SIGNATURES
+        .iter()
+        .any(|signature| bytes.starts_with(signature))
+    {
+        return Err(TextError::Workbook);
     }
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [1..=255, 0, _, 0, ..] => (UTF_16LE, 0),
-        [0, 1..=255, 0, ..] => (UTF_16BE, 0),
-        _ if str::from_utf8(bytes).is_ok() => (UTF_8, 0),
-        _ => (WINDOWS_1252, 0),
-    });
-    // Text in a code page almost never holds a UTF-8 sequence by chance, so a file with both is mixed.
-    let unicode = encoding == UTF_8
-        || encoding == WINDOWS_1252 && bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
-    if unicode && let Err(error) = str::from_utf8(bytes) {
-        let line = 1 + bytes[..error.valid_up_to()]
-            .iter()
-            .filter(|&&byte| byte == b'\n')
-            .count();
-        return Err(format!(
-            "line {line} is not UTF-8, though the rest is; retype its special characters"
-        ));
+    let (encoding, mark_length) =
+        Encoding::for_bom(bytes).unwrap_or_else(|| (guess_encoding(bytes), 0));
+    // Text in a code page almost never holds a UTF-8 sequence by chance, so a file with both is
+    // mixed.
+    let has_utf8 = || bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii());
+    let should_be_utf8 = encoding == UTF_8 || (encoding == WINDOWS_1252 && has_utf8());
+    if should_be_utf8 && let Err(error) = str::from_utf8(bytes) {
+        let line = line_after(&bytes[..error.valid_up_to()]);
+        return Err(TextError::MixedEncodings { line });
     }
-    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
-    let text = text.ok_or_else(|| {
-        format!(
-            "this is not valid {} text; save it as UTF-8",
-            encoding.name()
-        )
-    })?;
+    let text = encoding
+        .decode_without_bom_handling_and_without_replacement(&bytes[mark_length..])
+        .ok_or(TextError::Malformed {
+            encoding: encoding.name(),
+        })?;
     if let Some((before, _)) = text.split_once('\0') {
-        return Err(format!(
-            "line {} has a NUL character; remove it",
-            1 + before.matches('\n').count()
-        ));
+        let line = line_after(before.as_bytes());
+        return Err(TextError::Nul { line });
     }
-    // Old Windows tools end a file with Ctrl-Z, and some tools add a second mark to a file that has one.
+    // Old Windows tools end a file with Ctrl-Z, and some tools add a second mark to a file that has
+    // one.
     let text = text
-        .trim_start_matches('\u{FEFF}')
-        .trim_end_matches('\u{1A}');
+        .trim_start_matches(BYTE_ORDER_MARK)
+        .trim_end_matches(CTRL_Z);
     let text = text
         .replace("\r\r\n", "\n")
         .replace("\r\n", "\n")
@@ -77,4 +95,19 @@ pub fn decode(bytes: &[u8]) -> Result<DecodedText, String> {
         text,
         guessed: encoding == WINDOWS_1252,
     })
+}
+
+/// For a file with no byte-order mark. In UTF-16, every other octet of ASCII text is zero.
+fn guess_encoding(bytes: &[u8]) -> &'static Encoding {
+    match bytes {
+        [1..=255, 0, _, 0, ..] => UTF_16LE,
+        [0, 1..=255, 0, ..] => UTF_16BE,
+        _ if str::from_utf8(bytes).is_ok() => UTF_8,
+        _ => WINDOWS_1252,
+    }
+}
+
+/// The number of the line on which the text goes on after `start`.
+fn line_after(start: &[u8]) -> usize {
+    1 + start.iter().filter(|&&byte| byte == b'\n').count()
 }

@@ -1,58 +1,61 @@
 //! The one YAML loader.
 //!
-//! serde_yaml gives the values but not their positions, so a first pass over the text lists those, in the order in
-//! which the values will arrive. That pass also bounds the size of the tree before any alias is expanded.
+//! A file is parsed twice, on purpose. serde_yaml reads the values, and decides what is a number, a
+//! boolean or null. But it cannot do three things that the messages need:
+//!
+//! - It gives a position only with an error, and stops at the first. Most faults here are found
+//!   later, between entries (an unknown channel, an address used twice), and all are told at once,
+//!   each with its line.
+//! - It drops a number's spelling unless text is asked for, which is not known until profiles have
+//!   been merged. A version `1.10` would become `1.1`.
+//! - It limits how often aliases are followed, but not the size of what they expand to.
+//!
+//! So `marks` first lists positions and spellings with saphyr-parser, and bounds the size. Both
+//! parsers meet the values in the order of the text, so the nth value takes the nth mark.
+//! saphyr-parser alone would do, with scalars typed by hand, but reading the file with serde_yaml
+//! is a requirement of the project.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
-use saphyr_parser::{Event, Parser};
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
 
+use super::marks::{self, Mark, YamlError};
 use super::{Data, FilePosition, Node, Problems};
 
-const MAX_VALUES: usize = 4_000_000;
-const MAX_DEPTH: usize = 64;
+/// The key whose value is a group, or a list of groups, to take further keys from.
+const MERGE_KEY: &str = "<<";
 
-/// Where a value starts, and a scalar's spelling.
-#[derive(Clone, Default)]
-struct Mark {
-    line: usize,
-    column: usize,
-    spelling: Option<Arc<str>>,
+/// `None` if the text is not YAML. A wrong key is reported and left out, and still gives a tree.
+pub fn parse(text: &str, file: &Arc<str>, problems: &Problems) -> Option<Arc<Node>> {
+    match build_tree(text, file, problems) {
+        Ok(root) => Some(root),
+        Err(YamlError { line, cause }) => {
+            // A parser often notices a fault on the line after it.
+            let nearby: String = text
+                .lines()
+                .take(line)
+                .skip(line.saturating_sub(2))
+                .collect();
+            let message = format!("{cause}; {}", remedy(&nearby));
+            problems.error(&FilePosition::line(file, line), "", message);
+            None
+        }
+    }
 }
 
-pub fn parse(text: &str, file: &Arc<str>, problems: &Problems) -> Option<Arc<Node>> {
-    let fail = |line: usize, cause: &str| {
-        let place = FilePosition {
-            file: file.clone(),
-            line,
-            ..FilePosition::default()
-        };
-        let nearby: String = text
-            .lines()
-            .take(line)
-            .skip(line.saturating_sub(2))
-            .collect();
-        problems.error(&place, "", format!("{cause}; {}", remedy(&nearby)));
-    };
-    let marks = marks(text)
-        .map_err(|(line, cause)| fail(line, &cause))
-        .ok()?;
+fn build_tree(text: &str, file: &Arc<str>, problems: &Problems) -> Result<Arc<Node>, YamlError> {
     let mut builder = TreeBuilder {
-        marks: marks.into_iter(),
+        marks: marks::scan(text)?.into_iter(),
         file,
         problems,
     };
-    let tree = (&mut builder).deserialize(serde_yaml::Deserializer::from_str(text));
-    tree.map_err(|error| {
-        fail(
-            error.location().map_or(0, |at| at.line()),
-            &error.to_string(),
-        )
+    let tree = builder.deserialize(serde_yaml::Deserializer::from_str(text));
+    tree.map_err(|error| YamlError {
+        line: error.location().map_or(0, |at| at.line()),
+        cause: error.to_string(),
     })
-    .ok()
 }
 
 fn remedy(line: &str) -> &'static str {
@@ -67,63 +70,7 @@ fn remedy(line: &str) -> &'static str {
     }
 }
 
-fn marks(text: &str) -> Result<Vec<Mark>, (usize, String)> {
-    let (mut marks, mut open, mut anchors) = (Vec::<Mark>::new(), Vec::new(), HashMap::new());
-    let mut octets = 0;
-    for event in Parser::new_from_str(text) {
-        let (event, span) =
-            event.map_err(|error| (error.marker().line(), error.info().to_string()))?;
-        let (mark, start) = (
-            Mark {
-                line: span.start.line(),
-                column: span.start.col(),
-                spelling: None,
-            },
-            marks.len(),
-        );
-        let line = mark.line;
-        match event {
-            Event::Scalar(spelling, _, anchor, _) => {
-                anchors.insert(anchor, start..start + 1);
-                marks.push(Mark {
-                    spelling: Some(spelling.into()),
-                    ..mark
-                });
-            }
-            Event::SequenceStart(anchor, _) | Event::MappingStart(anchor, _) => {
-                open.push((anchor, start));
-                marks.push(mark);
-            }
-            Event::SequenceEnd | Event::MappingEnd => {
-                anchors.extend(open.pop().map(|(anchor, first)| (anchor, first..start)))
-            }
-            Event::Alias(anchor) => marks.extend_from_within(
-                anchors
-                    .get(&anchor)
-                    .cloned()
-                    .ok_or((line, "an alias contains itself".into()))?,
-            ),
-            _ => {}
-        }
-        octets += marks[start..]
-            .iter()
-            .map(|mark| mark.spelling.as_deref().map_or(0, str::len))
-            .sum::<usize>();
-        if marks.len() > MAX_VALUES
-            || open.len() > MAX_DEPTH
-            || octets as u64 > 4 * super::text::MAX_FILE
-        {
-            return Err((
-                line,
-                format!(
-                    "the file expands past the limit of {MAX_VALUES} values or {MAX_DEPTH} levels"
-                ),
-            ));
-        }
-    }
-    Ok(marks)
-}
-
+/// Pairs each value from serde_yaml with the next mark.
 struct TreeBuilder<'a> {
     marks: std::vec::IntoIter<Mark>,
     file: &'a Arc<str>,
@@ -134,24 +81,19 @@ impl<'de> DeserializeSeed<'de> for &mut TreeBuilder<'_> {
     type Value = Arc<Node>;
 
     fn deserialize<D: de::Deserializer<'de>>(self, deserializer: D) -> Result<Arc<Node>, D::Error> {
-        let Mark {
-            line,
-            column,
-            spelling,
-        } = self.marks.next().unwrap_or_default();
+        // An empty file has a null, and no mark for it.
+        let mark = self.marks.next().unwrap_or_default();
         let place = FilePosition {
             file: self.file.clone(),
-            line,
-            column,
+            line: mark.line,
+            column: mark.column,
             cell: None,
         };
-        Ok(Node::new(
-            place,
-            deserializer.deserialize_any(DataVisitor {
-                builder: self,
-                spelling,
-            })?,
-        ))
+        let data = deserializer.deserialize_any(DataVisitor {
+            builder: self,
+            spelling: mark.spelling,
+        })?;
+        Ok(Node::new(place, data))
     }
 }
 
@@ -192,11 +134,11 @@ impl<'de> Visitor<'de> for DataVisitor<'_, '_> {
     }
 
     fn visit_f64<E>(self, value: f64) -> Result<Data, E> {
-        Ok(Data::Number(
-            value,
-            self.spelling
-                .map_or_else(|| value.to_string(), |spelling| spelling.to_string()),
-        ))
+        let spelling = match self.spelling {
+            Some(spelling) => spelling.to_string(),
+            None => value.to_string(),
+        };
+        Ok(Data::Number(value, spelling))
     }
 
     fn visit_str<E>(self, value: &str) -> Result<Data, E> {
@@ -204,48 +146,87 @@ impl<'de> Visitor<'de> for DataVisitor<'_, '_> {
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Data, A::Error> {
-        std::iter::from_fn(|| items.next_element_seed(&mut *self.builder).transpose())
-            .collect::<Result<_, _>>()
-            .map(Data::List)
+        let mut list = Vec::new();
+        while let Some(item) = items.next_element_seed(&mut *self.builder)? {
+            list.push(item);
+        }
+        Ok(Data::List(list))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Data, A::Error> {
-        let (mut entries, mut keys, mut merged) = (Vec::new(), HashSet::new(), Vec::new());
+        let mut group = MapBuilder::default();
         while let Some(key) = map.next_key_seed(&mut *self.builder)? {
             let mut value = map.next_value_seed(&mut *self.builder)?;
             // A value is known by its key's line, which is where a reader looks for it.
             if let Some(node) = Arc::get_mut(&mut value) {
                 node.place = key.place.clone();
             }
-            let complain = |name, message| self.builder.problems.error(&key.place, name, message);
-            match (key.text(), &value.data) {
-                (None, _) => complain(
-                    "",
-                    "a key must be plain text; put text that has {n} or {i} in quotes",
-                ),
-                (Some("<<"), Data::Map(_)) => merged.push(value.clone()),
-                (Some("<<"), Data::List(maps))
-                    if maps.iter().all(|map| matches!(map.data, Data::Map(_))) =>
-                {
-                    merged.extend(maps.clone())
-                }
-                (Some("<<"), _) => complain(
-                    "<<",
-                    "only groups of keys can be merged; give an alias of one",
-                ),
-                (Some(name), _) if keys.insert(name.to_string()) => {
-                    entries.push((name.to_string(), value.clone()))
-                }
-                (Some(name), _) => complain(name, "this key is a duplicate; remove one of the two"),
+            if let Err(fault) = group.add(&key, value) {
+                let name = key.text().unwrap_or_default();
+                self.builder
+                    .problems
+                    .error(&key.place, name, fault.to_string());
             }
         }
-        entries.extend(
-            merged
-                .iter()
-                .flat_map(|map| map.entries())
-                .filter(|(key, _)| keys.insert(key.clone()))
-                .cloned(),
-        );
-        Ok(Data::Map(entries))
+        Ok(group.finish())
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+enum KeyFault {
+    #[error("a key must be plain text; put text that has {{n}} or {{i}} in quotes")]
+    NotText,
+    #[error("only groups of keys can be merged; give an alias of one")]
+    NotMergeable,
+    #[error("this key is a duplicate; remove one of the two")]
+    Duplicate,
+}
+
+#[derive(Default)]
+struct MapBuilder {
+    entries: Vec<(String, Arc<Node>)>,
+    keys: HashSet<String>,
+    merged: Vec<Arc<Node>>,
+}
+
+impl MapBuilder {
+    fn add(&mut self, key: &Node, value: Arc<Node>) -> Result<(), KeyFault> {
+        match key.text() {
+            None => Err(KeyFault::NotText),
+            Some(MERGE_KEY) => self.merge(&value),
+            Some(name) if self.keys.contains(name) => Err(KeyFault::Duplicate),
+            Some(name) => {
+                self.push(name, value);
+                Ok(())
+            }
+        }
+    }
+
+    fn push(&mut self, name: &str, value: Arc<Node>) {
+        self.keys.insert(name.into());
+        self.entries.push((name.into(), value));
+    }
+
+    fn merge(&mut self, value: &Arc<Node>) -> Result<(), KeyFault> {
+        let maps = match &value.data {
+            Data::List(items) => items,
+            _ => std::slice::from_ref(value),
+        };
+        if !maps.iter().all(|map| matches!(map.data, Data::Map(_))) {
+            return Err(KeyFault::NotMergeable);
+        }
+        self.merged.extend_from_slice(maps);
+        Ok(())
+    }
+
+    /// The group's own keys win over merged ones, and an earlier merge over a later one.
+    fn finish(mut self) -> Data {
+        let merged = std::mem::take(&mut self.merged);
+        for (name, value) in merged.iter().flat_map(|map| map.entries()) {
+            if !self.keys.contains(name) {
+                self.push(name, value.clone());
+            }
+        }
+        Data::Map(self.entries)
     }
 }

@@ -2,6 +2,7 @@
 
 use super::{DeviceMaker, FromEntry, SourceEntry, Syntax};
 use crate::config::scalars::Many;
+use crate::config::wires::DNP3_PORT;
 use crate::master::{Duty, Options, TimeProcedure};
 use crate::outstation::settings::keys;
 use crate::protocol::link::Address;
@@ -9,8 +10,6 @@ use crate::protocol::point::{Kind, PointId};
 use crate::sources::dnp3::Dnp3Device;
 use crate::sources::{Device, Origin};
 use crate::units::{Span, Timeout};
-
-const PORT: u16 = 20_000;
 
 pub(super) const SYNTAX: Syntax = Syntax {
     name: "dnp3",
@@ -37,7 +36,7 @@ fn read<'a>(entry: &'a SourceEntry<'a>) -> Option<DeviceMaker<'a>> {
     let keys: Dnp3Keys = entry.at.only(Dnp3Keys::KEYS).read()?;
     let address = entry.at.require("address", keys.address, "10");
     Some(Box::new(move |member| {
-        let dial = entry.wire.dial("dnp3", &keys.dnp3.0, member, PORT)?;
+        let dial = entry.wire.dial("dnp3", &keys.dnp3.0, member, DNP3_PORT)?;
         let options = Options {
             master: keys.master_address,
             outstation: address?,

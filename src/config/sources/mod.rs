@@ -1,4 +1,5 @@
-//! Reads `sources`, and the `from` key of a point. Each protocol has a file here, with its own keys.
+//! Reads `sources`, and the `from` key of a point. Each protocol has a file here, with its own
+//! keys.
 
 mod dnp3;
 mod modbus;
@@ -138,7 +139,8 @@ impl TakenLines<'_> {
         if !first.can_share_line_with(source) {
             let other = &first.name;
             at.error(format!(
-                "source {other:?} uses this line with other settings or another protocol; make them agree"
+                "source {other:?} uses this line with other settings or another protocol; \
+                 make them agree"
             ));
         }
         if let Device::Dnp3(device) = &source.device {

@@ -120,7 +120,8 @@ fn origin(from: &FromEntry<'_>, step: u16, _: Option<&str>) -> Option<Origin> {
     Some(Origin::Modbus(register))
 }
 
-/// Sets which bits the point takes, and returns how many whole values the points before it in the range have taken.
+/// Sets which bits the point takes, and returns how many whole values the points before it in the
+/// range have taken.
 fn place_bits(from: &FromEntry<'_>, register: &mut Register, step: u16) -> u32 {
     let FromEntry { at, keys, kind, .. } = from;
     let count: u8 = if *kind == Kind::DoubleBitInput { 2 } else { 1 };
@@ -133,7 +134,7 @@ fn place_bits(from: &FromEntry<'_>, register: &mut Register, step: u16) -> u32 {
         return step.into();
     };
     // A range of states takes one bit after another, and goes on into the next register.
-    let register_bits = 16 * u32::from(register.width());
+    let register_bits = u16::BITS * u32::from(register.width());
     let position = bit + u32::from(step) * u32::from(count);
     if bit >= register_bits || position % register_bits + u32::from(count) > register_bits {
         at.key("bit").error(format!(

@@ -67,7 +67,8 @@ fn read<'a>(entry: &'a SourceEntry<'a>) -> Option<DeviceMaker<'a>> {
             .clone()?;
         let recorded_times = keys.timestamps == Timestamps::Recorded;
         if recorded_times && recording.rows.iter().any(|row| row.time.is_none()) {
-            let message = "the file has no dates with a zone; add them (such as 2024-05-01T10:00:00Z), or use `now`";
+            let message = "the file has no dates with a zone; add them (such as \
+                           2024-05-01T10:00:00Z), or use `now`";
             at.key("timestamps").error(message);
         }
         Some(Device::Replay(Replay {
