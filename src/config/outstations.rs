@@ -28,13 +28,16 @@ const MAX_DEFINED_POINTS: usize = 5_000_000;
 /// A response header, an object header, an index and the longest string.
 const STRING_FRAGMENT: usize = 4 + 7 + 2 + 255;
 
+/// The value of each of `point_set::KEYS`, if the entry has one.
+type PointNodes = [Option<NodeId>; point_set::KEYS.len()];
+
 struct OutstationReader<'a, 'b> {
     files: &'b Files,
     channels: &'b Registry<ChannelPlan>,
     sources: &'b Registry<Source>,
     /// Points by the nodes that they were read from, which are kept so that their addresses stay
     /// theirs.
-    drafts: HashMap<[Option<NodeId>; 2], (Arc<Node>, Rc<Draft<'a>>)>,
+    drafts: HashMap<PointNodes, (Arc<Node>, Rc<Draft<'a>>)>,
     claims: SessionClaims,
     points: usize,
     defined_points: usize,
@@ -70,21 +73,21 @@ pub(super) fn read(
     let mut outstations = Registry::new("outstation");
     let mut former_names = Vec::new();
     for at in at.items() {
-        let Some(fleet) = profiles.apply(&at).and_then(|at| reader.fleet(at)) else {
+        let Some(at) = profiles.apply(&at) else {
             continue;
         };
-        outstations.add(
-            &fleet.at,
-            fleet.keys.name.as_deref(),
-            fleet.keys.count,
-            |member, name| {
-                let plan = reader.member(&fleet, member, name)?;
-                if let Some(former_name) = &plan.renamed_from {
-                    former_names.push((former_name.clone(), fleet.at.key("renamed_from")));
-                }
-                Some(plan)
-            },
-        );
+        let Some(fleet) = reader.fleet(at) else {
+            continue;
+        };
+        let keys = &fleet.keys;
+        let make_member = |member, name| {
+            let plan = reader.member(&fleet, member, name)?;
+            if let Some(former_name) = &plan.renamed_from {
+                former_names.push((former_name.clone(), fleet.at.key("renamed_from")));
+            }
+            Some(plan)
+        };
+        outstations.add(&fleet.at, keys.name.as_deref(), keys.count, make_member);
     }
     let outstations = outstations.into_values();
     check_former_names(&former_names, &outstations);
