@@ -1,4 +1,5 @@
-//! What the actors have in common: a mailbox that exists before its actor, one timer, and a guard against panics.
+//! What the actors have in common: a mailbox that exists before its actor, one timer, and a guard
+//! against panics.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
@@ -41,12 +42,15 @@ impl<A: Actor<Context = Context<A>>> Mailbox<A> {
         make: impl FnOnce() -> A + Send + 'static,
     ) -> Addr<A> {
         let receiver = self.receiver;
-        arbiter.spawn_fn(move || drop(Context::with_receiver(receiver).run(make())));
+        arbiter.spawn_fn(move || {
+            Context::with_receiver(receiver).run(make());
+        });
         self.address
     }
 }
 
-/// Set again only for an earlier deadline. A deadline that moves later costs one early wake, not a timer each time.
+/// Set again only for an earlier deadline. A deadline that moves later costs one early wake, not a
+/// timer each time.
 #[derive(Default)]
 pub struct Timer(Option<(Instant, SpawnHandle)>);
 
@@ -61,9 +65,11 @@ pub trait Driver: Actor<Context = Context<Self>> {
 
     /// Runs `work`. A panic in it is logged and counted, and stays within this actor.
     fn guard(&mut self, ctx: &mut Context<Self>, work: impl FnOnce(&mut Self, &mut Context<Self>)) {
-        if catch_unwind(AssertUnwindSafe(|| work(self, ctx))).is_err() {
+        let outcome = catch_unwind(AssertUnwindSafe(|| work(self, ctx)));
+        if outcome.is_err() {
             let (shared, name) = self.identity();
             shared.note_panic(Self::KIND, name);
+            // A second panic must not take down the thread, which other actors share.
             let _ = catch_unwind(AssertUnwindSafe(|| self.recover(ctx)));
         }
     }
@@ -83,32 +89,31 @@ pub trait Timed: Driver {
         let Some(deadline) = self.deadline() else {
             return;
         };
-        match self.timer().0 {
-            Some((set, _)) if set <= deadline => return,
-            Some((_, handle)) => drop(ctx.cancel_future(handle)),
-            None => {}
+        if let Some((set_for, handle)) = self.timer().0 {
+            if set_for <= deadline {
+                return;
+            }
+            ctx.cancel_future(handle);
         }
-        let handle = ctx.run_later(
-            deadline.saturating_duration_since(clock::mono()),
-            |actor, ctx| {
-                actor.timer().0 = None;
-                actor.step(ctx, Self::wake);
-            },
-        );
+        let wait = deadline.saturating_duration_since(clock::mono());
+        let handle = ctx.run_later(wait, |actor, ctx| {
+            actor.timer().0 = None;
+            actor.step(ctx, Self::wake);
+        });
         self.timer().0 = Some((deadline, handle));
     }
 }
 
 /// A task on this thread that ends when its owner drops it.
-pub struct Task(tokio::task::JoinHandle<()>);
+pub struct OwnedTask(tokio::task::JoinHandle<()>);
 
-impl Task {
+impl OwnedTask {
     pub fn spawn(future: impl Future<Output = ()> + 'static) -> Self {
         Self(actix::spawn(future))
     }
 }
 
-impl Drop for Task {
+impl Drop for OwnedTask {
     fn drop(&mut self) {
         self.0.abort();
     }

@@ -146,7 +146,7 @@ fn frames(explainer: &mut Explainer, traced: &Traced) -> Vec<Event> {
         let explanation = explainer.frame(&frame);
         let data = json!({
             "time": traced.time.to_string(),
-            "direction": if traced.received { "received" } else { "sent" },
+            "direction": traced.direction.name(),
             "peer": traced.peer,
             "source": frame.source.0,
             "destination": frame.destination.0,

@@ -47,7 +47,8 @@ pub struct Register {
     pub address: u16,
     pub format: Format,
     pub order: ByteOrder,
-    /// The first bit and the number of bits, for a state. Coils and discrete inputs always have this.
+    /// The first bit and the number of bits, for a state. Coils and discrete inputs always have
+    /// this.
     pub bits: Option<(u8, u8)>,
 }
 
@@ -78,7 +79,9 @@ impl Register {
             words.reverse();
         }
         if matches!(self.order, ByteOrder::Badc | ByteOrder::Dcba) {
-            words.iter_mut().for_each(|word| *word = word.swap_bytes());
+            for word in words {
+                *word = word.swap_bytes();
+            }
         }
     }
 
@@ -109,19 +112,20 @@ impl Register {
 
     /// The registers that hold `value`; `None` if it does not fit.
     pub fn encode(&self, value: f64) -> Option<Vec<u16>> {
-        let (whole, span) = (value.round(), 2f64.powi(16 * i32::from(self.width())));
+        let whole = value.round();
+        // How many integers the registers can tell apart.
+        let span = 2f64.powi(16 * i32::from(self.width()));
+        let unsigned = 0.0..span;
+        let signed = -span / 2.0..span / 2.0;
+        let single = value as f32;
         let raw = match self.format {
-            Format::F32 => Some(value as f32)
-                .filter(|single| single.is_finite())?
-                .to_bits()
-                .into(),
-            Format::F64 => value.is_finite().then_some(value.to_bits())?,
-            Format::U16 | Format::U32 | Format::U64 => {
-                (0.0..span).contains(&whole).then_some(whole as u64)?
+            Format::F32 if single.is_finite() => single.to_bits().into(),
+            Format::F64 if value.is_finite() => value.to_bits(),
+            Format::U16 | Format::U32 | Format::U64 if unsigned.contains(&whole) => whole as u64,
+            Format::I16 | Format::I32 | Format::I64 if signed.contains(&whole) => {
+                whole as i64 as u64
             }
-            Format::I16 | Format::I32 | Format::I64 => (-span / 2.0..span / 2.0)
-                .contains(&whole)
-                .then_some(whole as i64 as u64)?,
+            _ => return None,
         };
         let mut words: Vec<u16> = (0..self.width())
             .rev()

@@ -1,9 +1,10 @@
 //! The Modbus that a port speaks after an output has switched it.
 //!
-//! The framing is written here because the library's server cannot take over a stream that is already open.
+//! Requests are delimited here, since `framing` reads replies, whose lengths follow other rules.
 
 use std::collections::BTreeMap;
 
+use super::framing::{EXCEPTION, rtu_frame, tcp_frame};
 use super::{Area, ByteOrder, Format, Register};
 use crate::outstation::points::Values;
 use crate::outstation::table::PointTable;
@@ -13,89 +14,132 @@ use crate::protocol::point::Kind;
 const COUNTERS: u32 = 1000;
 /// Writing 1 here returns the port to DNP3.
 const WAY_BACK: u16 = 9999;
-const MAX_READ: u16 = 125;
-const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_MODBUS);
+/// The most registers in one read.
+const MAX_READ: u8 = 125;
+/// Stands for a value that does not fit its two registers.
+const UNFIT: [u16; 2] = [0xFFFF; 2];
+
+const READ_HOLDING: u8 = 3;
+const READ_INPUT: u8 = 4;
+const WRITE_REGISTER: u8 = 6;
+const WRITE_COILS: u8 = 15;
+const WRITE_REGISTERS: u8 = 16;
+
+/// A transaction, a protocol, and the length of the rest.
+const TCP_PREFIX: usize = 6;
+/// A unit, a function, two words and a CRC.
+const RTU_REQUEST: usize = 8;
+const RTU_CRC: usize = 2;
+
+/// Why a request is refused.
+enum ExceptionCode {
+    Function = 1,
+    Address = 2,
+    Value = 3,
+}
 
 /// A request, with what its reply must echo.
 #[derive(Debug)]
-pub struct Request {
+pub struct ServerRequest {
     /// The transaction identifier of Modbus TCP; `None` for RTU.
-    transaction: Option<[u8; 2]>,
+    transaction: Option<u16>,
     pub unit: u8,
+    /// Never empty.
     pdu: Vec<u8>,
 }
 
-/// Takes the next whole request from `buffer`, and discards what cannot start one.
-pub fn take_request(buffer: &mut Vec<u8>, rtu: bool) -> Option<Request> {
-    loop {
-        let length = match (rtu, &buffer[..]) {
-            (true, [_, 15 | 16, _, _, _, _, count, ..]) => Some(9 + usize::from(*count)),
-            (true, [_, _, _, _, _, _, _, _, ..]) => Some(8),
-            (false, [_, _, 0, 0, 0, length @ 2..=255, ..]) => Some(6 + usize::from(*length)),
-            (false, [_, _, _, _, _, _, ..]) => None,
-            _ => return None,
-        };
-        if let Some(length) = length {
-            let frame = buffer.get(..length)?;
-            let request = match rtu {
-                false => Some(Request {
-                    transaction: Some([frame[0], frame[1]]),
-                    unit: frame[6],
-                    pdu: frame[7..].to_vec(),
-                }),
-                true => (CRC.checksum(frame) == 0).then(|| Request {
-                    transaction: None,
-                    unit: frame[0],
-                    pdu: frame[1..length - 2].to_vec(),
-                }),
+impl ServerRequest {
+    /// Takes the next whole Modbus TCP request, and discards what cannot start one.
+    pub fn take_tcp(buffer: &mut Vec<u8>) -> Option<Self> {
+        loop {
+            let prefix: [u8; TCP_PREFIX] = *buffer.first_chunk()?;
+            let [high, low, 0, 0, 0, length @ 2..=255] = prefix else {
+                buffer.remove(0);
+                continue;
             };
-            if request.is_some() {
-                buffer.drain(..length);
-                return request;
-            }
+            let end = TCP_PREFIX + usize::from(length);
+            let (&unit, pdu) = buffer.get(TCP_PREFIX..end)?.split_first()?;
+            let request = Self {
+                transaction: Some(u16::from_be_bytes([high, low])),
+                unit,
+                pdu: pdu.to_vec(),
+            };
+            buffer.drain(..end);
+            return Some(request);
         }
-        buffer.remove(0);
     }
-}
 
-impl Request {
+    /// Takes the next whole RTU request, and discards what cannot start one.
+    pub fn take_rtu(buffer: &mut Vec<u8>) -> Option<Self> {
+        loop {
+            let end = match buffer[..] {
+                // These go on with a count, and that many octets.
+                [_, WRITE_COILS | WRITE_REGISTERS, _, _, _, _, count, ..] => {
+                    RTU_REQUEST + 1 + usize::from(count)
+                }
+                _ => RTU_REQUEST,
+            };
+            let frame = buffer.get(..end)?;
+            let unit = frame[0];
+            let pdu = frame[1..end - RTU_CRC].to_vec();
+            let has_good_crc = rtu_frame(unit, &pdu) == frame;
+            if has_good_crc {
+                buffer.drain(..end);
+                return Some(Self {
+                    transaction: None,
+                    unit,
+                    pdu,
+                });
+            }
+            buffer.remove(0);
+        }
+    }
+
     pub fn returns_to_dnp3(&self) -> bool {
-        self.pdu == [&[6][..], &WAY_BACK.to_be_bytes(), &[0, 1]].concat()
+        let [high, low] = WAY_BACK.to_be_bytes();
+        self.pdu == [WRITE_REGISTER, high, low, 0, 1]
     }
 
     /// The reply, framed like the request.
     pub fn answer(&self, table: &PointTable, values: &Values) -> Vec<u8> {
-        let exception = |code| vec![self.pdu[0] | 0x80, code];
-        let pdu = match self.pdu[..] {
-            [function @ (3 | 4), a, b, 0, count] if (1..=MAX_READ).contains(&count.into()) => {
-                let (map, start) = (
-                    registers(table, values),
-                    u32::from(u16::from_be_bytes([a, b])),
-                );
-                let words: Option<Vec<_>> = (start..start + u32::from(count))
-                    .map(|at| Some(map.get(&at)?.to_be_bytes()))
-                    .collect();
-                words.map_or_else(
-                    || exception(2),
-                    |words| [&[function, 2 * count][..], words.as_flattened()].concat(),
-                )
-            }
-            [3 | 4, ..] => exception(3),
-            [6, ..] if self.returns_to_dnp3() => self.pdu.clone(),
-            [6, ..] => exception(2),
-            _ => exception(1),
+        let pdu = match self.serve(table, values) {
+            Ok(pdu) => pdu,
+            Err(code) => vec![self.pdu[0] | EXCEPTION, code as u8],
         };
         match self.transaction {
-            Some([a, b]) => [&[a, b, 0, 0, 0, pdu.len() as u8 + 1, self.unit][..], &pdu].concat(),
-            None => {
-                let frame = [&[self.unit][..], &pdu].concat();
-                [&frame[..], &CRC.checksum(&frame).to_le_bytes()].concat()
+            Some(transaction) => tcp_frame(transaction, self.unit, &pdu),
+            None => rtu_frame(self.unit, &pdu),
+        }
+    }
+
+    fn serve(&self, table: &PointTable, values: &Values) -> Result<Vec<u8>, ExceptionCode> {
+        match self.pdu[..] {
+            [
+                function @ (READ_HOLDING | READ_INPUT),
+                high,
+                low,
+                0,
+                count @ 1..=MAX_READ,
+            ] => {
+                let map = registers(table, values);
+                let start = u32::from(u16::from_be_bytes([high, low]));
+                let mut reply = vec![function, 2 * count];
+                for address in start..start + u32::from(count) {
+                    let word = map.get(&address).ok_or(ExceptionCode::Address)?;
+                    reply.extend(word.to_be_bytes());
+                }
+                Ok(reply)
             }
+            [READ_HOLDING | READ_INPUT, ..] => Err(ExceptionCode::Value),
+            [WRITE_REGISTER, ..] if self.returns_to_dnp3() => Ok(self.pdu.clone()),
+            [WRITE_REGISTER, ..] => Err(ExceptionCode::Address),
+            _ => Err(ExceptionCode::Function),
         }
     }
 }
 
-/// The numbers that DNP3 carries: analogs as floats and counters as integers, most significant word first.
+/// The numbers that DNP3 carries: analogs as floats and counters as integers, most significant word
+/// first.
 fn registers(table: &PointTable, values: &Values) -> BTreeMap<u32, u16> {
     let mut map = BTreeMap::new();
     for (kind, base, limit, format) in [
@@ -111,14 +155,38 @@ fn registers(table: &PointTable, values: &Values) -> BTreeMap<u32, u16> {
         };
         for (point, sample) in table.column(kind).iter().zip(values.column(kind)) {
             let addresses = base + 2 * u32::from(point.index)..limit;
-            map.extend(
-                addresses.zip(
-                    register
-                        .encode(sample.value * point.scale)
-                        .unwrap_or(vec![0xFFFF; 2]),
-                ),
-            );
+            let words = register.encode(sample.value * point.scale);
+            map.extend(addresses.zip(words.unwrap_or(UNFIT.to_vec())));
         }
     }
     map
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const READ: [u8; 5] = [READ_HOLDING, 0, 0, 0, 2];
+
+    #[test]
+    fn a_tcp_request_is_found_behind_noise_once_it_is_whole() {
+        let frame = tcp_frame(0x0102, 9, &READ);
+        let mut buffer = [&[0xFF; 3], &frame[..8]].concat();
+        assert!(ServerRequest::take_tcp(&mut buffer).is_none());
+        buffer.extend(&frame[8..]);
+        let request = ServerRequest::take_tcp(&mut buffer).unwrap();
+        assert_eq!(request.transaction, Some(0x0102));
+        assert_eq!(request.unit, 9);
+        assert_eq!(request.pdu, READ);
+        assert!(buffer.is_empty());
+    }
+
+    #[test]
+    fn an_rtu_request_with_a_wrong_crc_is_passed_over() {
+        let mut buffer = rtu_frame(8, &READ);
+        buffer[7] ^= 1;
+        buffer.extend(rtu_frame(9, &READ));
+        assert_eq!(ServerRequest::take_rtu(&mut buffer).unwrap().unit, 9);
+        assert!(buffer.is_empty());
+    }
 }

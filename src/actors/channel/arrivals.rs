@@ -1,20 +1,27 @@
 //! How old the octets that a connection reads may be. Touches no clock or socket.
 //!
-//! A stream does not say when its octets came. Those that gathered while it was not read are dated from when reading
-//! stopped, so that backpressure never makes a frame look younger than it is.
+//! A stream does not say when its octets came. Those that gathered while it was not read are dated
+//! from when reading stopped, so that backpressure never makes a frame look younger than it is.
 
 use std::time::{Duration, Instant};
 
 /// This much unread input may have closed the receive window, and kept more waiting at the peer.
 const WINDOW: usize = 16 * 1024;
-/// How long, in all, the stream must then be empty before the peer is taken to have sent what it kept.
+/// How long, in all, the stream must then be empty before the peer is taken to have sent what it
+/// kept.
 const REFILL: Duration = Duration::from_millis(500);
 
+/// Dates what one connection reads.
+///
+/// Call `handle_pause` whenever reading stops, `handle_read` for every read that gives octets, and,
+/// while `is_behind`, `handle_empty` for every read that finds none.
 #[derive(Default)]
 pub(super) struct Arrivals(Option<Behind>);
 
+/// Reading stopped at `since`, and has not caught up.
 struct Behind {
     since: Instant,
+    /// Read since then.
     octets: usize,
     empty_since: Option<Instant>,
     empty_for: Duration,

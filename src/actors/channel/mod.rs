@@ -1,64 +1,71 @@
-//! The Channel actor: one port, dial-out or serial line, its connections, and the way from them to the sessions.
+//! The Channel actor: one port, dial-out or serial line, its connections, and the way from them to
+//! the sessions.
 
 mod arrivals;
 mod connection;
 mod lifecycle;
 mod modbus;
+mod opening;
 mod outlet;
 mod routing;
+mod sessions;
+mod socket;
 mod stats;
 mod switchboard;
+mod trace;
 mod transit;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::time::Instant;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use actix::{Actor, ActorContext, Addr, Context, Handler, Message};
 use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 
 pub use self::connection::Permit;
-pub use self::lifecycle::Socket;
+use self::opening::DialAttempts;
 pub use self::outlet::{Outgoing, Outlet};
-pub use self::routing::Hop;
+pub use self::routing::RouteDirection;
+use self::socket::Listening;
+pub use self::socket::Socket;
 pub use self::stats::{ChannelStats, Refusal};
+pub use self::switchboard::ChannelSession;
 use self::switchboard::Switchboard;
+use self::trace::TraceDirection;
+pub use self::trace::Traced;
 use self::transit::Forwarded;
 use super::directory::Shared;
-use super::driver::{ActorKind, Driver, Task};
-use super::session::{SessionActor, SessionInput};
-use crate::clock;
+use super::driver::{ActorKind, Driver, OwnedTask};
+use super::session::SessionActor;
 use crate::config::plan::ChannelPlan;
-use crate::modbus::server;
-use crate::protocol::drop_reason::DropReason;
+use crate::modbus::server::ServerRequest;
 use crate::protocol::link::{Address, Frame};
-use crate::protocol::time::Timestamp;
-use crate::wires::{Peer, Stream};
-
-pub type Seat = switchboard::Seat<Addr<SessionActor>>;
+use crate::wires::{Peer, Stream, Wire};
 
 /// Unique in the process, and higher for a newer connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnectionId(u64);
 
-/// Frames that crossed the wire.
-#[derive(Debug)]
-pub struct Traced {
-    pub time: Timestamp,
-    pub received: bool,
-    pub peer: Option<SocketAddr>,
-    pub bytes: Vec<u8>,
+impl ConnectionId {
+    fn next() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self(NEXT.fetch_add(1, Relaxed))
+    }
+}
+
+/// Where a channel's frames can go.
+#[derive(Default)]
+pub struct Destinations {
+    pub sessions: Vec<ChannelSession<Addr<SessionActor>>>,
+    pub routes: Vec<RouteDirection>,
 }
 
 pub enum ChannelInput {
-    Configure {
-        plan: Arc<ChannelPlan>,
-        seats: Vec<Seat>,
-        hops: Vec<Hop>,
-    },
+    Configure(Arc<ChannelPlan>, Destinations),
     Accepted(TcpStream, SocketAddr),
     /// A stream that the host dialled, or a UDP peer's.
     Opened(io::Result<(Stream, Peer)>),
@@ -73,7 +80,7 @@ pub enum ChannelInput {
     Forward(Box<Forwarded>),
     /// The port now speaks Modbus for the outstation with this name.
     SwitchToModbus(Arc<str>),
-    Modbus(ConnectionId, server::Request, Permit),
+    Modbus(ConnectionId, ServerRequest, Permit),
     Trace(Address, mpsc::Sender<Traced>),
     StopAccepting,
     Stop,
@@ -83,17 +90,17 @@ impl Message for ChannelInput {
     type Result = ();
 }
 
-struct Connection {
+/// What the channel keeps of a connection. Dropping it ends the connection's task.
+struct ConnectionHandle {
     peer: Peer,
     outlet: Arc<Outlet>,
-    seats: BTreeSet<usize>,
     /// Any handshake is done.
     ready: bool,
     /// It has sent a valid frame.
     spoke: bool,
     /// Frames that it has sent along a route watch this, to learn that it has closed.
     open: Arc<()>,
-    _task: Task,
+    _task: OwnedTask,
 }
 
 pub struct Channel {
@@ -101,19 +108,18 @@ pub struct Channel {
     plan: Arc<ChannelPlan>,
     stats: Arc<ChannelStats>,
     address: Addr<Self>,
-    socket: lifecycle::Listening,
+    socket: Listening,
     /// The task that accepts or dials.
-    opener: Option<Task>,
-    /// Attempts to dial since a peer last spoke, and how many of them connected.
-    attempts: (u32, usize),
+    opener: Option<OwnedTask>,
+    attempts: DialAttempts,
     board: Switchboard<Addr<SessionActor>>,
-    connections: HashMap<ConnectionId, Connection>,
-    /// The connections that are ready and have not spoken.
-    silent: BTreeSet<ConnectionId>,
+    connections: HashMap<ConnectionId, ConnectionHandle>,
+    /// How many of the connections each IP address has.
     per_address: HashMap<IpAddr, usize>,
-    hops: Arc<[Hop]>,
+    routes: Arc<[RouteDirection]>,
     /// Where each routed address last spoke from.
     routed: HashMap<Address, ConnectionId>,
+    /// The outstation that the port speaks Modbus for, while it does.
     modbus: Option<Arc<str>>,
     tracers: Vec<(Address, mpsc::Sender<Traced>)>,
 }
@@ -133,12 +139,11 @@ impl Channel {
             address,
             socket: socket.register(),
             opener: None,
-            attempts: (0, 0),
-            board: Switchboard::new(Vec::new()),
+            attempts: DialAttempts::default(),
+            board: Switchboard::new(),
             connections: HashMap::new(),
-            silent: BTreeSet::new(),
             per_address: HashMap::new(),
-            hops: Arc::default(),
+            routes: Arc::default(),
             routed: HashMap::new(),
             modbus: None,
             tracers: Vec::new(),
@@ -146,26 +151,23 @@ impl Channel {
     }
 
     fn take(&mut self, input: ChannelInput, ctx: &mut Context<Self>) {
+        let _span = tracing::debug_span!("channel", channel = &*self.plan.name).entered();
         match input {
             ChannelInput::Frame(id, frame, arrived, permit) => {
                 self.receive(id, frame, arrived, permit)
             }
             ChannelInput::Wrote(outstation, peer, bytes) => {
-                self.trace(outstation, false, peer, &bytes)
+                self.trace(outstation, TraceDirection::Sent, peer, &bytes)
             }
-            ChannelInput::Configure { plan, seats, hops } => self.configure(plan, seats, hops),
+            ChannelInput::Configure(plan, destinations) => self.configure(plan, destinations),
             ChannelInput::Accepted(socket, address) => self.accept(socket, address),
             ChannelInput::Opened(result) => self.opened(result),
             ChannelInput::Secured(id, peer) => self.make_ready(id, peer),
             ChannelInput::Closed(id, cause) => self.close(id, &cause),
             ChannelInput::Forward(forwarded) => self.send_forwarded(&forwarded),
-            ChannelInput::SwitchToModbus(outstation) => self.set_modbus(Some(outstation)),
+            ChannelInput::SwitchToModbus(outstation) => self.switch_to_modbus(outstation),
             ChannelInput::Modbus(id, request, permit) => self.serve_modbus(id, request, permit),
-            ChannelInput::Trace(outstation, tracer) => {
-                self.tracers.retain(|(_, tracer)| !tracer.is_closed());
-                self.tracers.push((outstation, tracer));
-                self.stats.tracers.set(self.tracers.len() as u64);
-            }
+            ChannelInput::Trace(outstation, tracer) => self.add_tracer(outstation, tracer),
             ChannelInput::StopAccepting => self.stop_accepting(),
             ChannelInput::Stop => {
                 self.stop_accepting();
@@ -175,124 +177,36 @@ impl Channel {
         }
     }
 
-    fn receive(&mut self, id: ConnectionId, frame: Frame, arrived: Instant, mut permit: Permit) {
-        let Some(connection) = self
-            .connections
-            .get_mut(&id)
-            .filter(|_| self.modbus.is_none())
-        else {
-            return;
-        };
-        if !std::mem::replace(&mut connection.spoke, true) {
-            self.silent.remove(&id);
-            self.attempts = (0, 0);
+    /// Takes a plan, at the start or on a reload. Sessions that stay keep their connections.
+    fn configure(&mut self, plan: Arc<ChannelPlan>, destinations: Destinations) {
+        let old = std::mem::replace(&mut self.plan, plan);
+        let wire = &self.plan.wire;
+        let udp_peer_changed = matches!(wire, Wire::Udp { .. }) && old.wire != *wire;
+        let tls_switched = old.wire.tls().is_some() != wire.tls().is_some();
+        if udp_peer_changed || tls_switched {
+            self.close_all("the channel was changed");
+            self.opener = None;
         }
-        self.stats.frames_received.increment();
-        let peer = connection.peer.address;
-        if !self.tracers.is_empty() {
-            self.trace(frame.destination, true, peer, &frame.encode());
-        }
-        let result = match self.board.find(&frame) {
-            Some(seat) => match self.admit(id, seat, &frame) {
-                Ok(()) => {
-                    return self.board.seats[seat]
-                        .session
-                        .do_send(SessionInput::Frame(frame, permit));
-                }
-                refused => refused,
-            },
-            None if frame.destination.is_broadcast() => {
-                let forwarded = self.forward(id, &frame, arrived, &mut permit);
-                self.broadcast(id, &frame, permit).or(forwarded)
-            }
-            None => self.forward(id, &frame, arrived, &mut permit),
-        };
-        if let (Err(reason), Some(connection)) = (result, self.connections.get(&id)) {
-            self.stats
-                .discard(&self.plan.name, &connection.peer, reason, Some(&frame));
-            self.close_if_spare(id);
-        }
-    }
-
-    /// Moves the session to this connection, if the frame is valid and the peer may speak for its master.
-    fn admit(
-        &mut self,
-        id: ConnectionId,
-        position: usize,
-        frame: &Frame,
-    ) -> Result<(), DropReason> {
-        let seat = &self.board.seats[position];
-        if seat.connection == Some(id) && seat.heard {
-            return Ok(());
-        }
-        let connection = self.connections.get(&id).ok_or(DropReason::NoConnection)?;
-        if !seat.master().admission.admits(&connection.peer) {
-            return Err(DropReason::PeerNotAllowed);
-        }
-        check_from_master(frame)?;
-        self.keep_alive(connection, seat, frame.source);
-        self.attach(position, id);
-        self.board.seats[position].heard = true;
-        Ok(())
-    }
-
-    /// A broadcast moves no session: it says nothing of where each outstation's master is.
-    fn broadcast(
-        &self,
-        id: ConnectionId,
-        frame: &Frame,
-        mut permit: Permit,
-    ) -> Result<(), DropReason> {
-        check_from_master(frame)?;
-        let connection = self.connections.get(&id).ok_or(DropReason::NoConnection)?;
-        if frame.payload.is_empty() {
-            return Err(DropReason::BadBroadcast);
-        }
-        let mut audience = self
-            .board
-            .audience(frame.source, &connection.peer)
-            .peekable();
-        audience.peek().ok_or(DropReason::UnknownAddress)?;
-        while let Some(seat) = audience.next() {
-            seat.session.do_send(SessionInput::Frame(
-                frame.clone(),
-                permit.take_if(|_| audience.peek().is_none()),
-            ));
-        }
-        Ok(())
-    }
-
-    /// A tracer that falls behind misses frames, and holds nothing up.
-    fn trace(
-        &mut self,
-        outstation: Address,
-        received: bool,
-        peer: Option<SocketAddr>,
-        bytes: &[u8],
-    ) {
-        self.tracers.retain(|(_, tracer)| !tracer.is_closed());
-        self.stats.tracers.set(self.tracers.len() as u64);
-        for (_, tracer) in self
-            .tracers
-            .iter()
-            .filter(|(wanted, _)| *wanted == outstation || outstation > Address::MAX)
+        self.set_routes(destinations.routes);
+        self.board
+            .handle_reload(destinations.sessions, self.has_sole_peer());
+        self.flush_board();
+        if let Some(outstation) = &self.modbus
+            && !self.board.table().has_outstation(outstation)
         {
-            let _ = tracer.try_send(Traced {
-                time: clock::now().wall,
-                received,
-                peer,
-                bytes: bytes.to_vec(),
-            });
+            self.switch_to_dnp3();
+        }
+        if self.opener.is_none() {
+            self.start_opener(Duration::ZERO);
         }
     }
-}
 
-fn check_from_master(frame: &Frame) -> Result<(), DropReason> {
-    frame.function().ok_or(DropReason::BadControl)?;
-    if frame.control.sent_by_master() {
-        Ok(())
-    } else {
-        Err(DropReason::WrongDirection)
+    /// Only one peer can be on this wire.
+    fn has_sole_peer(&self) -> bool {
+        matches!(
+            self.plan.wire,
+            Wire::Dial(_) | Wire::Udp { peer: Some(_), .. }
+        )
     }
 }
 

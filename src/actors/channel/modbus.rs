@@ -1,77 +1,88 @@
 //! A port that an output has switched to Modbus.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use super::outlet::Command;
+use super::outlet::ConnectionInput;
 use super::{Channel, ConnectionId, Outgoing, Permit};
 use crate::actors::points::PointsInput;
-use crate::actors::session::SessionInput;
-use crate::modbus::server::Request;
+use crate::modbus::server::ServerRequest;
+use crate::protocol::link::Address;
 
-/// The highest unit identifier on an RTU line.
-const MAX_UNIT: u16 = 247;
+/// The unit identifiers that a device on an RTU line can have.
+const UNITS: RangeInclusive<u16> = 1..=247;
+/// For an outstation whose link address is not among them.
+const FALLBACK_UNIT: u16 = 1;
 
 impl Channel {
-    /// Switches every connection, present and future, to Modbus for this outstation; `None` for DNP3 again.
-    pub(super) fn set_modbus(&mut self, outstation: Option<Arc<str>>) {
-        let on = outstation.is_some();
-        tracing::info!(
-            channel = &*self.plan.name,
-            "the port now speaks {}",
-            if on { "Modbus" } else { "DNP3" }
-        );
-        self.stats.modbus.set(on.into());
-        self.modbus = outstation;
-        for (id, connection) in &mut self.connections {
-            connection.outlet.command(Command::Modbus(on));
-            for position in std::mem::take(&mut connection.seats) {
-                let seat = &mut self.board.seats[position];
-                seat.connection = None;
-                seat.session.do_send(SessionInput::Detach(*id));
-            }
+    /// Switches every connection, present and future, to Modbus for this outstation.
+    pub(super) fn switch_to_modbus(&mut self, outstation: Arc<str>) {
+        tracing::info!(channel = &*self.plan.name, "the port now speaks Modbus");
+        self.stats.modbus.set(1);
+        self.modbus = Some(outstation);
+        for connection in self.connections.values() {
+            connection.outlet.tell(ConnectionInput::SpeakModbus);
         }
-        self.adopt_orphans();
+        self.board.handle_suspend();
+        self.flush_board();
     }
 
-    pub(super) fn serve_modbus(&mut self, id: ConnectionId, request: Request, permit: Permit) {
+    pub(super) fn switch_to_dnp3(&mut self) {
+        tracing::info!(channel = &*self.plan.name, "the port now speaks DNP3");
+        self.stats.modbus.set(0);
+        self.modbus = None;
+        for connection in self.connections.values() {
+            connection.outlet.tell(ConnectionInput::SpeakDnp3);
+        }
+        self.board.handle_resume();
+        self.flush_board();
+    }
+
+    pub(super) fn serve_modbus(
+        &mut self,
+        id: ConnectionId,
+        request: ServerRequest,
+        permit: Permit,
+    ) {
         let fleet = self.shared.fleet();
-        let (Some(outstation), Some(connection)) = (
-            self.modbus
-                .as_ref()
-                .and_then(|name| fleet.outstations.get(name)),
-            self.connections.get(&id),
-        ) else {
+        let name = self.modbus.as_ref();
+        let Some(outstation) = name.and_then(|name| fleet.outstations.get(name)) else {
             return;
         };
+        let Some(connection) = self.connections.get(&id) else {
+            return;
+        };
+        if !self.board.table().admits(&connection.peer) {
+            return;
+        }
+        // Other devices may share a serial line. Over a network, any unit is answered.
         let source = outstation.plan.address;
-        let unit = if (1..=MAX_UNIT).contains(&source.0) {
-            source.0
-        } else {
-            1
-        };
-        let admitted = self
-            .board
-            .seats
-            .iter()
-            .any(|seat| seat.master().admission.admits(&connection.peer));
-        if !admitted || self.plan.wire.serial().is_some() && u16::from(request.unit) != unit {
+        if self.plan.wire.serial().is_some() && u16::from(request.unit) != unit_of(source) {
             return;
         }
-        let (outlet, back) = (connection.outlet.clone(), request.returns_to_dnp3());
-        outstation
-            .points
-            .do_send(PointsInput::Inspect(Box::new(move |database| {
-                let bytes = request.answer(database.table(), database.values());
-                outlet.write(Outgoing {
-                    bytes,
-                    asked: true,
-                    source,
-                    sender: None,
-                });
-                drop(permit);
-            })));
-        if back {
-            self.set_modbus(None);
+        let outlet = connection.outlet.clone();
+        let returns_to_dnp3 = request.returns_to_dnp3();
+        let answer = PointsInput::Inspect(Box::new(move |database| {
+            outlet.write(Outgoing {
+                bytes: request.answer(database.table(), database.values()),
+                asked: true,
+                source,
+                sender: None,
+            });
+            // Only now may the connection pass on another request in this one's place.
+            drop(permit);
+        }));
+        outstation.points.do_send(answer);
+        if returns_to_dnp3 {
+            self.switch_to_dnp3();
         }
+    }
+}
+
+fn unit_of(outstation: Address) -> u16 {
+    if UNITS.contains(&outstation.0) {
+        outstation.0
+    } else {
+        FALLBACK_UNIT
     }
 }

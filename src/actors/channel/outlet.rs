@@ -1,4 +1,5 @@
-//! The way out of a connection. Sessions hold it, so that a response costs no second pass through the channel.
+//! The way out of a connection. Sessions hold it, so that a response costs no second pass through
+//! the channel.
 
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
@@ -6,7 +7,9 @@ use actix::Addr;
 use tokio::net::tcp::OwnedWriteHalf;
 use tokio::sync::mpsc;
 
-use super::{Channel, ChannelInput, ChannelStats, ConnectionId, Forwarded, Hop, Refusal};
+use super::{
+    Channel, ChannelInput, ChannelStats, ConnectionId, Forwarded, Refusal, RouteDirection,
+};
 use crate::actors::session::SessionActor;
 use crate::outstation::stats::Count;
 use crate::protocol::drop_reason::DropReason;
@@ -21,23 +24,25 @@ pub struct Outgoing {
     pub sender: Option<Addr<SessionActor>>,
 }
 
-/// Boxed, because every connection's queue starts with room for 32.
-pub(super) enum Command {
+/// What a connection's task is told. Boxed, because every connection's queue starts with room for
+/// 32.
+pub(super) enum ConnectionInput {
     Write(Box<Outgoing>),
     Forward(Box<Forwarded>),
     /// The channel's routes after a reload.
-    Routes(Box<Arc<[Hop]>>),
+    Routes(Box<Arc<[RouteDirection]>>),
     KeepAlive(Box<Probe>),
-    /// Speak Modbus, or DNP3 again.
-    Modbus(bool),
+    SpeakModbus,
+    SpeakDnp3,
 }
 
 pub struct Outlet {
     pub id: ConnectionId,
     pub(super) channel: Addr<Channel>,
     pub(super) stats: Arc<ChannelStats>,
-    pub(super) commands: mpsc::UnboundedSender<Command>,
-    /// The socket, while it is open, if it is plain TCP. The lock keeps two threads' frames from interleaving.
+    pub(super) inputs: mpsc::UnboundedSender<ConnectionInput>,
+    /// The socket, while it is open, if it is plain TCP. The lock keeps two threads' frames from
+    /// interleaving.
     pub(super) socket: Mutex<Weak<OwnedWriteHalf>>,
     /// Octets sent here and not yet written, and the most that there may be.
     pub(super) unread: Count,
@@ -45,14 +50,13 @@ pub struct Outlet {
 }
 
 impl Outlet {
-    /// Writes or queues octets for the peer, or has the connection closed if too many are waiting already.
+    /// Writes or queues octets for the peer, or has the connection closed if too many are waiting
+    /// already.
     pub fn write(&self, mut outgoing: Outgoing) {
         let socket = self.socket.lock().unwrap_or_else(PoisonError::into_inner);
         // With nothing ahead of it, a response need not wait for the connection's task to be woken.
-        if let Some(socket) = socket
-            .upgrade()
-            .filter(|_| self.unread.get() == 0 && self.stats.tracers.get() == 0)
-        {
+        let may_bypass = self.unread.get() == 0 && self.stats.tracers.get() == 0;
+        if may_bypass && let Some(socket) = socket.upgrade() {
             let written = socket.try_write(&outgoing.bytes).unwrap_or(0);
             self.stats.octets_sent.add(written as u64);
             if written == outgoing.bytes.len() {
@@ -62,35 +66,35 @@ impl Outlet {
         }
         let length = outgoing.bytes.len() as u64;
         let before = self.unread.fetch_add(length);
-        if before + length <= self.max_unread
-            && self.commands.send(Command::Write(outgoing.into())).is_ok()
-        {
-            return;
+        if before + length <= self.max_unread {
+            let queued = self.inputs.send(ConnectionInput::Write(outgoing.into()));
+            if queued.is_ok() {
+                return;
+            }
         }
         self.stats.drops.0[DropReason::NoConnection as usize].increment();
+        // Only the write that crosses the limit reports it.
         if (before..before + length).contains(&self.max_unread) {
-            self.channel.do_send(ChannelInput::Closed(
-                self.id,
-                self.stats.cut_off(Refusal::UnreadOutput),
-            ));
+            let cause = self.stats.cut_off(Refusal::UnreadOutput);
+            self.channel.do_send(ChannelInput::Closed(self.id, cause));
         }
     }
 
-    /// Queues a frame from another channel. False if the connection has ended.
-    pub(super) fn forward(&self, forwarded: Forwarded) -> bool {
+    /// Queues a frame from another channel, unless the connection has ended.
+    pub(super) fn forward(&self, forwarded: Forwarded) -> Result<(), DropReason> {
         // The task decides when this frame leaves, so from now on only the task may write.
         self.write_directly_to(Weak::new());
-        self.commands
-            .send(Command::Forward(Box::new(forwarded)))
-            .is_ok()
+        self.inputs
+            .send(ConnectionInput::Forward(Box::new(forwarded)))
+            .map_err(|_| DropReason::NoConnection)
     }
 
     pub(super) fn write_directly_to(&self, socket: Weak<OwnedWriteHalf>) {
         *self.socket.lock().unwrap_or_else(PoisonError::into_inner) = socket;
     }
 
-    pub(super) fn command(&self, command: Command) {
+    pub(super) fn tell(&self, input: ConnectionInput) {
         // A connection that has ended needs no more orders.
-        let _ = self.commands.send(command);
+        let _ = self.inputs.send(input);
     }
 }

@@ -1,8 +1,9 @@
 //! What a channel counts, and the log lines that go with it.
 
+use std::fmt::Display;
 use std::io;
 
-use crate::logging;
+use crate::logging::{self, RateLimit};
 use crate::outstation::stats::{Count, Counts, DropCounts};
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::link::Frame;
@@ -42,9 +43,8 @@ impl ChannelStats {
     pub fn discard(&self, channel: &str, peer: &Peer, reason: DropReason, frame: Option<&Frame>) {
         self.drops.0[reason as usize].increment();
         if logging::allows_drop(reason) {
-            let (source, destination) = frame
-                .map(|frame| (frame.source.0, frame.destination.0))
-                .unzip();
+            let source = frame.map(|frame| frame.source.0);
+            let destination = frame.map(|frame| frame.destination.0);
             tracing::warn!(channel, %peer, source, destination, %reason, "dropped");
         }
     }
@@ -70,5 +70,13 @@ impl ChannelStats {
             Refusal::KeepAlive => "the peer did not answer a keep-alive",
             Refusal::Tls | Refusal::AcceptFailed | Refusal::OpenFailed => refusal.name(),
         })
+    }
+}
+
+/// Logs a connection that was refused or could not be made.
+pub(super) fn warn_of_failure(channel: &str, what: &dyn Display, cause: &io::Error) {
+    static FAILURES: RateLimit = RateLimit::new(20);
+    if FAILURES.allows() {
+        tracing::warn!(channel, %cause, "{what}");
     }
 }

@@ -13,13 +13,15 @@ use crate::protocol::time::earliest;
 use crate::protocol::transport::SegmentHeader;
 use crate::wires::Serial;
 
-/// A frame starts within this long of reaching the host, or not at all. A full frame takes 2.4 s at 1200 baud.
+/// A frame starts within this long of reaching the host, or not at all. A full frame takes 2.4 s at
+/// 1200 baud.
 const MAX_WAIT: Duration = Duration::from_secs(3);
 /// How long waiting frames hold up the connection that they came from, which others may share.
 const MAX_HOLD: Duration = Duration::from_secs(1);
 /// Past this many waiting frames, one that no longer holds up its connection is not taken.
 const MAX_WAITING: usize = 256;
-/// The most of a fragment whose time on the wire its later frames may wait for: 4,096 octets, framed.
+/// The most of a fragment whose time on the wire its later frames may wait for: 4,096 octets,
+/// framed.
 const MAX_FRAGMENT: usize = 17 * MAX_FRAME;
 /// How often a wire that takes nothing is tried again.
 const RETRY: Duration = Duration::from_millis(20);
@@ -37,14 +39,14 @@ pub struct Forwarded {
     pub(super) permit: Option<Arc<Permit>>,
 }
 
-struct Waiting {
+struct WaitingFrame {
     forwarded: Forwarded,
     /// Nothing was ahead of it, so its sender was right to take it as sent, and may hang up.
     found_idle: bool,
 }
 
 /// A fragment that has started to leave.
-struct Begun {
+struct BegunFragment {
     source: Address,
     destination: Address,
     octets: usize,
@@ -52,12 +54,13 @@ struct Begun {
 
 /// The frames that wait for one connection, oldest first.
 ///
-/// Call `handle_timeout` at `deadline`. When the wire is free, offer it the frame that `poll_next` gives, and then call
-/// `handle_started` or `handle_blocked`. After any call, `poll_dropped` gives what was given up.
+/// Call `handle_timeout` at `deadline`. When the wire is free, offer it the frame that `poll_next`
+/// gives, and then call `handle_started` or `handle_blocked`. After any call, `poll_dropped` gives
+/// what was given up.
 pub(super) struct Transit {
     line: Option<Serial>,
-    queue: VecDeque<Waiting>,
-    begun: Option<Begun>,
+    queue: VecDeque<WaitingFrame>,
+    begun: Option<BegunFragment>,
     retry_at: Instant,
     /// No frame expires or gives back its permit before this.
     review_at: Option<Instant>,
@@ -85,13 +88,11 @@ impl Transit {
             return;
         }
         let found_idle = !busy && self.queue.is_empty();
-        self.keep_or_drop(
-            now,
-            Waiting {
-                forwarded,
-                found_idle,
-            },
-        );
+        let waiting = WaitingFrame {
+            forwarded,
+            found_idle,
+        };
+        self.keep_or_drop(now, waiting);
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -146,6 +147,7 @@ impl Transit {
 
     /// The frame, of `length` octets, has started to leave.
     pub fn handle_started(&mut self, length: usize) {
+        debug_assert!(!self.queue.is_empty(), "`poll_next` gave no frame");
         let Some(started) = self.queue.pop_front() else {
             return;
         };
@@ -156,7 +158,7 @@ impl Transit {
         let earlier = self.sent_of_fragment(frame);
         if !header.last() {
             let octets = MAX_FRAGMENT.min(earlier + length);
-            self.begun = Some(Begun {
+            self.begun = Some(BegunFragment {
                 source: frame.source,
                 destination: frame.destination,
                 octets,
@@ -177,11 +179,11 @@ impl Transit {
         }
     }
 
-    fn keep_or_drop(&mut self, now: Instant, mut waiting: Waiting) {
+    fn keep_or_drop(&mut self, now: Instant, mut waiting: WaitingFrame) {
         let expiry = self.expiry(&waiting.forwarded);
-        let is_orphan = waiting.forwarded.origin.strong_count() == 0 && !waiting.found_idle;
-        if expiry <= now || is_orphan {
-            let reason = if is_orphan {
+        let is_abandoned = waiting.forwarded.origin.strong_count() == 0 && !waiting.found_idle;
+        if expiry <= now || is_abandoned {
+            let reason = if is_abandoned {
                 DropReason::SenderGone
             } else {
                 DropReason::Late
@@ -190,12 +192,11 @@ impl Transit {
             return;
         }
         let release = waiting.forwarded.arrived + MAX_HOLD;
-        let due = if now < release {
-            release
-        } else {
+        let holds = now < release;
+        if !holds {
             waiting.forwarded.permit = None;
-            expiry
-        };
+        }
+        let due = if holds { release } else { expiry };
         self.review_at = earliest([self.review_at, Some(due)]);
         self.queue.push_back(waiting);
     }
@@ -219,7 +220,7 @@ impl Transit {
             .map_or(0, |begun| begun.octets)
     }
 
-    fn begun_for(&self, frame: &Frame) -> Option<&Begun> {
+    fn begun_for(&self, frame: &Frame) -> Option<&BegunFragment> {
         self.begun
             .as_ref()
             .filter(|begun| begun.source == frame.source && begun.destination == frame.destination)

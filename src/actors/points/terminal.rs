@@ -14,8 +14,8 @@ use actix::Addr;
 use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf, ReadHalf, WriteHalf};
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Points, Wait, change};
-use crate::actors::driver::Task;
+use super::{Change, Points, Wait, change};
+use crate::actors::driver::OwnedTask;
 use crate::actors::events::{Events, EventsInput};
 use crate::config::plan::OutstationPlan;
 use crate::outstation::job::Write;
@@ -41,20 +41,21 @@ const MAX_CHUNK: usize = 255;
 /// A response header, an object header and an index.
 const OVERHEAD: usize = 11;
 
-/// The terminals of one outstation. Ask `admit` before a write request acts, and then `write` each of its texts.
+/// The terminals of one outstation. Ask `admit` before a write request acts, and then `write` each
+/// of its texts.
 #[derive(Default)]
 pub struct Terminals(BTreeMap<u16, Terminal>);
 
 struct Terminal {
     target: Target,
-    port: Arc<Port>,
+    state: Arc<TerminalState>,
     /// Bounded by `BACKLOG` and one request.
-    texts: mpsc::UnboundedSender<Text>,
-    _task: Task,
+    texts: mpsc::UnboundedSender<QueuedText>,
+    _task: OwnedTask,
 }
 
 /// What a terminal shares with its task.
-struct Port {
+struct TerminalState {
     outstation: Arc<str>,
     index: u16,
     connected: AtomicBool,
@@ -64,18 +65,20 @@ struct Port {
     chunk: AtomicUsize,
 }
 
-/// Text on its way to the endpoint. It counts its own loss, so that no way of ending a connection can hide one.
-struct Text {
+/// Text on its way to the endpoint. It counts its own loss, so that no way of ending a connection
+/// can hide one.
+struct QueuedText {
     bytes: Vec<u8>,
     expiry: Instant,
-    port: Arc<Port>,
+    state: Arc<TerminalState>,
     author: Arc<SessionStats>,
     /// `None` once it has been typed.
     loss: Option<DropReason>,
 }
 
+/// A terminal's task, which keeps the endpoint connected and carries text both ways.
 struct Bridge {
-    port: Arc<Port>,
+    state: Arc<TerminalState>,
     dial: Dial,
     points: Addr<Points>,
     events: Addr<Events>,
@@ -89,35 +92,31 @@ impl Terminals {
         points: &Addr<Points>,
         events: &Addr<Events>,
     ) {
-        let chunk = plan
-            .settings
-            .application
-            .max_response
-            .0
-            .saturating_sub(OVERHEAD)
-            .clamp(1, MAX_CHUNK);
+        let max_response = plan.settings.application.max_response.0;
+        let chunk = max_response.saturating_sub(OVERHEAD).clamp(1, MAX_CHUNK);
         let mut old = std::mem::take(&mut self.0);
         for (index, target) in &plan.terminals {
             let terminal = match old.remove(index) {
                 Some(running) if running.target == *target => running,
                 _ => Terminal::start(plan.name(), *index, target, points, events),
             };
-            terminal.port.chunk.store(chunk, Relaxed);
+            terminal.state.chunk.store(chunk, Relaxed);
             self.0.insert(*index, terminal);
         }
     }
 
-    /// Whether all the text among these writes can go. If not, the request is to be refused whole, and is counted.
+    /// Whether all the text among these writes can go. If not, the request is to be refused whole,
+    /// and is counted.
     pub fn admit(&self, writes: &[Write], author: &SessionStats) -> bool {
         for write in writes {
             let Write::Terminal(index, _) = write else {
                 continue;
             };
-            let Some(Terminal { port, .. }) = self.0.get(index) else {
+            let Some(Terminal { state, .. }) = self.0.get(index) else {
                 return false;
             };
-            if let Some(reason) = port.refusal() {
-                port.discard(reason, author);
+            if let Some(reason) = state.refusal() {
+                state.discard(reason, author);
                 return false;
             }
         }
@@ -129,16 +128,17 @@ impl Terminals {
         let Some(terminal) = self.0.get(&index) else {
             return;
         };
-        let port = terminal.port.clone();
-        port.waiting.fetch_add(bytes.len(), Relaxed);
-        let text = Text {
+        let state = terminal.state.clone();
+        state.waiting.fetch_add(bytes.len(), Relaxed);
+        let text = QueuedText {
             bytes,
             expiry: now + MAX_WAIT,
-            port,
+            state,
             author,
             loss: Some(DropReason::NoConnection),
         };
-        if terminal.port.connected.load(Relaxed) {
+        // Text that is not sent is dropped here, which counts it.
+        if terminal.state.connected.load(Relaxed) {
             let _ = terminal.texts.send(text);
         }
     }
@@ -152,7 +152,7 @@ impl Terminal {
         points: &Addr<Points>,
         events: &Addr<Events>,
     ) -> Self {
-        let port = Arc::new(Port {
+        let state = Arc::new(TerminalState {
             outstation: outstation.clone(),
             index,
             connected: AtomicBool::new(false),
@@ -165,7 +165,7 @@ impl Terminal {
             bind: None,
         };
         let bridge = Bridge {
-            port: port.clone(),
+            state: state.clone(),
             dial,
             points: points.clone(),
             events: events.clone(),
@@ -173,14 +173,14 @@ impl Terminal {
         let (texts, inbox) = mpsc::unbounded_channel();
         Self {
             target: target.clone(),
-            port,
+            state,
             texts,
-            _task: Task::spawn(bridge.run(inbox)),
+            _task: OwnedTask::spawn(bridge.run(inbox)),
         }
     }
 }
 
-impl Port {
+impl TerminalState {
     fn refusal(&self) -> Option<DropReason> {
         if !self.connected.load(Relaxed) {
             Some(DropReason::NoConnection)
@@ -194,38 +194,45 @@ impl Port {
     fn discard(&self, reason: DropReason, author: &SessionStats) {
         author.drops.0[reason as usize].increment();
         if logging::allows_drop(reason) {
-            tracing::warn!(outstation = &*self.outstation, index = self.index, %reason, "dropped terminal output");
+            let outstation = &*self.outstation;
+            tracing::warn!(outstation, index = self.index, %reason, "dropped terminal output");
         }
     }
 }
 
-impl Drop for Text {
+impl Drop for QueuedText {
     fn drop(&mut self) {
-        self.port.waiting.fetch_sub(self.bytes.len(), Relaxed);
+        self.state.waiting.fetch_sub(self.bytes.len(), Relaxed);
         if let Some(reason) = self.loss {
-            self.port.discard(reason, &self.author);
+            self.state.discard(reason, &self.author);
         }
     }
 }
 
 impl Bridge {
-    async fn run(self, mut inbox: mpsc::UnboundedReceiver<Text>) {
+    async fn run(self, mut inbox: mpsc::UnboundedReceiver<QueuedText>) {
+        let outstation = &*self.state.outstation;
+        let index = self.state.index;
         let mut failures = 0;
         loop {
             let Err(error) = self.serve(&mut inbox, &mut failures).await;
-            self.port.connected.store(false, Relaxed);
+            self.state.connected.store(false, Relaxed);
             // Text is for the connection that was open when it was written, never for the next.
             while let Ok(text) = inbox.try_recv() {
                 drop(text);
             }
             if failures == 0 {
-                let Port {
-                    outstation, index, ..
-                } = &*self.port;
-                let endpoint = &self.dial;
-                tracing::warn!(outstation = &**outstation, index, %endpoint, %error, "a terminal's endpoint is not connected");
+                tracing::warn!(
+                    outstation,
+                    index,
+                    endpoint = %self.dial,
+                    %error,
+                    "a terminal's endpoint is not connected"
+                );
             }
-            tokio::time::sleep(REDIAL.pause(failures)).await;
+            let pause = REDIAL.pause(failures);
+            tracing::debug!(outstation, index, ?pause, %error, "a terminal will dial again");
+            tokio::time::sleep(pause).await;
             failures = failures.saturating_add(1);
         }
     }
@@ -233,7 +240,7 @@ impl Bridge {
     /// Serves one connection to the endpoint, until it fails.
     async fn serve(
         &self,
-        inbox: &mut mpsc::UnboundedReceiver<Text>,
+        inbox: &mut mpsc::UnboundedReceiver<QueuedText>,
         failures: &mut u32,
     ) -> io::Result<Infallible> {
         let dialer = Dialer {
@@ -241,7 +248,7 @@ impl Bridge {
             timeout: REDIAL.most,
         };
         let (stream, _) = dialer.open_with_max_stall(Some(MAX_WAIT)).await?;
-        self.port.connected.store(true, Relaxed);
+        self.state.connected.store(true, Relaxed);
         let (reader, writer) = tokio::io::split(stream);
         tokio::select! {
             // An endpoint that has hung up is noticed before more is typed.
@@ -251,13 +258,14 @@ impl Bridge {
         }
     }
 
-    /// Makes events of what the endpoint says. `failures` starts again from zero once it has said something.
+    /// Makes events of what the endpoint says. `failures` starts again from zero once it has said
+    /// something.
     async fn report(
         &self,
         mut reader: ReadHalf<Stream>,
         failures: &mut u32,
     ) -> io::Result<Infallible> {
-        let id = PointId::new(Kind::Terminal, self.port.index);
+        let id = PointId::new(Kind::Terminal, self.state.index);
         loop {
             // A stream must not overflow, so the endpoint waits until a master has room.
             while self.room().await == 0 {
@@ -272,12 +280,10 @@ impl Bridge {
                 value: Some(Value::Octets(bytes[..].into())),
                 ..Update::online(id, 0.0)
             };
-            let _ = change(
-                &self.points,
-                Wait::UntilApplied,
-                Box::new(move |database, now| database.handle_updates(now, [update])),
-            )
-            .await;
+            let apply: Change =
+                Box::new(move |database, now| database.handle_updates(now, [update]));
+            // If the points have gone, this task is about to be dropped with them.
+            let _ = change(&self.points, Wait::UntilApplied, apply).await;
         }
     }
 
@@ -285,7 +291,7 @@ impl Bridge {
     async fn read_chunk(&self, reader: &mut ReadHalf<Stream>) -> io::Result<Vec<u8>> {
         poll_fn(|cx| {
             let mut space = [0; MAX_CHUNK];
-            let mut buffer = ReadBuf::new(&mut space[..self.port.chunk.load(Relaxed)]);
+            let mut buffer = ReadBuf::new(&mut space[..self.state.chunk.load(Relaxed)]);
             ready!(Pin::new(&mut *reader).poll_read(cx, &mut buffer))?;
             Poll::Ready(Ok(buffer.filled().to_vec()))
         })
@@ -303,7 +309,7 @@ impl Bridge {
 /// Late text ends the connection: what follows a gap in a stream could mean something else.
 async fn type_out(
     mut writer: WriteHalf<Stream>,
-    inbox: &mut mpsc::UnboundedReceiver<Text>,
+    inbox: &mut mpsc::UnboundedReceiver<QueuedText>,
 ) -> io::Result<Infallible> {
     while let Some(mut text) = inbox.recv().await {
         tokio::select! {

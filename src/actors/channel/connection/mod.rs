@@ -1,8 +1,10 @@
-//! The task behind one connection: it frames what arrives, writes what is sent, and keeps the line's timers.
+//! The task behind one connection: it frames what arrives, writes what is sent, and keeps the
+//! line's timers.
 
 mod output;
 
 use std::collections::VecDeque;
+use std::convert::Infallible;
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
@@ -15,14 +17,14 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::coop;
 
 use super::arrivals::Arrivals;
-use super::outlet::{Command, Outgoing, Outlet};
+use super::outlet::{ConnectionInput, Outgoing, Outlet};
 use super::transit::Transit;
 use super::{ChannelInput, Refusal};
 use crate::clock;
 use crate::config::plan::ChannelPlan;
-use crate::modbus::server;
+use crate::modbus::server::ServerRequest;
 use crate::protocol::drop_reason::DropReason;
-use crate::protocol::link::{KeepAlive, Parser};
+use crate::protocol::link::{Frame, KeepAlive, Parser};
 use crate::protocol::time::earliest;
 use crate::wires::bus::Bus;
 use crate::wires::udp::MAX_DATAGRAM;
@@ -34,20 +36,22 @@ const PERMITS: usize = 32;
 const LINGER: Duration = Duration::from_millis(20);
 const READ_BUFFER: usize = 512;
 
-/// Travels with a frame, and frees a place for another when dropped. Of the copies of a broadcast, the last has it.
+/// Travels with a frame, and frees a place for another when dropped. Of the copies of a broadcast,
+/// the last has it.
 pub type Permit = Option<OwnedSemaphorePermit>;
 
 /// What a connection's task is given before its stream is open.
-pub(super) struct Link {
+pub(super) struct ConnectionSetup {
     pub outlet: Arc<Outlet>,
     pub plan: Arc<ChannelPlan>,
-    pub commands: mpsc::UnboundedReceiver<Command>,
+    pub inputs: mpsc::UnboundedReceiver<ConnectionInput>,
     /// When a peer that has sent no valid frame is disconnected.
     pub first_frame_by: Option<Instant>,
 }
 
-struct Connection {
-    link: Link,
+/// The state of one connection's task. The channel reaches it only through its `Outlet`.
+struct ConnectionTask {
+    setup: ConnectionSetup,
     stream: Stream,
     peer: Peer,
     parser: Parser,
@@ -58,8 +62,9 @@ struct Connection {
     bus: Option<Box<Bus<Outgoing>>>,
     /// Made for the first frame that a route brings.
     transit: Option<Box<Transit>>,
-    /// Commands that came while a write was waiting.
-    deferred: VecDeque<Command>,
+    /// Inputs that came while a write was waiting.
+    deferred: VecDeque<ConnectionInput>,
+    /// When octets were last read.
     heard: Instant,
     arrivals: Arrivals,
     /// The earliest that the latest octets can have reached the host.
@@ -67,15 +72,15 @@ struct Connection {
 }
 
 /// Serves a stream until it fails or ends, and returns why.
-pub(super) async fn run(link: Link, stream: Stream, peer: Peer) -> io::Error {
+pub(super) async fn run(setup: ConnectionSetup, stream: Stream, peer: Peer) -> io::Error {
     let now = clock::mono();
-    let bus = link
+    let bus = setup
         .plan
         .wire
         .serial()
         .map(|serial| Box::new(Bus::new(serial.clone(), now, fastrand::u64(..))));
-    let mut connection = Connection {
-        link,
+    let mut connection = ConnectionTask {
+        setup,
         stream,
         peer,
         parser: Parser::default(),
@@ -93,40 +98,47 @@ pub(super) async fn run(link: Link, stream: Stream, peer: Peer) -> io::Error {
     error
 }
 
-impl Connection {
-    async fn serve(&mut self) -> io::Result<std::convert::Infallible> {
-        let datagrams = self.link.plan.wire.is_datagram();
+impl ConnectionTask {
+    async fn serve(&mut self) -> io::Result<Infallible> {
+        let datagrams = self.setup.plan.wire.is_datagram();
         let mut buffer = vec![0; if datagrams { MAX_DATAGRAM } else { READ_BUFFER }];
         let mut timer = pin!(tokio::time::sleep(Duration::ZERO));
-        let mut set = None;
-        let mut ended = None;
+        let mut timer_set_for = None;
+        // Set once the peer has closed its sending side.
+        let mut linger_until = None;
         loop {
             // The timer moves only for an earlier deadline, so that traffic costs no timer work.
-            if let Some(deadline) = earliest([self.deadline(), ended])
-                .filter(|deadline| set.is_none_or(|set| *deadline < set))
+            if let Some(deadline) = earliest([self.deadline(), linger_until])
+                && timer_set_for.is_none_or(|set| deadline < set)
             {
                 timer.as_mut().reset(deadline.into());
-                set = Some(deadline);
+                timer_set_for = Some(deadline);
             }
+            let is_open = linger_until.is_none();
             tokio::select! {
                 biased;
-                Some(command) = next_command(&mut self.deferred, &mut self.link.commands) => self.obey(command).await?,
-                () = &mut timer, if set.is_some() => {
-                    set = None;
-                    if ended.is_some_and(|at| at <= clock::mono()) {
-                        return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the peer closed the connection"));
+                Some(input) = next_input(&mut self.deferred, &mut self.setup.inputs) => {
+                    self.obey(input).await?;
+                }
+                () = &mut timer, if timer_set_for.is_some() => {
+                    timer_set_for = None;
+                    if linger_until.is_some_and(|end| end <= clock::mono()) {
+                        let cause = "the peer closed the connection";
+                        return Err(io::Error::new(io::ErrorKind::UnexpectedEof, cause));
                     }
                     // The line has not been silent if octets came while this task was busy.
-                    let unread = read(&mut self.stream, &mut buffer, &mut self.arrivals).now_or_never();
-                    if let Some(Ok(length @ 1..)) = unread {
+                    let unread = read(&mut self.stream, &mut buffer, &mut self.arrivals);
+                    if let Some(Ok(length @ 1..)) = unread.now_or_never() {
                         self.receive(&buffer[..length], datagrams).await?;
                     }
                     self.expire().await?;
                 }
-                length = read(&mut self.stream, &mut buffer, &mut self.arrivals), if ended.is_none() => match length? {
-                    0 => ended = Some(self.heard + LINGER),
-                    length => self.receive(&buffer[..length], datagrams).await?,
-                },
+                length = read(&mut self.stream, &mut buffer, &mut self.arrivals), if is_open => {
+                    match length? {
+                        0 => linger_until = Some(self.heard + LINGER),
+                        length => self.receive(&buffer[..length], datagrams).await?,
+                    }
+                }
             }
         }
     }
@@ -138,14 +150,14 @@ impl Connection {
                 .as_ref()
                 .is_some_and(|pending| !pending.is_empty());
         earliest([
-            self.link.first_frame_by,
+            self.setup.first_frame_by,
             self.keep_alive.deadline(),
             self.transmit_deadline(),
-            partial.then(|| self.heard + self.link.plan.frame_timeout),
+            partial.then(|| self.heard + self.setup.plan.frame_timeout),
         ])
     }
 
-    async fn receive(&mut self, bytes: &[u8], whole: bool) -> io::Result<()> {
+    async fn receive(&mut self, bytes: &[u8], is_datagram: bool) -> io::Result<()> {
         self.heard = clock::mono();
         self.arrived = self.arrivals.handle_read(self.heard, bytes.len());
         if let Some(bus) = &mut self.bus {
@@ -157,25 +169,31 @@ impl Connection {
         }
         self.parser.handle_bytes(bytes);
         self.pass_frames().await?;
-        if whole {
+        // A frame never continues in the next datagram.
+        if is_datagram {
             self.abandon_partial_frame().await?;
         }
         Ok(())
     }
 
     async fn pass_modbus_requests(&mut self) -> io::Result<()> {
-        while let Some(pending) = &mut self.modbus
-            && let Some(request) = server::take_request(pending, self.bus.is_some())
-        {
-            self.link.first_frame_by = None;
+        while let Some(request) = self.take_modbus_request() {
+            self.setup.first_frame_by = None;
             let permit = self.permit().await?;
-            self.link.outlet.channel.do_send(ChannelInput::Modbus(
-                self.link.outlet.id,
-                request,
-                permit,
-            ));
+            let outlet = &self.setup.outlet;
+            outlet
+                .channel
+                .do_send(ChannelInput::Modbus(outlet.id, request, permit));
         }
         Ok(())
+    }
+
+    fn take_modbus_request(&mut self) -> Option<ServerRequest> {
+        let pending = self.modbus.as_mut()?;
+        match self.bus {
+            Some(_) => ServerRequest::take_rtu(pending),
+            None => ServerRequest::take_tcp(pending),
+        }
     }
 
     async fn pass_frames(&mut self) -> io::Result<()> {
@@ -183,27 +201,29 @@ impl Connection {
             let frame = match parsed {
                 Ok(frame) => frame,
                 Err(reason) => {
-                    self.link
-                        .outlet
-                        .stats
-                        .discard(&self.link.plan.name, &self.peer, reason, None);
+                    self.discard(reason);
                     continue;
                 }
             };
-            self.link.first_frame_by = None;
+            self.setup.first_frame_by = None;
             self.keep_alive.handle_frame(self.heard);
-            if let Some(bus) = self.bus.as_mut().filter(|_| frame.control.sent_by_master()) {
+            if let Some(bus) = &mut self.bus
+                && frame.control.sent_by_master()
+            {
                 bus.handle_addressed(frame.destination);
             }
             let permit = self.permit().await?;
-            self.link.outlet.channel.do_send(ChannelInput::Frame(
-                self.link.outlet.id,
-                frame,
-                self.arrived,
-                permit,
-            ));
+            let outlet = &self.setup.outlet;
+            outlet
+                .channel
+                .do_send(ChannelInput::Frame(outlet.id, frame, self.arrived, permit));
         }
         Ok(())
+    }
+
+    fn discard(&self, reason: DropReason) {
+        let ConnectionSetup { outlet, plan, .. } = &self.setup;
+        outlet.stats.discard(&plan.name, &self.peer, reason, None);
     }
 
     async fn permit(&mut self) -> io::Result<Permit> {
@@ -222,7 +242,9 @@ impl Connection {
             let deadline = self.transmit_deadline();
             tokio::select! {
                 biased;
-                Some(command) = next_command(&mut self.deferred, &mut self.link.commands) => self.obey(command).await?,
+                Some(input) = next_input(&mut self.deferred, &mut self.setup.inputs) => {
+                    self.obey(input).await?;
+                }
                 () = clock::until(deadline) => self.transmit().await?,
                 permit = &mut permit => return Ok(permit.ok()),
             }
@@ -231,13 +253,9 @@ impl Connection {
 
     async fn abandon_partial_frame(&mut self) -> io::Result<()> {
         if self.parser.has_partial_frame() {
-            self.link.outlet.stats.discard(
-                &self.link.plan.name,
-                &self.peer,
-                DropReason::IncompleteFrame,
-                None,
-            );
+            self.discard(DropReason::IncompleteFrame);
         }
+        // What looked like the start of a frame may have hidden whole ones.
         while self.parser.has_partial_frame() {
             self.parser.abandon_partial_frame();
             self.pass_frames().await?;
@@ -247,38 +265,46 @@ impl Connection {
 
     async fn expire(&mut self) -> io::Result<()> {
         let now = clock::mono();
-        if self.link.first_frame_by.is_some_and(|due| due <= now) {
-            return Err(self.link.outlet.stats.cut_off(Refusal::NoValidFrame));
+        if self.setup.first_frame_by.is_some_and(|due| due <= now) {
+            return Err(self.setup.outlet.stats.cut_off(Refusal::NoValidFrame));
         }
-        if self.heard + self.link.plan.frame_timeout <= now {
+        if self.heard + self.setup.plan.frame_timeout <= now {
             if let Some(pending) = &mut self.modbus {
                 pending.clear();
             }
             self.abandon_partial_frame().await?;
         }
-        if let Some(probe) = self
-            .keep_alive
-            .handle_timeout(now)
-            .map_err(|_| self.link.outlet.stats.cut_off(Refusal::KeepAlive))?
-        {
-            self.link.outlet.write(Outgoing {
-                bytes: probe.encode(),
-                asked: false,
-                source: probe.source,
-                sender: None,
-            });
+        match self.keep_alive.handle_timeout(now) {
+            Ok(Some(probe)) => self.send_probe(&probe),
+            Ok(None) => {}
+            Err(_) => return Err(self.setup.outlet.stats.cut_off(Refusal::KeepAlive)),
         }
         self.transmit().await
     }
+
+    fn send_probe(&self, probe: &Frame) {
+        tracing::debug!(
+            source = probe.source.0,
+            destination = probe.destination.0,
+            silent_for = ?clock::mono().saturating_duration_since(self.heard),
+            "sending a keep-alive probe"
+        );
+        self.setup.outlet.write(Outgoing {
+            bytes: probe.encode(),
+            asked: false,
+            source: probe.source,
+            sender: None,
+        });
+    }
 }
 
-async fn next_command(
-    deferred: &mut VecDeque<Command>,
-    commands: &mut mpsc::UnboundedReceiver<Command>,
-) -> Option<Command> {
+async fn next_input(
+    deferred: &mut VecDeque<ConnectionInput>,
+    inputs: &mut mpsc::UnboundedReceiver<ConnectionInput>,
+) -> Option<ConnectionInput> {
     match deferred.pop_front() {
-        Some(command) => Some(command),
-        None => commands.recv().await,
+        Some(input) => Some(input),
+        None => inputs.recv().await,
     }
 }
 

@@ -7,10 +7,10 @@ use futures_util::FutureExt;
 use tokio::io::AsyncWriteExt;
 use tokio::task::coop;
 
-use super::Connection;
-use crate::actors::channel::outlet::{Command, Outgoing, Outlet};
+use super::ConnectionTask;
+use crate::actors::channel::outlet::{ConnectionInput, Outgoing, Outlet};
 use crate::actors::channel::transit::Transit;
-use crate::actors::channel::{ChannelInput, Forwarded, Hop, Refusal};
+use crate::actors::channel::{ChannelInput, Forwarded, Refusal, RouteDirection};
 use crate::actors::session::SessionInput;
 use crate::clock;
 use crate::protocol::drop_reason::DropReason;
@@ -22,10 +22,17 @@ use crate::wires::bus::Turn;
 /// A peer that takes nothing for this long is disconnected.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 
-impl Connection {
-    pub(super) async fn obey(&mut self, command: Command) -> io::Result<()> {
-        match command {
-            Command::Write(item) => match &mut self.bus {
+/// How a write with a time limit ended.
+enum WriteEnd {
+    Complete,
+    /// The wire had not taken everything by the limit.
+    Overdue,
+}
+
+impl ConnectionTask {
+    pub(super) async fn obey(&mut self, input: ConnectionInput) -> io::Result<()> {
+        match input {
+            ConnectionInput::Write(item) => match &mut self.bus {
                 Some(bus) => bus.push(Turn {
                     source: item.source,
                     length: item.bytes.len(),
@@ -34,7 +41,7 @@ impl Connection {
                 }),
                 None => self.write(&item).await?,
             },
-            Command::Forward(forwarded) => {
+            ConnectionInput::Forward(forwarded) => {
                 let busy = self
                     .bus
                     .as_ref()
@@ -42,16 +49,25 @@ impl Connection {
                 self.queue_forwarded(*forwarded, busy);
                 self.transmit().await?;
             }
-            Command::Routes(hops) => self.apply_routes(&hops),
-            Command::KeepAlive(probe) => self.keep_alive.probe = Some(*probe),
-            Command::Modbus(on) => {
-                self.modbus = on.then(Vec::new);
-                self.parser = Parser::default();
-                self.keep_alive.probe = None;
-                self.abandon_forwarded();
+            ConnectionInput::Routes(routes) => self.apply_routes(&routes),
+            ConnectionInput::KeepAlive(probe) => self.keep_alive.probe = Some(*probe),
+            ConnectionInput::SpeakModbus => {
+                self.modbus = Some(Vec::new());
+                self.reset_dnp3();
+            }
+            ConnectionInput::SpeakDnp3 => {
+                self.modbus = None;
+                self.reset_dnp3();
             }
         }
         Ok(())
+    }
+
+    /// Nothing that was under way outlasts a change of protocol.
+    fn reset_dnp3(&mut self) {
+        self.parser = Parser::default();
+        self.keep_alive.probe = None;
+        self.abandon_forwarded();
     }
 
     pub(super) fn transmit_deadline(&self) -> Option<Instant> {
@@ -62,7 +78,8 @@ impl Connection {
         ])
     }
 
-    /// Sends what has waited for its turn, if that has come. The host's own outstations go before forwarded frames.
+    /// Sends what has waited for its turn, if that has come. The host's own outstations go before
+    /// forwarded frames.
     pub(super) async fn transmit(&mut self) -> io::Result<()> {
         self.expire_forwarded();
         if let Some(bus) = &mut self.bus
@@ -70,7 +87,7 @@ impl Connection {
         {
             self.write(&outgoing).await?;
             if let Some(session) = outgoing.sender {
-                session.do_send(SessionInput::Sent(self.link.outlet.id, clear_at));
+                session.do_send(SessionInput::Sent(self.setup.outlet.id, clear_at));
             }
         }
         while self.forward_at().is_some_and(|due| due <= clock::mono()) {
@@ -81,14 +98,16 @@ impl Connection {
 
     async fn write(&mut self, Outgoing { source, bytes, .. }: &Outgoing) -> io::Result<()> {
         self.note_sent(*source, bytes);
-        if !self.write_by(bytes, clock::mono() + WRITE_TIMEOUT).await? {
-            return Err(self.link.outlet.stats.cut_off(Refusal::UnreadOutput));
+        let end = self.write_by(bytes, clock::mono() + WRITE_TIMEOUT).await?;
+        if let WriteEnd::Overdue = end {
+            return Err(self.setup.outlet.stats.cut_off(Refusal::UnreadOutput));
         }
-        self.link.outlet.unread.subtract(bytes.len() as u64);
+        self.setup.outlet.unread.subtract(bytes.len() as u64);
         Ok(())
     }
 
-    /// A forwarded frame stays in its queue, where it can still be given up, until the wire takes some of it.
+    /// A forwarded frame stays in its queue, where it can still be given up, until the wire takes
+    /// some of it.
     async fn write_forwarded(&mut self) -> io::Result<()> {
         let now = clock::mono();
         let Some(transit) = &mut self.transit else {
@@ -111,17 +130,18 @@ impl Connection {
             bus.handle_sent(now, bytes.len());
         }
         self.note_sent(frame.source, &bytes);
-        if self.write_by(&bytes[taken..], expiry).await? {
+        let end = self.write_by(&bytes[taken..], expiry).await?;
+        if let WriteEnd::Complete = end {
             return Ok(());
         }
         // The rest of the frame would make it act late, and only closing takes back its start.
-        let stats = &self.link.outlet.stats;
-        stats.discard_forwarded(&self.link.plan.name, DropReason::Late, &frame);
+        let stats = &self.setup.outlet.stats;
+        stats.discard_forwarded(&self.setup.plan.name, DropReason::Late, &frame);
         Err(stats.cut_off(Refusal::UnreadOutput))
     }
 
     fn note_sent(&self, source: Address, bytes: &[u8]) {
-        let Outlet { stats, channel, .. } = &*self.link.outlet;
+        let Outlet { stats, channel, .. } = &*self.setup.outlet;
         stats.octets_sent.add(bytes.len() as u64);
         if stats.tracers.get() > 0 && self.modbus.is_none() {
             channel.do_send(ChannelInput::Wrote(
@@ -132,27 +152,29 @@ impl Connection {
         }
     }
 
-    /// False if the wire has not taken everything by `limit`.
-    async fn write_by(&mut self, mut bytes: &[u8], limit: Instant) -> io::Result<bool> {
+    async fn write_by(&mut self, mut bytes: &[u8], limit: Instant) -> io::Result<WriteEnd> {
         match at_once(write_rest(&mut self.stream, &mut bytes)) {
-            Some(written) => written.map(|()| true),
+            Some(written) => written.map(|()| WriteEnd::Complete),
             None => Box::pin(self.wait_to_write(bytes, limit)).await,
         }
     }
 
-    /// Nothing is read meanwhile, so a peer that does not read cannot ask for more. Forwarded frames still expire.
-    async fn wait_to_write(&mut self, mut bytes: &[u8], limit: Instant) -> io::Result<bool> {
+    /// Nothing is read meanwhile, so a peer that does not read cannot ask for more. Forwarded
+    /// frames still expire.
+    async fn wait_to_write(&mut self, mut bytes: &[u8], limit: Instant) -> io::Result<WriteEnd> {
         self.arrivals.handle_pause(clock::mono());
         loop {
             let deadline = self.transit_deadline();
             tokio::select! {
                 biased;
-                () = clock::until(Some(limit)) => return Ok(false),
+                () = clock::until(Some(limit)) => return Ok(WriteEnd::Overdue),
                 () = clock::until(deadline) => self.expire_forwarded(),
-                written = write_rest(&mut self.stream, &mut bytes) => return written.map(|()| true),
-                Some(command) = self.link.commands.recv() => match command {
-                    Command::Forward(forwarded) => self.queue_forwarded(*forwarded, true),
-                    Command::Routes(hops) => self.apply_routes(&hops),
+                written = write_rest(&mut self.stream, &mut bytes) => {
+                    return written.map(|()| WriteEnd::Complete);
+                }
+                Some(input) = self.setup.inputs.recv() => match input {
+                    ConnectionInput::Forward(forwarded) => self.queue_forwarded(*forwarded, true),
+                    ConnectionInput::Routes(routes) => self.apply_routes(&routes),
                     other => self.deferred.push_back(other),
                 },
             }
@@ -161,7 +183,7 @@ impl Connection {
 
     fn queue_forwarded(&mut self, forwarded: Forwarded, busy: bool) {
         let now = clock::mono();
-        let line = self.link.plan.wire.serial();
+        let line = self.setup.plan.wire.serial();
         let transit = self
             .transit
             .get_or_insert_with(|| Box::new(Transit::new(line.cloned(), now)));
@@ -172,11 +194,10 @@ impl Connection {
     /// When the next forwarded frame may start.
     fn forward_at(&self) -> Option<Instant> {
         let ready = self.transit.as_ref()?.ready_at()?;
-        Some(
-            self.bus
-                .as_ref()
-                .map_or(ready, |bus| ready.max(bus.free_at())),
-        )
+        match &self.bus {
+            Some(bus) => Some(ready.max(bus.free_at())),
+            None => Some(ready),
+        }
     }
 
     fn transit_deadline(&self) -> Option<Instant> {
@@ -191,11 +212,11 @@ impl Connection {
         self.count_dropped();
     }
 
-    fn apply_routes(&mut self, hops: &[Hop]) {
+    fn apply_routes(&mut self, routes: &[RouteDirection]) {
         let Some(transit) = &mut self.transit else {
             return;
         };
-        transit.handle_routes(|forwarded| hops.iter().any(|hop| hop.brings(forwarded)));
+        transit.handle_routes(|forwarded| routes.iter().any(|route| route.brings(forwarded)));
         self.count_dropped();
     }
 
@@ -211,20 +232,18 @@ impl Connection {
         let Some(transit) = &mut self.transit else {
             return;
         };
+        let stats = &self.setup.outlet.stats;
         while let Some((frame, reason)) = transit.poll_dropped() {
-            self.link
-                .outlet
-                .stats
-                .discard_forwarded(&self.link.plan.name, reason, &frame);
+            stats.discard_forwarded(&self.setup.plan.name, reason, &frame);
         }
     }
 }
 
 /// However the task ends, the forwarded frames that it leaves behind are counted.
-impl Drop for Connection {
+impl Drop for ConnectionTask {
     fn drop(&mut self) {
-        while let Ok(command) = self.link.commands.try_recv() {
-            if let Command::Forward(forwarded) = command {
+        while let Ok(input) = self.setup.inputs.try_recv() {
+            if let ConnectionInput::Forward(forwarded) = input {
                 self.queue_forwarded(*forwarded, true);
             }
         }
