@@ -2,15 +2,14 @@
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::header::CONTENT_TYPE;
-use axum::response::{IntoResponse, Response};
-use serde::Deserialize;
+use axum::response::Response;
 use serde_json::{Value, json};
 
-use super::Host;
-use super::error::{Outstation, Params};
+use super::SharedState;
+use super::extract::{NamedOutstation, Params};
+use super::listing::Window;
 use crate::actors::channel::Refusal;
-use crate::actors::directory::{Fleet, OutstationHandle, SourceHandle};
+use crate::actors::directory::{ChannelHandle, Fleet, OutstationHandle, SourceHandle};
 use crate::config::plan::MasterPlan;
 use crate::outstation::stats::{Count, SessionStats};
 use crate::protocol::app::{Function, Iin};
@@ -21,99 +20,60 @@ use crate::protocol::time::Timestamp;
 /// From this fill, in thousandths, a buffer is a problem.
 const FILLING: u64 = 800;
 
-/// The part of a listing that a request asks for.
-#[derive(Default, Deserialize)]
-#[serde(default)]
-pub struct Window {
-    search: String,
-    offset: usize,
-    limit: Option<usize>,
-    /// Only the outstations that have a problem.
-    problems: bool,
-}
-
-impl Window {
-    pub fn matches(&self, text: &str) -> bool {
-        self.search.is_empty() || text.to_lowercase().contains(&self.search.to_lowercase())
-    }
-
-    /// A JSON array, made one item at a time, with the length of the whole listing in a header.
-    pub fn respond<T>(&self, items: Vec<T>, describe: impl Fn(T) -> Value) -> Response {
-        let total = items.len();
-        let shown = items
-            .into_iter()
-            .skip(self.offset)
-            .take(self.limit.unwrap_or(usize::MAX));
-        let body = format!(
-            "[{}]",
-            shown
-                .map(|item| describe(item).to_string())
-                .collect::<Vec<_>>()
-                .join(",")
-        );
-        (
-            [
-                (CONTENT_TYPE.as_str(), "application/json".into()),
-                ("x-total-count", total.to_string()),
-            ],
-            body,
-        )
-            .into_response()
-    }
-}
-
-pub async fn outstations(State(shared): Host, Params(window): Params<Window>) -> Response {
+pub async fn outstations(State(shared): SharedState, Params(window): Params<Window>) -> Response {
     let fleet = shared.fleet();
-    let wanted = |outstation: &&std::sync::Arc<OutstationHandle>| {
-        let plan = &outstation.plan;
-        let found = window.matches(plan.name())
-            || plan
-                .masters
-                .iter()
-                .any(|master| window.matches(&master.channel))
-            || plan.address.to_string() == window.search;
-        found && (!window.problems || !problems(&fleet, outstation).is_empty())
-    };
-    window.respond(
-        fleet.each_outstation().filter(wanted).collect(),
-        |outstation| describe(&fleet, outstation),
-    )
+    let listed = fleet
+        .each_outstation()
+        .filter(|outstation| is_found(&window, outstation))
+        .filter(|outstation| !window.problems || !problems(&fleet, outstation).is_empty());
+    window.respond(listed.collect(), |outstation| describe(&fleet, outstation))
 }
 
-pub async fn outstation(State(shared): Host, Outstation(outstation): Outstation) -> Json<Value> {
+/// By part of its name or of a channel's, or by its whole address.
+fn is_found(window: &Window, outstation: &OutstationHandle) -> bool {
+    let plan = &outstation.plan;
+    window.matches(plan.name())
+        || plan
+            .masters
+            .iter()
+            .any(|master| window.matches(&master.channel))
+        || plan.address.to_string() == window.search
+}
+
+pub async fn outstation(
+    State(shared): SharedState,
+    NamedOutstation(outstation): NamedOutstation,
+) -> Json<Value> {
     Json(describe(&shared.fleet(), &outstation))
 }
 
-pub async fn channels(State(shared): Host, Params(window): Params<Window>) -> Response {
+pub async fn channels(State(shared): SharedState, Params(window): Params<Window>) -> Response {
     let fleet = shared.fleet();
-    window.respond(
-        fleet
-            .each_channel()
-            .filter(|channel| window.matches(&channel.plan.name))
-            .collect(),
-        |channel| {
-            json!({
-                "name": channel.plan.name,
-                "url": channel.plan.wire.url(channel.bound),
-                "protocol": if channel.stats.modbus.get() == 1 { "modbus" } else { "dnp3" },
-                "connections": channel.stats.connections.get(),
-                "frames_received": channel.stats.frames_received.get(),
-                "drops": by_reason(DropReason::ALL.map(DropReason::name), &channel.stats.drops.0),
-                "refusals": by_reason(Refusal::ALL.map(Refusal::name), &channel.stats.refusals.0),
-            })
-        },
-    )
+    let listed = fleet
+        .each_channel()
+        .filter(|channel| window.matches(&channel.plan.name));
+    window.respond(listed.collect(), channel)
 }
 
-pub async fn sources(State(shared): Host, Params(window): Params<Window>) -> Response {
+fn channel(handle: &ChannelHandle) -> Value {
+    let ChannelHandle { plan, stats, .. } = handle;
+    json!({
+        "name": plan.name,
+        "url": plan.wire.url(handle.bound),
+        "protocol": if stats.modbus.get() == 1 { "modbus" } else { "dnp3" },
+        "connections": stats.connections.get(),
+        "frames_received": stats.frames_received.get(),
+        "drops": by_reason(DropReason::ALL.map(DropReason::name), &stats.drops.0),
+        "refusals": by_reason(Refusal::ALL.map(Refusal::name), &stats.refusals.0),
+    })
+}
+
+pub async fn sources(State(shared): SharedState, Params(window): Params<Window>) -> Response {
     let fleet = shared.fleet();
-    window.respond(
-        fleet
-            .each_source()
-            .filter(|source| window.matches(&source.source.name))
-            .collect(),
-        source,
-    )
+    let listed = fleet
+        .each_source()
+        .filter(|source| window.matches(&source.source.name));
+    window.respond(listed.collect(), source)
 }
 
 fn source(handle: &SourceHandle) -> Value {
@@ -139,16 +99,18 @@ fn by_reason<const N: usize>(names: [&str; N], counts: &[Count; N]) -> Value {
 }
 
 fn time(millis: &Count) -> Option<String> {
-    Some(millis.get())
-        .filter(|millis| *millis > 0)
-        .map(|millis| Timestamp::from_millis(millis).to_string())
+    match millis.get() {
+        0 => None,
+        millis => Some(Timestamp::from_millis(millis).to_string()),
+    }
 }
 
 /// In words, what keeps a master from getting its data.
 fn problems(fleet: &Fleet, outstation: &OutstationHandle) -> Vec<String> {
     let mut problems = Vec::new();
     for (master, session) in outstation.plan.masters.iter().zip(&outstation.sessions) {
-        let (stats, label) = (&session.stats, &master.label);
+        let stats = &session.stats;
+        let label = &master.label;
         if stats.connected.get() == 0 && stats.last_request_time.get() > 0 {
             problems.push(format!("master {label} has disconnected"));
         }
@@ -161,46 +123,60 @@ fn problems(fleet: &Fleet, outstation: &OutstationHandle) -> Vec<String> {
             ));
         }
     }
-    let sources = outstation
-        .plan
-        .sources
-        .iter()
-        .filter_map(|name| fleet.sources.get(name));
-    problems.extend(
-        sources
-            .filter(|source| source.stats.up.get() == 0)
-            .map(|source| format!("source {} is down", source.source.name)),
-    );
+    for source in sources_of(fleet, outstation) {
+        if source.stats.up.get() == 0 {
+            problems.push(format!("source {} is down", source.source.name));
+        }
+    }
     let trouble = outstation
         .sessions
         .iter()
         .any(|session| session.stats.iin().intersects(Iin::DEVICE_TROUBLE));
-    problems.extend(trouble.then(|| "device trouble".into()));
+    if trouble {
+        problems.push("device trouble".into());
+    }
     problems
+}
+
+fn sources_of<'a>(
+    fleet: &'a Fleet,
+    outstation: &'a OutstationHandle,
+) -> impl Iterator<Item = &'a SourceHandle> {
+    let names = outstation.plan.sources.iter();
+    names.filter_map(|name| fleet.sources.get(name))
 }
 
 fn describe(fleet: &Fleet, outstation: &OutstationHandle) -> Value {
     let plan = &outstation.plan;
+    let sessions: Value = plan
+        .masters
+        .iter()
+        .zip(&outstation.sessions)
+        .map(|(master, handle)| session(master, &handle.stats))
+        .collect();
+    let sources: Value = sources_of(fleet, outstation).map(source).collect();
     json!({
         "name": plan.name(),
         "address": plan.address.0,
         "profile": plan.profile,
         "problems": problems(fleet, outstation),
-        "sessions": plan.masters.iter().zip(&outstation.sessions).map(|(master, handle)| session(master, &handle.stats)).collect::<Value>(),
-        "sources": plan.sources.iter().filter_map(|name| fleet.sources.get(name)).map(source).collect::<Value>(),
+        "sessions": sessions,
+        "sources": sources,
     })
 }
 
 fn session(master: &MasterPlan, stats: &SessionStats) -> Value {
+    let function = Function(stats.last_function.get() as u8);
     let last = time(&stats.last_request_time)
-        .map(|time| json!({ "time": time, "function": Function(stats.last_function.get() as u8).to_string() }));
+        .map(|time| json!({ "time": time, "function": function.to_string() }));
+    let classes = Classes::from_bits(stats.unsolicited_classes.get() as u8);
     json!({
         "master": master.label,
         "channel": master.channel,
         "read_only": master.read_only,
         "state": if stats.connected.get() == 1 { "connected" } else { "disconnected" },
         "iin": stats.iin().names(),
-        "unsolicited_classes": Classes::from_bits(stats.unsolicited_classes.get() as u8).numbers().collect::<Vec<_>>(),
+        "unsolicited_classes": classes.numbers().collect::<Vec<_>>(),
         "requests": stats.requests.total(),
         "errors": stats.request_errors.get(),
         "events_queued": stats.events_queued.get(),

@@ -41,21 +41,25 @@ pub fn point(
     object.insert("value".into(), value(id.kind, &reading.value));
     object.insert("flags".into(), reading.flags.names(id.kind).into());
     object.insert("time".into(), time.to_string().into());
-    if let Some((_, point)) = table
-        .find(id)
-        .filter(|(_, point)| !point.spec.unit.is_empty())
+    if let Some((_, point)) = table.find(id)
+        && !point.spec.unit.is_empty()
     {
         object.insert("unit".into(), point.spec.unit.as_str().into());
     }
     object
 }
 
+/// The fields that say which point an object is about.
 fn subject(table: &PointTable, id: PointId) -> Map<String, Json> {
-    let name = table.find(id).and_then(|(_, point)| point.name.as_deref());
-    let fields = [("type", id.kind.name().into()), ("index", id.index.into())]
-        .into_iter()
-        .chain(name.map(|name| ("name", name.into())));
-    fields.map(|(key, value)| (key.into(), value)).collect()
+    let mut object = Map::new();
+    object.insert("type".into(), id.kind.name().into());
+    object.insert("index".into(), id.index.into());
+    if let Some((_, point)) = table.find(id)
+        && let Some(name) = point.name.as_deref()
+    {
+        object.insert("name".into(), name.into());
+    }
+    object
 }
 
 pub fn control(
@@ -65,9 +69,13 @@ pub fn control(
     control: &Control,
 ) -> Map<String, Json> {
     let command = match control.command {
-        Command::Binary(crob) => {
-            json!({ "operation": crob.operation_name(), "code": crob.code, "count": crob.count, "on_ms": crob.on_ms, "off_ms": crob.off_ms })
-        }
+        Command::Binary(crob) => json!({
+            "operation": crob.operation_name(),
+            "code": crob.code,
+            "count": crob.count,
+            "on_ms": crob.on_ms,
+            "off_ms": crob.off_ms,
+        }),
         Command::Analog(variation, wire) => {
             let scale = table
                 .find(control.output())

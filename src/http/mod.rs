@@ -1,9 +1,11 @@
 //! The HTTP interface: health, metrics, the API and the page.
 
 mod error;
+mod extract;
 mod fleet;
 mod guard;
 mod json;
+mod listing;
 mod metrics;
 mod page;
 mod pcap;
@@ -21,7 +23,7 @@ use axum::routing::{get, post};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
@@ -30,15 +32,17 @@ pub use self::json::value as json_value;
 use crate::actors::directory::Shared;
 use crate::actors::host::threads_respond;
 use crate::logging::RateLimit;
+use crate::wires::tls::Tls;
 use crate::wires::{Stream, tcp};
 
 pub const MAX_BODY: usize = 16 << 20;
 const MAX_CONNECTIONS: usize = 1024;
-/// For a TLS handshake, a request's headers (and so an idle connection), and a client that reads nothing.
+/// For a TLS handshake, a request's headers (and so an idle connection), and a client that reads
+/// nothing.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(2);
 
-type Host = State<Arc<Shared>>;
+type SharedState = State<Arc<Shared>>;
 
 fn router(shared: Arc<Shared>) -> Router {
     let outstation = Router::new()
@@ -82,17 +86,18 @@ fn router(shared: Arc<Shared>) -> Router {
     open.merge(guarded).with_state(shared)
 }
 
-async fn health(State(shared): Host) -> (StatusCode, &'static str) {
-    match threads_respond(&shared, HEALTH_TIMEOUT).await {
-        true => (StatusCode::OK, "ok\n"),
-        false => (
+async fn health(State(shared): SharedState) -> (StatusCode, &'static str) {
+    if threads_respond(&shared, HEALTH_TIMEOUT).await {
+        (StatusCode::OK, "ok\n")
+    } else {
+        (
             StatusCode::SERVICE_UNAVAILABLE,
             "a worker thread is not responding\n",
-        ),
+        )
     }
 }
 
-async fn ready(State(shared): Host) -> (StatusCode, &'static str) {
+async fn ready(State(shared): SharedState) -> (StatusCode, &'static str) {
     if shared.stats.ready.get() == 1 {
         (StatusCode::OK, "ready\n")
     } else {
@@ -103,10 +108,8 @@ async fn ready(State(shared): Host) -> (StatusCode, &'static str) {
 /// Serves for ever.
 pub async fn serve(listener: TcpListener, shared: Arc<Shared>) {
     static FAILURES: RateLimit = RateLimit::new(5);
-    let (service, places) = (
-        TowerToHyperService::new(router(shared.clone())),
-        Arc::new(Semaphore::new(MAX_CONNECTIONS)),
-    );
+    let router = router(shared.clone());
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let warn = |cause: &dyn std::fmt::Display| {
         if FAILURES.allows() {
             tracing::warn!(%cause, "an HTTP connection was not accepted");
@@ -119,26 +122,27 @@ pub async fn serve(listener: TcpListener, shared: Arc<Shared>) {
             continue;
         };
         tcp::drop_if_stalled(&socket, HEADER_TIMEOUT);
-        let (service, tls) = (service.clone(), shared.fleet().plan.http.tls.clone());
+        let router = router.clone();
+        let tls = shared.fleet().plan.http.tls.clone();
         tokio::spawn(async move {
-            let stream: Stream = match tls {
-                Some(tls) => {
-                    timeout(HEADER_TIMEOUT, tls.accept(socket))
-                        .await
-                        .ok()?
-                        .ok()?
-                        .0
-                }
-                None => Box::new(socket),
-            };
-            let mut server = http1::Builder::new();
-            let served = server
-                .timer(TokioTimer::new())
-                .header_read_timeout(HEADER_TIMEOUT)
-                .serve_connection(TokioIo::new(stream), service)
-                .await;
+            serve_connection(socket, tls, router).await;
             drop(place);
-            served.ok()
         });
     }
+}
+
+/// A connection that fails is its client's concern, and is not logged.
+async fn serve_connection(socket: TcpStream, tls: Option<Tls>, router: Router) {
+    let stream: Stream = match tls {
+        Some(tls) => match timeout(HEADER_TIMEOUT, tls.accept(socket)).await {
+            Ok(Ok((stream, _certificate))) => stream,
+            Ok(Err(_)) | Err(_) => return,
+        },
+        None => Box::new(socket),
+    };
+    let _ = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(HEADER_TIMEOUT)
+        .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router))
+        .await;
 }

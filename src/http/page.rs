@@ -20,33 +20,33 @@ const SCRIPT: &str = concat!(
     include_str!("page/main.js"),
 );
 
-/// The document, and a policy that lets nothing run or load but what is in it.
-static PAGE: LazyLock<(String, String)> = LazyLock::new(|| {
-    let hash = |text: &str| {
-        format!(
-            "'sha256-{}'",
-            BASE64_STANDARD.encode(digest(&SHA256, text.as_bytes()))
-        )
-    };
-    let policy = format!(
-        "default-src 'none'; script-src {}; style-src {}; connect-src 'self'; img-src data:; form-action 'none'; base-uri 'none'; frame-ancestors 'none'",
-        hash(SCRIPT),
-        hash(STYLE)
-    );
-    (
-        HTML.replace("/*style*/", STYLE)
-            .replace("/*script*/", SCRIPT),
-        policy,
+static DOCUMENT: LazyLock<String> = LazyLock::new(|| {
+    HTML.replace("/*style*/", STYLE)
+        .replace("/*script*/", SCRIPT)
+});
+
+/// Lets nothing run or load but what is in the document.
+static POLICY: LazyLock<String> = LazyLock::new(|| {
+    let script = hash_source(SCRIPT);
+    let style = hash_source(STYLE);
+    format!(
+        "default-src 'none'; script-src {script}; style-src {style}; connect-src 'self'; \
+         img-src data:; form-action 'none'; base-uri 'none'; frame-ancestors 'none'"
     )
 });
 
+/// How a policy names one inline script or style.
+fn hash_source(text: &str) -> String {
+    let hash = BASE64_STANDARD.encode(digest(&SHA256, text.as_bytes()));
+    format!("'sha256-{hash}'")
+}
+
 pub async fn page() -> impl IntoResponse {
-    let (html, policy) = &*PAGE;
     let headers = [
         (CONTENT_TYPE, "text/html; charset=utf-8"),
-        (CONTENT_SECURITY_POLICY, policy.as_str()),
+        (CONTENT_SECURITY_POLICY, POLICY.as_str()),
         (X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (CACHE_CONTROL, "no-cache"),
     ];
-    (headers, html.as_str())
+    (headers, DOCUMENT.as_str())
 }

@@ -5,48 +5,39 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::IntoResponse;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 
-use super::error::{ApiError, Body, Outstation, Params};
-use super::fleet::Window;
-use super::{Host, json, updates};
+use super::error::ApiError;
+use super::extract::{Body, NamedOutstation, Params};
+use super::listing::Window;
+use super::{SharedState, json, updates};
 use crate::actors::directory::OutstationHandle;
 use crate::actors::points::{Change, Wait, change, inspect};
-use crate::protocol::point::{Kind, PointId};
+use crate::protocol::point::{Kind, PointId, Value};
 use crate::store::Durability;
 
 pub async fn list(
-    State(shared): Host,
-    Outstation(outstation): Outstation,
+    State(shared): SharedState,
+    NamedOutstation(outstation): NamedOutstation,
     Params(window): Params<Window>,
 ) -> Result<impl IntoResponse, ApiError> {
-    let snapshot = inspect(&outstation.points, |database| {
+    let (table, values) = inspect(&outstation.points, |database| {
         (database.table().clone(), database.values().clone())
     })
-    .await;
-    let (table, values) = snapshot?;
+    .await?;
+    // A frozen counter is listed as a field of its counter.
     let listed = table.iter().filter(|(id, _, point)| {
-        id.kind != Kind::FrozenCounter
-            && (window.matches(point.name.as_deref().unwrap_or(""))
-                || window.matches(&id.to_string()))
+        let name = point.name.as_deref().unwrap_or("");
+        id.kind != Kind::FrozenCounter && (window.matches(name) || window.matches(&id.to_string()))
     });
     Ok(window.respond(listed.collect(), |(id, position, _)| {
-        let mut object = json::point(
-            &table,
-            id,
-            &values.reading(id.kind, position),
-            shared.started,
-        );
-        let twin = table
-            .find(PointId::new(Kind::FrozenCounter, id.index))
-            .filter(|_| id.kind == Kind::Counter);
-        let frozen = twin.map(|(position, _)| {
-            json::value(
-                id.kind,
-                &values.reading(Kind::FrozenCounter, position).value,
-            )
-        });
-        object.extend(frozen.map(|value| ("frozen".into(), value)));
+        let reading = values.reading(id.kind, position);
+        let mut object = json::point(&table, id, &reading, shared.started);
+        if id.kind == Kind::Counter
+            && let Some((twin, _)) = table.find(PointId::new(Kind::FrozenCounter, id.index))
+        {
+            let frozen = values.reading(Kind::FrozenCounter, twin);
+            object.insert("frozen".into(), json::value(id.kind, &frozen.value));
+        }
         object.into()
     }))
 }
@@ -66,63 +57,56 @@ async fn apply(
 }
 
 pub async fn update(
-    Outstation(outstation): Outstation,
+    NamedOutstation(outstation): NamedOutstation,
     body: Body,
 ) -> Result<StatusCode, ApiError> {
     let updates = updates::parse(&body, |entry| entry.update(outstation.plan.table()))?;
-    apply(
-        &outstation,
-        Wait::UntilStored,
-        Box::new(move |database, now| database.handle_updates(now, updates)),
-    )
-    .await
+    let work: Change = Box::new(move |database, now| database.handle_updates(now, updates));
+    apply(&outstation, Wait::UntilStored, work).await
 }
 
-pub async fn force(Outstation(outstation): Outstation, body: Body) -> Result<StatusCode, ApiError> {
+pub async fn force(
+    NamedOutstation(outstation): NamedOutstation,
+    body: Body,
+) -> Result<StatusCode, ApiError> {
     let updates = updates::parse(&body, |entry| entry.update(outstation.plan.table()))?;
-    set_forced(
-        &outstation,
-        updates
-            .into_iter()
-            .map(|update| (update.id, update.value))
-            .collect(),
-    )
-    .await
+    let points = updates.into_iter().map(|update| (update.id, update.value));
+    set_forced(&outstation, points.collect()).await
 }
 
 pub async fn release(
-    Outstation(outstation): Outstation,
+    NamedOutstation(outstation): NamedOutstation,
     body: Body,
 ) -> Result<StatusCode, ApiError> {
-    set_forced(
-        &outstation,
-        updates::parse(&body, |entry| {
-            Ok((entry.point(outstation.plan.table())?.0, None))
-        })?,
-    )
-    .await
+    let points = updates::parse(&body, |entry| {
+        let (id, _) = entry.point(outstation.plan.table())?;
+        Ok((id, None))
+    })?;
+    set_forced(&outstation, points).await
 }
 
+/// A point without a value is released.
 async fn set_forced(
     outstation: &OutstationHandle,
-    points: Vec<(PointId, Option<crate::protocol::point::Value>)>,
+    points: Vec<(PointId, Option<Value>)>,
 ) -> Result<StatusCode, ApiError> {
     for (id, value) in &points {
         let value = value
             .as_ref()
             .map(|value| json::value(id.kind, value).to_string());
-        tracing::info!(outstation = &**outstation.plan.name(), point = %id, value, "{}", if value.is_some() { "forced" } else { "released" });
+        let what = if value.is_some() {
+            "forced"
+        } else {
+            "released"
+        };
+        tracing::info!(outstation = &**outstation.plan.name(), point = %id, value, "{what}");
     }
-    apply(
-        outstation,
-        Wait::UntilApplied,
-        Box::new(move |database, now| {
-            points
-                .into_iter()
-                .for_each(|(id, value)| database.handle_force(now, id, value))
-        }),
-    )
-    .await
+    let work: Change = Box::new(move |database, now| {
+        for (id, value) in points {
+            database.handle_force(now, id, value);
+        }
+    });
+    apply(outstation, Wait::UntilApplied, work).await
 }
 
 #[derive(Deserialize, Serialize)]
@@ -132,7 +116,9 @@ pub struct Switches {
     trouble: Option<bool>,
 }
 
-pub async fn state(Outstation(outstation): Outstation) -> Result<Json<Switches>, ApiError> {
+pub async fn state(
+    NamedOutstation(outstation): NamedOutstation,
+) -> Result<Json<Switches>, ApiError> {
     let read = inspect(&outstation.points, |database| Switches {
         local: Some(database.is_local()),
         trouble: Some(database.has_trouble()),
@@ -141,7 +127,7 @@ pub async fn state(Outstation(outstation): Outstation) -> Result<Json<Switches>,
 }
 
 pub async fn set_state(
-    Outstation(outstation): Outstation,
+    NamedOutstation(outstation): NamedOutstation,
     body: Body,
 ) -> Result<StatusCode, ApiError> {
     let Switches { local, trouble } =
@@ -159,15 +145,14 @@ pub async fn set_state(
     apply(&outstation, Wait::UntilApplied, set).await
 }
 
-pub async fn controls(Outstation(outstation): Outstation) -> Result<Json<Vec<Value>>, ApiError> {
+pub async fn controls(
+    NamedOutstation(outstation): NamedOutstation,
+) -> Result<Json<Vec<serde_json::Value>>, ApiError> {
     let records = inspect(&outstation.points, |database| {
         database.control_log().cloned().collect::<Vec<_>>()
     })
-    .await;
-    Ok(Json(
-        records?
-            .iter()
-            .map(|record| json::record(outstation.plan.table(), record))
-            .collect(),
-    ))
+    .await?;
+    let table = outstation.plan.table();
+    let described = records.iter().map(|record| json::record(table, record));
+    Ok(Json(described.collect()))
 }

@@ -13,14 +13,17 @@ use serde_json::{Value, json};
 use tokio::sync::broadcast::error::RecvError;
 use tokio::sync::{mpsc, oneshot};
 
-use super::error::{ApiError, Body, Outstation, Params};
-use super::{Host, json};
+use super::error::ApiError;
+use super::extract::{Body, NamedOutstation, Params};
+use super::{SharedState, json};
 use crate::actors::channel::{ChannelInput, Traced};
 use crate::actors::points::{Notice, PointsInput};
+use crate::outstation::table::PointTable;
 use crate::protocol::app::Status;
 use crate::protocol::explain::Explainer;
 use crate::protocol::hex;
 use crate::protocol::link::parse_frame;
+use crate::protocol::time::Timestamp;
 use crate::units::choose;
 
 /// Transmissions that a tracer may fall behind by.
@@ -38,69 +41,73 @@ fn respond(batches: impl Stream<Item = Vec<Event>> + Send + 'static) -> impl Int
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Role {
+pub struct WatchParams {
     /// The watcher accepts or refuses controls.
     approve: bool,
 }
 
 pub async fn changes(
-    State(shared): Host,
-    Outstation(outstation): Outstation,
-    Params(role): Params<Role>,
+    State(shared): SharedState,
+    NamedOutstation(outstation): NamedOutstation,
+    Params(params): Params<WatchParams>,
 ) -> Result<impl IntoResponse, ApiError> {
     let (reply, subscribed) = oneshot::channel();
     outstation.points.do_send(PointsInput::Watch {
-        answers: role.approve,
+        answers: params.approve,
         reply,
     });
     let subscription = subscribed.await.map_err(|_| ApiError::gone())?;
     let name = outstation.plan.name().clone();
-    let notices = stream::unfold(subscription, async |(mut notices, answerer)| match notices
-        .recv()
-        .await
-    {
-        Err(RecvError::Closed) => None,
-        notice => Some((notice, (notices, answerer))),
+    // `answerer` is only carried along, so that it lasts as long as the stream.
+    let notices = stream::unfold(subscription, async |(mut notices, answerer)| {
+        let notice = notices.recv().await;
+        if let Err(RecvError::Closed) = notice {
+            return None;
+        }
+        Some((notice, (notices, answerer)))
     });
     Ok(respond(notices.map(move |notice| {
         // A reload may have changed the points since the stream began.
         let current = shared.fleet().outstations.get(&name).cloned();
         let table = current.as_ref().unwrap_or(&outstation).plan.table();
         match notice {
-            Ok(Notice::Points(points)) => points
-                .iter()
-                .map(|(id, reading)| {
-                    event(
-                        "point",
-                        &json::point(table, *id, reading, shared.started).into(),
-                    )
-                })
-                .collect(),
-            Ok(Notice::Control(record)) => vec![event("control", &json::record(table, &record))],
-            Ok(Notice::Question(question)) if role.approve => {
-                let mut object =
-                    json::control(table, question.master, question.function, &question.control);
-                object.insert("id".into(), question.id.into());
-                vec![event("approval", &object.into())]
-            }
-            Ok(Notice::Question(_)) => Vec::new(),
+            Ok(Notice::Question(_)) if !params.approve => Vec::new(),
+            Ok(notice) => events_of(&notice, table, shared.started),
             Err(_) => vec![event("lagged", &json!({}))],
         }
     })))
 }
 
+fn events_of(notice: &Notice, table: &PointTable, started: Timestamp) -> Vec<Event> {
+    match notice {
+        Notice::Points(points) => points
+            .iter()
+            .map(|(id, reading)| json::point(table, *id, reading, started))
+            .map(|object| event("point", &object.into()))
+            .collect(),
+        Notice::Control(record) => vec![event("control", &json::record(table, record))],
+        Notice::Question(question) => {
+            let mut object =
+                json::control(table, question.master, question.function, &question.control);
+            object.insert("id".into(), question.id.into());
+            vec![event("approval", &object.into())]
+        }
+    }
+}
+
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Decision {
+// Error messages keep this wording, whatever the type is called.
+#[serde(deny_unknown_fields, expecting = "struct Decision")]
+struct ApprovalBody {
     status: String,
 }
 
 pub async fn approve(
-    Outstation(outstation): Outstation,
+    NamedOutstation(outstation): NamedOutstation,
     Path((_, id)): Path<(String, String)>,
     body: Body,
 ) -> Result<StatusCode, ApiError> {
-    let decision: Decision = body.parse("an object such as {\"status\": \"success\"}")?;
+    let decision: ApprovalBody = body.parse("an object such as {\"status\": \"success\"}")?;
     let status = choose(&decision.status, Status::NAMED)
         .map_err(|cause| ApiError::bad(format!("status {cause}")))?;
     let (reply, taken) = oneshot::channel();
@@ -111,27 +118,30 @@ pub async fn approve(
         Ok(Ok(())) => Ok(StatusCode::NO_CONTENT),
         _ => Err(ApiError::new(
             StatusCode::GONE,
-            "that control is not awaiting a decision; it has timed out or been answered, so do not act on it",
+            "that control is not awaiting a decision; it has timed out or been answered, so do \
+             not act on it",
         )),
     }
 }
 
-pub async fn trace(State(shared): Host, Outstation(outstation): Outstation) -> impl IntoResponse {
-    let ((tracer, traced), fleet) = (mpsc::channel(TRACE_BACKLOG), shared.fleet());
+pub async fn trace(
+    State(shared): SharedState,
+    NamedOutstation(outstation): NamedOutstation,
+) -> impl IntoResponse {
+    let (tracer, traced) = mpsc::channel(TRACE_BACKLOG);
+    let fleet = shared.fleet();
     let names: HashSet<_> = outstation
         .plan
         .masters
         .iter()
         .map(|master| &master.channel)
         .collect();
-    for channel in names
-        .into_iter()
-        .filter_map(|name| fleet.channels.get(name))
-    {
-        let _ = channel
-            .address
-            .send(ChannelInput::Trace(outstation.plan.address, tracer.clone()))
-            .await;
+    for name in names {
+        if let Some(channel) = fleet.channels.get(name) {
+            let input = ChannelInput::Trace(outstation.plan.address, tracer.clone());
+            // Awaited, so that no frame after `ready` is missed. A channel that has gone has none.
+            let _ = channel.address.send(input).await;
+        }
     }
     let mut explainer = Explainer::default();
     let transmissions = stream::unfold(traced, async |mut traced| {
@@ -141,7 +151,8 @@ pub async fn trace(State(shared): Host, Outstation(outstation): Outstation) -> i
 }
 
 fn frames(explainer: &mut Explainer, traced: &Traced) -> Vec<Event> {
-    let (mut events, mut rest) = (Vec::new(), &traced.bytes[..]);
+    let mut events = Vec::new();
+    let mut rest = &traced.bytes[..];
     while let Ok((frame, length)) = parse_frame(rest) {
         let explanation = explainer.frame(&frame);
         let data = json!({

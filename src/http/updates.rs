@@ -7,7 +7,8 @@ use serde::de::IgnoredAny;
 use serde_json::Value as Json;
 use serde_json::value::RawValue;
 
-use super::error::{ApiError, Body};
+use super::error::ApiError;
+use super::extract::Body;
 use crate::config::{parse_hex, parse_value, suggest};
 use crate::outstation::points::Update;
 use crate::outstation::table::{Point, PointTable};
@@ -17,21 +18,21 @@ use crate::units::choose;
 
 /// Text that is borrowed from the body where it has no escapes.
 #[derive(Deserialize)]
-struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
+struct BorrowedText<'a>(#[serde(borrow)] Cow<'a, str>);
 
 #[derive(Deserialize)]
 #[serde(
     deny_unknown_fields,
     expecting = "an object such as {\"name\": \"voltage\", \"value\": 230}"
 )]
-pub struct Entry<'a> {
+pub struct PostedPoint<'a> {
     #[serde(borrow)]
-    r#type: Option<Text<'a>>,
+    r#type: Option<BorrowedText<'a>>,
     index: Option<u16>,
-    name: Option<Text<'a>>,
+    name: Option<BorrowedText<'a>>,
     value: Option<Json>,
-    flags: Option<Vec<Text<'a>>>,
-    time: Option<Text<'a>>,
+    flags: Option<Vec<BorrowedText<'a>>>,
+    time: Option<BorrowedText<'a>>,
     /// A listing has these, and may be posted back as it is.
     #[serde(rename = "unit")]
     _unit: Option<IgnoredAny>,
@@ -39,136 +40,181 @@ pub struct Entry<'a> {
     _frozen: Option<IgnoredAny>,
 }
 
+/// Why an entry cannot be applied.
+#[derive(Debug, thiserror::Error)]
+pub enum EntryError {
+    #[error("type {0}")]
+    UnknownType(String),
+    #[error("no point is named {name:?}; {suggestion}")]
+    UnknownName { name: String, suggestion: String },
+    #[error("give `name`, or both `type` and `index`")]
+    Unidentified,
+    #[error("the name is that of {0}, which `type` or `index` contradicts")]
+    Contradiction(PointId),
+    #[error("there is no {0}")]
+    NoSuchPoint(PointId),
+    #[error("{point}: {cause}")]
+    BadField { point: String, cause: FieldError },
+}
+
+/// What is wrong with an entry's value, flags or time.
+#[derive(Debug, thiserror::Error)]
+pub enum FieldError {
+    #[error("`value` is required")]
+    NoValue,
+    #[error("the number is too large")]
+    TooLarge,
+    #[error("use text, or {{\"hex\": \"01ff\"}}")]
+    NoHex,
+    #[error("the value must be {0}")]
+    WrongShape(&'static str),
+    #[error("{name:?} is not one of its flags; {suggestion}")]
+    UnknownFlag { name: String, suggestion: String },
+    /// In the words of the parser that refused it.
+    #[error("{0}")]
+    Unreadable(String),
+}
+
+fn unreadable(cause: impl ToString) -> FieldError {
+    FieldError::Unreadable(cause.to_string())
+}
+
 /// What `convert` makes of each entry of the body, or an error that names the first bad one.
 pub fn parse<T>(
     body: &Body,
-    convert: impl Fn(&Entry<'_>) -> Result<T, String>,
+    convert: impl Fn(&PostedPoint<'_>) -> Result<T, EntryError>,
 ) -> Result<Vec<T>, ApiError> {
     const SHAPE: &str = "a JSON array of points";
-    let entries: Vec<Entry<'_>> = body.parse(SHAPE).or_else(|error| {
-        // Only now is the body read again entry by entry, to say which is at fault.
-        for (position, raw) in body.parse::<Vec<&RawValue>>(SHAPE)?.into_iter().enumerate() {
-            serde_json::from_str::<Entry<'_>>(raw.get())
-                .map_err(|error| ApiError::in_entry(position, &error.to_string()))?;
+    let entries: Vec<PostedPoint<'_>> = match body.parse(SHAPE) {
+        Ok(entries) => entries,
+        Err(error) => {
+            // Only now is the body read again entry by entry, to say which is at fault.
+            let raw_entries: Vec<&RawValue> = body.parse(SHAPE)?;
+            for (position, raw) in raw_entries.into_iter().enumerate() {
+                if let Err(cause) = serde_json::from_str::<PostedPoint<'_>>(raw.get()) {
+                    return Err(ApiError::in_entry(position, cause));
+                }
+            }
+            return Err(error);
         }
-        Err(error)
-    })?;
+    };
     entries
         .iter()
         .enumerate()
         .map(|(position, entry)| {
-            convert(entry).map_err(|cause| ApiError::in_entry(position, &cause))
+            convert(entry).map_err(|cause| ApiError::in_entry(position, cause))
         })
         .collect()
 }
 
-impl Entry<'_> {
-    pub fn point<'t>(&self, table: &'t PointTable) -> Result<(PointId, &'t Point), String> {
-        let kinds = Kind::points()
-            .filter(|&kind| kind != Kind::FrozenCounter)
-            .map(|kind| (kind, kind.name()));
-        let kind = self
-            .r#type
-            .as_ref()
-            .map(|name| choose(&name.0, kinds).map_err(|cause| format!("type {cause}")))
-            .transpose()?;
+impl PostedPoint<'_> {
+    pub fn point<'t>(&self, table: &'t PointTable) -> Result<(PointId, &'t Point), EntryError> {
+        let kind = self.kind()?;
         let id = match (&self.name, kind, self.index) {
-            (Some(Text(name)), ..) => table.named(name).ok_or_else(|| {
-                format!(
-                    "no point is named {name:?}; {}",
-                    suggest(
-                        name,
-                        table
-                            .iter()
-                            .filter_map(|(_, _, point)| point.name.as_deref())
-                    )
-                )
-            })?,
+            (Some(BorrowedText(name)), ..) => find_named(table, name)?,
             (None, Some(kind), Some(index)) => PointId::new(kind, index),
-            _ => return Err("give `name`, or both `type` and `index`".into()),
+            _ => return Err(EntryError::Unidentified),
         };
         if kind.is_some_and(|kind| kind != id.kind)
             || self.index.is_some_and(|index| index != id.index)
         {
-            return Err(format!(
-                "the name is that of {id}, which `type` or `index` contradicts"
-            ));
+            return Err(EntryError::Contradiction(id));
         }
-        table
-            .find(id)
-            .map(|(_, point)| (id, point))
-            .ok_or_else(|| format!("there is no {id}"))
+        let (_, point) = table.find(id).ok_or(EntryError::NoSuchPoint(id))?;
+        Ok((id, point))
     }
 
-    pub fn update(&self, table: &PointTable) -> Result<Update, String> {
+    pub fn update(&self, table: &PointTable) -> Result<Update, EntryError> {
         let (id, point) = self.point(table)?;
-        let about = |cause: String| {
-            point.name.as_ref().map_or_else(
-                || format!("{id}: {cause}"),
-                |name| format!("{name} ({id}): {cause}"),
-            )
-        };
-        let value = self.value(id.kind, point).map_err(about)?;
-        let flag = |all, Text(name): &Text<'_>| {
-            let unknown = || {
-                about(format!(
-                    "{name:?} is not one of its flags; {}",
-                    suggest(name, Flags::vocabulary(id.kind))
-                ))
+        self.update_of(id, point).map_err(|cause| {
+            let point = match &point.name {
+                Some(name) => format!("{name} ({id})"),
+                None => id.to_string(),
             };
-            Flags::from_name(id.kind, name)
-                .map(|flag| all | flag)
-                .ok_or_else(unknown)
+            EntryError::BadField { point, cause }
+        })
+    }
+
+    fn kind(&self) -> Result<Option<Kind>, EntryError> {
+        let Some(BorrowedText(name)) = &self.r#type else {
+            return Ok(None);
         };
-        let flags = self.flags.as_ref().map_or(Ok(Flags::ONLINE), |names| {
-            names.iter().try_fold(Flags::default(), flag)
-        })?;
-        let time = self
-            .time
-            .as_ref()
-            .map(|time| time.0.parse().map_err(about))
-            .transpose()?;
+        let kinds = Kind::points()
+            .filter(|&kind| kind != Kind::FrozenCounter)
+            .map(|kind| (kind, kind.name()));
+        match choose(name, kinds) {
+            Ok(kind) => Ok(Some(kind)),
+            Err(cause) => Err(EntryError::UnknownType(cause)),
+        }
+    }
+
+    fn update_of(&self, id: PointId, point: &Point) -> Result<Update, FieldError> {
         Ok(Update {
             id,
-            value: Some(value),
-            flags,
-            stamp: time.map(Stamp::supplied),
+            value: Some(self.value(id.kind, point)?),
+            flags: self.flags(id.kind)?,
+            stamp: self.stamp()?,
             is_event: false,
         })
     }
 
-    fn value(&self, kind: Kind, point: &Point) -> Result<Value, String> {
-        let parse = |text: &str| {
-            parse_value(
-                kind,
-                text,
-                Some(point.scale).filter(|scale| *scale != 1.0),
-                point.spec.rollover,
-            )
-        };
-        match (self.value.as_ref().ok_or("`value` is required")?, kind) {
+    fn value(&self, kind: Kind, point: &Point) -> Result<Value, FieldError> {
+        let scale = Some(point.scale).filter(|scale| *scale != 1.0);
+        let parse =
+            |text: &str| parse_value(kind, text, scale, point.spec.rollover).map_err(unreadable);
+        let value = self.value.as_ref().ok_or(FieldError::NoValue)?;
+        match (value, kind) {
             (Json::Number(number), _) if kind.is_analog() => number
                 .as_f64()
                 .map(Value::Number)
-                .ok_or("the number is too large".into()),
+                .ok_or(FieldError::TooLarge),
             (Json::Bool(on), _) if kind.is_state() => Ok(Value::Number(Value::state(kind, *on))),
             (Json::Number(number), _) if kind != Kind::OctetString => parse(&number.to_string()),
             (Json::String(text), Kind::OctetString | Kind::DoubleBitInput) => parse(text),
-            (Json::Object(object), Kind::OctetString) if object.len() == 1 => parse_hex(
-                object
-                    .get("hex")
-                    .and_then(Json::as_str)
-                    .ok_or("use text, or {\"hex\": \"01ff\"}")?,
-            ),
-            (_, Kind::OctetString) => Err("the value must be text, or {\"hex\": \"01ff\"}".into()),
-            _ => Err(format!(
-                "the value must be {}",
-                if kind.is_state() {
-                    "true or false"
-                } else {
-                    "a number"
-                }
-            )),
+            (Json::Object(object), Kind::OctetString) if object.len() == 1 => {
+                let hex = object.get("hex").and_then(Json::as_str);
+                parse_hex(hex.ok_or(FieldError::NoHex)?).map_err(unreadable)
+            }
+            (_, Kind::OctetString) => Err(FieldError::WrongShape("text, or {\"hex\": \"01ff\"}")),
+            _ if kind.is_state() => Err(FieldError::WrongShape("true or false")),
+            _ => Err(FieldError::WrongShape("a number")),
         }
     }
+
+    fn flags(&self, kind: Kind) -> Result<Flags, FieldError> {
+        let Some(names) = &self.flags else {
+            return Ok(Flags::ONLINE);
+        };
+        let mut flags = Flags::default();
+        for BorrowedText(name) in names {
+            let Some(flag) = Flags::from_name(kind, name) else {
+                return Err(FieldError::UnknownFlag {
+                    name: name.to_string(),
+                    suggestion: suggest(name, Flags::vocabulary(kind)),
+                });
+            };
+            flags = flags | flag;
+        }
+        Ok(flags)
+    }
+
+    fn stamp(&self) -> Result<Option<Stamp>, FieldError> {
+        let Some(BorrowedText(text)) = &self.time else {
+            return Ok(None);
+        };
+        let time = text.parse().map_err(unreadable)?;
+        Ok(Some(Stamp::supplied(time)))
+    }
+}
+
+fn find_named(table: &PointTable, name: &str) -> Result<PointId, EntryError> {
+    table.named(name).ok_or_else(|| {
+        let names = table
+            .iter()
+            .filter_map(|(_, _, point)| point.name.as_deref());
+        EntryError::UnknownName {
+            name: name.into(),
+            suggestion: suggest(name, names),
+        }
+    })
 }

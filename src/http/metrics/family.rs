@@ -7,17 +7,20 @@ use prometheus::proto::{
 
 use crate::outstation::stats::Count;
 
+pub const MICROS_PER_SECOND: f64 = 1e6;
+
 pub type Labels<'a> = Vec<(&'static str, &'a str)>;
 
 /// The things whose counts are summed into one series.
 pub type Group<'a, T> = (Labels<'a>, Vec<&'a T>);
 
 #[derive(Clone, Copy)]
-pub enum Kind {
+pub enum SeriesKind {
     Counter,
     Gauge,
 }
 
+/// The text of one scrape, so far.
 #[derive(Default)]
 pub struct Exposition(String);
 
@@ -31,6 +34,27 @@ fn labelled(labels: &[(&'static str, &str)]) -> Metric {
     Metric::from_label(labels.iter().map(pair).collect())
 }
 
+fn scalar(kind: SeriesKind, labels: &[(&'static str, &str)], value: f64) -> Metric {
+    let mut metric = labelled(labels);
+    match kind {
+        SeriesKind::Counter => {
+            let mut counter = Counter::default();
+            counter.set_value(value);
+            metric.set_counter(counter);
+        }
+        SeriesKind::Gauge => {
+            let mut gauge = Gauge::default();
+            gauge.set_value(value);
+            metric.set_gauge(gauge);
+        }
+    }
+    metric
+}
+
+fn total<T>(members: &[&T], count: impl Fn(&T) -> u64) -> u64 {
+    members.iter().map(|member| count(member)).sum()
+}
+
 impl Exposition {
     pub fn of<'a, T>(&'a mut self, groups: &'a [Group<'a, T>]) -> Summary<'a, T> {
         Summary { out: self, groups }
@@ -38,26 +62,19 @@ impl Exposition {
 
     pub fn family<'a>(
         &mut self,
-        kind: Kind,
+        kind: SeriesKind,
         name: &str,
         help: &str,
         series: impl IntoIterator<Item = (Labels<'a>, f64)>,
     ) {
-        let metric = |(labels, value): (Labels<'_>, f64)| {
-            let (mut metric, mut counter, mut gauge) =
-                (labelled(&labels), Counter::default(), Gauge::default());
-            counter.set_value(value);
-            gauge.set_value(value);
-            metric.set_counter(counter);
-            metric.set_gauge(gauge);
-            metric
+        let metric_type = match kind {
+            SeriesKind::Counter => MetricType::COUNTER,
+            SeriesKind::Gauge => MetricType::GAUGE,
         };
-        let kind = if let Kind::Counter = kind {
-            MetricType::COUNTER
-        } else {
-            MetricType::GAUGE
-        };
-        self.encode(kind, name, help, series.into_iter().map(metric));
+        let metrics = series
+            .into_iter()
+            .map(|(labels, value)| scalar(kind, &labels, value));
+        self.encode(metric_type, name, help, metrics);
     }
 
     #[cfg(target_os = "linux")]
@@ -78,21 +95,22 @@ impl Exposition {
         metrics: impl Iterator<Item = Metric>,
     ) {
         const AT_A_TIME: usize = 256;
+        /// `# HELP` and `# TYPE`, which the encoder writes each time and a family has once.
+        const HEADING_LINES: usize = 2;
         let mut family = [MetricFamily::default()];
         family[0].set_name(name.into());
         family[0].set_help(help.into());
         family[0].set_field_type(kind);
-        let (mut metrics, mut text, mut heading_lines) = (metrics.peekable(), String::new(), 0);
+        let mut metrics = metrics.peekable();
+        let mut text = String::new();
+        let mut lines_to_skip = 0;
         while metrics.peek().is_some() {
             family[0].set_metric(metrics.by_ref().take(AT_A_TIME).collect());
             // The encoder refuses only a family with no name or no series.
             let _ = TextEncoder.encode_utf8(&family, &mut text);
-            self.0.push_str(
-                text.splitn(heading_lines + 1, '\n')
-                    .last()
-                    .unwrap_or_default(),
-            );
-            heading_lines = 2;
+            let kept = text.splitn(lines_to_skip + 1, '\n').last();
+            self.0.push_str(kept.unwrap_or_default());
+            lines_to_skip = HEADING_LINES;
             text.clear();
         }
     }
@@ -104,32 +122,27 @@ pub struct Summary<'a, T> {
     groups: &'a [Group<'a, T>],
 }
 
-impl<T> Summary<'_, T> {
-    pub fn sum(&mut self, kind: Kind, name: &str, help: &str, count: fn(&T) -> u64) {
-        self.each(kind, name, help, |members| {
-            members.iter().map(|member| count(member)).sum::<u64>() as f64
-        });
+impl<'a, T> Summary<'a, T> {
+    pub fn sum(&mut self, kind: SeriesKind, name: &str, help: &str, count: fn(&T) -> u64) {
+        self.each(kind, name, help, |members| total(members, count) as f64);
     }
 
-    pub fn seconds(&mut self, kind: Kind, name: &str, help: &str, micros: fn(&T) -> u64) {
+    pub fn seconds(&mut self, kind: SeriesKind, name: &str, help: &str, micros: fn(&T) -> u64) {
         self.each(kind, name, help, |members| {
-            members.iter().map(|member| micros(member)).sum::<u64>() as f64 / 1e6
+            total(members, micros) as f64 / MICROS_PER_SECOND
         });
     }
 
     /// The highest of a gauge that is kept in thousandths.
     pub fn most(&mut self, name: &str, help: &str, thousandths: fn(&T) -> u64) {
-        self.each(Kind::Gauge, name, help, |members| {
-            members
-                .iter()
-                .map(|member| thousandths(member))
-                .max()
-                .unwrap_or(0) as f64
-                / 1e3
+        self.each(SeriesKind::Gauge, name, help, |members| {
+            let most = members.iter().map(|member| thousandths(member)).max();
+            most.unwrap_or(0) as f64 / 1e3
         });
     }
 
-    /// A counter with one more label. Its value `always` is there from the start, and the others once they are counted.
+    /// A counter with one more label. Its value `always` is there from the start, and the others
+    /// once they are counted.
     pub fn split(
         &mut self,
         name: &str,
@@ -138,23 +151,23 @@ impl<T> Summary<'_, T> {
         always: &str,
         counts: fn(&T) -> &[Count],
     ) {
-        let series = self.groups.iter().flat_map(|(labels, members)| {
-            values
-                .iter()
-                .enumerate()
-                .filter_map(move |(position, &value)| {
-                    let total: u64 = members
-                        .iter()
-                        .map(|member| counts(member)[position].get())
-                        .sum();
-                    (total > 0 || value == always)
-                        .then(|| ([&labels[..], &[(label, value)]].concat(), total as f64))
-                })
+        let one_series = move |(labels, members): &Group<'a, T>, position: usize| {
+            let value = values[position];
+            let count = total(members, |member| counts(member)[position].get());
+            if count == 0 && value != always {
+                return None;
+            }
+            let labels = [&labels[..], &[(label, value)]].concat();
+            Some((labels, count as f64))
+        };
+        let series = self.groups.iter().flat_map(|group| {
+            (0..values.len()).filter_map(move |position| one_series(group, position))
         });
-        self.out.family(Kind::Counter, name, help, series);
+        self.out.family(SeriesKind::Counter, name, help, series);
     }
 
-    /// `read` gives the count in each bucket and one more, and the sum. Bounds and sum are in microseconds.
+    /// `read` gives the count in each bucket and one more, and the sum. Bounds and sum are in
+    /// microseconds.
     pub fn histogram(
         &mut self,
         name: &str,
@@ -163,26 +176,23 @@ impl<T> Summary<'_, T> {
         read: fn(&T) -> (&[Count], u64),
     ) {
         let metric = |(labels, members): &Group<'_, T>| {
-            let (mut metric, mut histogram, mut total) =
-                (labelled(labels), Histogram::default(), 0);
-            let mut add = |position: usize| {
-                total += members
-                    .iter()
-                    .map(|member| read(member).0[position].get())
-                    .sum::<u64>();
-                total
-            };
-            let bucket = |(position, bound): (usize, &u64)| {
+            let in_bucket =
+                |position: usize| total(members, |member| read(member).0[position].get());
+            let mut buckets = Vec::with_capacity(bounds.len());
+            let mut so_far = 0;
+            for (position, bound) in bounds.iter().enumerate() {
+                so_far += in_bucket(position);
                 let mut bucket = Bucket::default();
-                bucket.set_upper_bound(*bound as f64 / 1e6);
-                bucket.set_cumulative_count(add(position));
-                bucket
-            };
-            histogram.set_bucket(bounds.iter().enumerate().map(bucket).collect());
-            histogram.set_sample_count(add(bounds.len()));
-            histogram.set_sample_sum(
-                members.iter().map(|member| read(member).1).sum::<u64>() as f64 / 1e6,
-            );
+                bucket.set_upper_bound(*bound as f64 / MICROS_PER_SECOND);
+                bucket.set_cumulative_count(so_far);
+                buckets.push(bucket);
+            }
+            let micros = total(members, |member| read(member).1);
+            let mut histogram = Histogram::default();
+            histogram.set_bucket(buckets);
+            histogram.set_sample_count(so_far + in_bucket(bounds.len()));
+            histogram.set_sample_sum(micros as f64 / MICROS_PER_SECOND);
+            let mut metric = labelled(labels);
             metric.set_histogram(histogram);
             metric
         };
@@ -194,14 +204,11 @@ impl<T> Summary<'_, T> {
         );
     }
 
-    fn each(&mut self, kind: Kind, name: &str, help: &str, value: impl Fn(&[&T]) -> f64) {
-        self.out.family(
-            kind,
-            name,
-            help,
-            self.groups
-                .iter()
-                .map(|(labels, members)| (labels.clone(), value(members))),
-        );
+    fn each(&mut self, kind: SeriesKind, name: &str, help: &str, value: impl Fn(&[&T]) -> f64) {
+        let series = self
+            .groups
+            .iter()
+            .map(|(labels, members)| (labels.clone(), value(members)));
+        self.out.family(kind, name, help, series);
     }
 }

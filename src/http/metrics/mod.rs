@@ -1,4 +1,5 @@
-//! Prometheus metrics, read from atomics on a thread of their own, so that a scrape never holds up a poll.
+//! Prometheus metrics, read from atomics on a thread of their own, so that a scrape never holds up
+//! a poll.
 
 mod family;
 mod sessions;
@@ -13,8 +14,8 @@ use axum::response::IntoResponse;
 use prometheus::TEXT_FORMAT;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use self::family::{Exposition, Kind::*};
-use super::Host;
+use self::family::{Exposition, Group, MICROS_PER_SECOND, SeriesKind::*};
+use super::SharedState;
 use crate::actors::ActorKind;
 use crate::actors::channel::{ChannelStats, Refusal};
 use crate::actors::directory::{Fleet, Shared};
@@ -23,7 +24,8 @@ use crate::outstation::stats::Count;
 use crate::protocol::drop_reason::DropReason;
 use crate::sources::SourceStats;
 
-/// Anyone may ask, and a large fleet's answer is large, so only this many are being made or sent at once.
+/// Anyone may ask, and a large fleet's answer is large, so only this many are being made or sent at
+/// once.
 const MAX_SCRAPES: usize = 3;
 
 /// An answer that keeps its place until the last of it has been sent.
@@ -38,50 +40,47 @@ impl AsRef<[u8]> for Scrape {
     }
 }
 
-pub async fn scrape(State(shared): Host) -> Result<impl IntoResponse, StatusCode> {
+pub async fn scrape(State(shared): SharedState) -> Result<impl IntoResponse, StatusCode> {
     static PLACES: Semaphore = Semaphore::const_new(MAX_SCRAPES);
     let _place = PLACES.acquire().await.ok();
     let scrape = tokio::task::spawn_blocking(move || Scrape {
         text: render(&shared),
         _place,
     })
-    .await;
-    Ok((
-        [(CONTENT_TYPE, TEXT_FORMAT)],
-        Bytes::from_owner(scrape.map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?),
-    ))
+    .await
+    .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
+    Ok(([(CONTENT_TYPE, TEXT_FORMAT)], Bytes::from_owner(scrape)))
 }
 
 fn render(shared: &Arc<Shared>) -> String {
-    let (mut out, fleet) = (Exposition::default(), shared.fleet());
+    let mut out = Exposition::default();
+    let fleet = shared.fleet();
     sessions::write(&mut out, &fleet);
     channels(&mut out, &fleet);
     sources(&mut out, &fleet);
+    source_users(&mut out, &fleet);
     host(&mut out, shared, &fleet);
     #[cfg(target_os = "linux")]
     out.collect(&prometheus::process_collector::ProcessCollector::for_self());
     out.finish()
 }
 
+fn channel_groups(fleet: &Fleet) -> Vec<Group<'_, ChannelStats>> {
+    let channels = fleet.each_channel();
+    if fleet.plan.detail == Detail::Host {
+        let all = channels.map(|channel| &*channel.stats).collect();
+        return vec![(Vec::new(), all)];
+    }
+    let mut groups = Vec::new();
+    for channel in channels {
+        let labels = vec![("channel", &*channel.plan.name)];
+        groups.push((labels, vec![&*channel.stats]));
+    }
+    groups
+}
+
 fn channels(out: &mut Exposition, fleet: &Fleet) {
-    let groups: Vec<_> = match fleet.plan.detail {
-        Detail::Host => vec![(
-            Vec::new(),
-            fleet
-                .each_channel()
-                .map(|channel| &*channel.stats)
-                .collect(),
-        )],
-        _ => fleet
-            .each_channel()
-            .map(|channel| {
-                (
-                    vec![("channel", &*channel.plan.name)],
-                    vec![&*channel.stats],
-                )
-            })
-            .collect(),
-    };
+    let groups = channel_groups(fleet);
     let mut out = out.of::<ChannelStats>(&groups);
     out.sum(
         Gauge,
@@ -128,10 +127,8 @@ fn channels(out: &mut Exposition, fleet: &Fleet) {
                 + stats.drops.0[DropReason::BodyCrc as usize].get()
         },
     );
-    let (drops, refusals) = (
-        DropReason::ALL.map(DropReason::name),
-        Refusal::ALL.map(Refusal::name),
-    );
+    let drops = DropReason::ALL.map(DropReason::name);
+    let refusals = Refusal::ALL.map(Refusal::name);
     out.split(
         "dnp3_channel_drops_total",
         "Input dropped before it reached a session.",
@@ -202,18 +199,17 @@ fn sources(out: &mut Exposition, fleet: &Fleet) {
         "When a poll last completed.",
         |stats| stats.last_success.get() * 1000,
     );
-    let users = fleet
-        .plan
-        .outstations
-        .iter()
-        .filter(|_| fleet.plan.detail != Detail::Host);
-    let uses = users.flat_map(|plan| {
-        plan.sources.iter().map(|source| {
-            (
-                vec![("outstation", &**plan.name()), ("source", &**source)],
-                1.0,
-            )
-        })
+}
+
+fn source_users(out: &mut Exposition, fleet: &Fleet) {
+    if fleet.plan.detail == Detail::Host {
+        return;
+    }
+    let uses = fleet.plan.outstations.iter().flat_map(|plan| {
+        let outstation = ("outstation", &**plan.name());
+        plan.sources
+            .iter()
+            .map(move |source| (vec![outstation, ("source", &**source)], 1.0))
     });
     out.family(
         Gauge,
@@ -311,7 +307,7 @@ fn host(out: &mut Exposition, shared: &Shared, fleet: &Fleet) {
         "dnp3_store_commit_seconds_total",
         "Time spent in committed transactions.",
         &store.commit_micros,
-        1e6,
+        MICROS_PER_SECOND,
     );
     single(
         Gauge,

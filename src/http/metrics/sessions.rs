@@ -1,6 +1,6 @@
 //! The metrics of sessions, for each one or summed by outstation or host.
 
-use super::family::{Exposition, Group, Kind::*};
+use super::family::{Exposition, Group, SeriesKind::*};
 use crate::actors::directory::{Fleet, OutstationHandle};
 use crate::config::plan::Detail;
 use crate::outstation::stats::{RESPONSE_BUCKETS, SessionStats};
@@ -12,43 +12,24 @@ fn stats(outstation: &OutstationHandle) -> impl Iterator<Item = &SessionStats> {
 }
 
 fn groups(fleet: &Fleet) -> Vec<Group<'_, SessionStats>> {
-    let outstations = fleet.each_outstation();
-    match fleet.plan.detail {
-        Detail::Host => vec![(
-            Vec::new(),
-            outstations
-                .flat_map(|outstation| stats(outstation))
-                .collect(),
-        )],
-        Detail::Outstation => outstations
-            .map(|each| {
-                (
-                    vec![("outstation", &**each.plan.name())],
-                    stats(each).collect(),
-                )
-            })
-            .collect(),
-        Detail::Session => {
-            let sessions = outstations.flat_map(|each| {
-                each.plan
-                    .masters
-                    .iter()
-                    .zip(stats(each))
-                    .map(move |(master, stats)| (each, master, stats))
-            });
-            sessions
-                .map(|(each, master, stats)| {
-                    (
-                        vec![
-                            ("outstation", &**each.plan.name()),
-                            ("master", &*master.label),
-                        ],
-                        vec![stats],
-                    )
-                })
-                .collect()
+    if fleet.plan.detail == Detail::Host {
+        let all = fleet
+            .each_outstation()
+            .flat_map(|outstation| stats(outstation));
+        return vec![(Vec::new(), all.collect())];
+    }
+    let mut groups = Vec::new();
+    for outstation in fleet.each_outstation() {
+        let name = ("outstation", &**outstation.plan.name());
+        if fleet.plan.detail == Detail::Outstation {
+            groups.push((vec![name], stats(outstation).collect()));
+            continue;
+        }
+        for (master, stats) in outstation.plan.masters.iter().zip(stats(outstation)) {
+            groups.push((vec![name, ("master", &*master.label)], vec![stats]));
         }
     }
+    groups
 }
 
 /// The names of a code's known values, and one for all the rest.
@@ -151,11 +132,9 @@ pub fn write(out: &mut Exposition, fleet: &Fleet) {
         "When the latest request came; 0 if none has.",
         |stats| stats.last_request_time.get(),
     );
-    let (functions, statuses, reasons) = (
-        labels(Function::NAMED),
-        labels(Status::NAMED),
-        DropReason::ALL.map(DropReason::name),
-    );
+    let functions = labels(Function::NAMED);
+    let statuses = labels(Status::NAMED);
+    let reasons = DropReason::ALL.map(DropReason::name);
     out.split(
         "dnp3_requests_total",
         "Requests received.",

@@ -1,0 +1,39 @@
+//! Searching and paging, for every listing.
+
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
+use serde::Deserialize;
+use serde_json::Value;
+
+/// The part of a listing that a request asks for.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Window {
+    pub search: String,
+    offset: usize,
+    limit: Option<usize>,
+    /// Only the outstations that have a problem.
+    pub problems: bool,
+}
+
+impl Window {
+    pub fn matches(&self, text: &str) -> bool {
+        self.search.is_empty() || text.to_lowercase().contains(&self.search.to_lowercase())
+    }
+
+    /// A JSON array, made one item at a time, with the length of the whole listing in a header.
+    pub fn respond<T>(&self, items: Vec<T>, describe: impl Fn(T) -> Value) -> Response {
+        let total = items.len();
+        let shown: Vec<_> = items
+            .into_iter()
+            .skip(self.offset)
+            .take(self.limit.unwrap_or(usize::MAX))
+            .map(|item| describe(item).to_string())
+            .collect();
+        let headers = [
+            (CONTENT_TYPE.as_str(), "application/json".into()),
+            ("x-total-count", total.to_string()),
+        ];
+        (headers, format!("[{}]", shown.join(","))).into_response()
+    }
+}
