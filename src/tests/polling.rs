@@ -307,10 +307,14 @@ fn events_behind_a_stale_response_with_the_same_number_are_taken_once() {
     bench.receive("E0 81 0000 0102 00 05 05 01");
     bench.reports();
     for _copy in 0..2 {
-        bench.receive(&format!("E0 81 0000 {EVENT} 0102 00 05 05 81"));
+        bench.receive(&format!("E0 81 0008 {EVENT} 0102 00 05 05 81"));
     }
     let reports = bench.reports();
-    let [Report::Values(FragmentValues { values, .. })] = &reports[..] else {
+    let [
+        Report::Overflowed { is_new: true },
+        Report::Values(FragmentValues { values, .. }),
+    ] = &reports[..]
+    else {
         panic!("{reports:?}");
     };
     assert_eq!(values.len(), 1);

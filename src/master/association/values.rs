@@ -233,6 +233,8 @@ impl Association {
         };
         events.retain(Measurement::is_event);
         self.intake.note_response(unexpected);
+        // The confirm clears the device's overflow bit too.
+        self.handle_iin(now, unexpected.iin, false);
         let already_confirmed = Fragment {
             control: AppControl {
                 confirm: false,
