@@ -3,10 +3,11 @@
 use std::collections::HashMap;
 
 use super::app::{
-    Fragment, Header, Measurement, Object, ParseError, Range, Role, Variation, attribute,
+    Encoding, Fragment, Header, Iin, Measurement, Object, ParseError, Range, Role, Variation,
+    attribute,
 };
-use super::hex;
-use super::link::{Address, Frame, FrameError, parse_frame};
+use super::link::{Address, Frame, FrameError, FramePart, LENGTH_AT, START, parse_frame};
+use super::octets::hex;
 use super::point::{DOUBLE_BIT_STATES, Kind, Value};
 use super::time::Timestamp;
 use super::transport::{Reassembler, SegmentHeader};
@@ -28,7 +29,8 @@ pub struct Explanation {
 impl Explanation {
     fn fault(&mut self, text: String) {
         self.lines.push(format!("ERROR: {text}"));
-        (self.summary, self.faulty) = (text, true);
+        self.summary = text;
+        self.faulty = true;
     }
 }
 
@@ -41,16 +43,15 @@ pub struct Explainer {
 impl Explainer {
     /// Explains every frame in `bytes`. Offsets count from its start.
     pub fn stream(&mut self, bytes: &[u8]) -> Vec<Explanation> {
-        let (mut explanations, mut position) = (Vec::new(), 0);
+        let mut explanations = Vec::new();
+        let mut position = 0;
         while position < bytes.len() {
             let rest = &bytes[position..];
             let (explanation, length) = match parse_frame(rest) {
                 Ok((frame, length)) => (self.frame(&frame), length),
                 Err(error) => {
-                    let skipped = 1 + rest[1..]
-                        .windows(2)
-                        .position(|pair| pair == [5, 0x64])
-                        .unwrap_or(rest.len() - 1);
+                    let next_start = rest[1..].windows(2).position(|pair| pair == START);
+                    let skipped = next_start.map_or(rest.len(), |at| at + 1);
                     let mut explanation = Explanation::default();
                     explanation.fault(frame_fault(error, rest, position, skipped));
                     (explanation, skipped)
@@ -70,33 +71,33 @@ impl Explainer {
             "outstation"
         };
         let route = format!("link: {sender} {} -> {}", frame.source, frame.destination);
+        let control = frame.control.0;
         let Some(function) = frame.function() else {
             out.lines.push(route);
-            let control = frame.control.0;
             out.fault(format!(
-                "control octet 0x{control:02X} is no link function, or disagrees with FCV or the length"
+                "control octet 0x{control:02X} is no link function, or disagrees with FCV or the \
+                 length"
             ));
             return out;
         };
-        let broadcast = if frame.destination.is_broadcast() {
-            " (broadcast)"
-        } else {
-            ""
-        };
+        let broadcast = note_if(frame.destination.is_broadcast(), " (broadcast)");
         out.lines.push(format!(
-            "{route}{broadcast}, {function} (control 0x{:02X})",
-            frame.control.0
+            "{route}{broadcast}, {function} (control 0x{control:02X})"
         ));
         out.summary = function.to_string();
-        let Some(segment) = frame.payload.first().map(|&octet| SegmentHeader(octet)) else {
-            return out;
-        };
-        let place = place(segment.first(), segment.last());
+        if let Some(&header) = frame.payload.first() {
+            self.segment(frame, SegmentHeader(header), &mut out);
+        }
+        out
+    }
+
+    /// Explains the transport layer, and the fragment if this segment completes one.
+    fn segment(&mut self, frame: &Frame, header: SegmentHeader, out: &mut Explanation) {
+        let place = place(header.first(), header.last());
+        let sequence = header.sequence();
         out.summary = format!("{place} segment");
-        out.lines.push(format!(
-            "transport: {place} segment, sequence {}",
-            segment.sequence()
-        ));
+        out.lines
+            .push(format!("transport: {place} segment, sequence {sequence}"));
         if self.conversations.len() >= MAX_CONVERSATIONS {
             self.conversations.clear();
         }
@@ -105,14 +106,17 @@ impl Explainer {
             .entry((frame.source, frame.destination))
             .or_default();
         match reassembler.handle_segment(&frame.payload, MAX_FRAGMENT) {
-            Ok(Some(fragment)) => explain_fragment(&fragment, &mut out),
+            Ok(Some(fragment)) => explain_fragment(&fragment, out),
             Ok(None) => {}
             Err(reason) => out.fault(format!(
                 "the segment does not continue a fragment ({reason})"
             )),
         }
-        out
     }
+}
+
+fn note_if(applies: bool, note: &str) -> &str {
+    if applies { note } else { "" }
 }
 
 fn place(first: bool, last: bool) -> &'static str {
@@ -124,6 +128,7 @@ fn place(first: bool, last: bool) -> &'static str {
     }
 }
 
+/// `bytes` start where the frame should, which is offset `at` of the stream.
 fn frame_fault(error: FrameError, bytes: &[u8], at: usize, skipped: usize) -> String {
     match error {
         FrameError::NoStart => {
@@ -131,7 +136,7 @@ fn frame_fault(error: FrameError, bytes: &[u8], at: usize, skipped: usize) -> St
         }
         FrameError::Length(length) => format!(
             "the length at offset {} is {length}; the least is 5",
-            at + 2
+            at + LENGTH_AT
         ),
         FrameError::Incomplete { needed } => {
             format!(
@@ -140,12 +145,12 @@ fn frame_fault(error: FrameError, bytes: &[u8], at: usize, skipped: usize) -> St
             )
         }
         FrameError::Crc { offset, expected } => {
-            let part = if offset == 8 {
-                "header".into()
-            } else {
-                format!("data block {}", (offset - 10) / 18 + 1)
+            let part = match FramePart::at(offset) {
+                FramePart::Header => "header".into(),
+                FramePart::Block(number) => format!("data block {number}"),
             };
-            let (found, expected) = (hex(&bytes[offset..offset + 2], " "), hex(&expected, " "));
+            let found = hex(&bytes[offset..offset + expected.len()], " ");
+            let expected = hex(&expected, " ");
             format!(
                 "the CRC of the {part}, at offset {}, is {found} and should be {expected}",
                 at + offset
@@ -156,7 +161,8 @@ fn frame_fault(error: FrameError, bytes: &[u8], at: usize, skipped: usize) -> St
 
 fn explain_fragment(bytes: &[u8], out: &mut Explanation) {
     let Some(fragment) = Fragment::parse(bytes) else {
-        return out.fault("the fragment ends inside its application header".into());
+        out.fault("the fragment ends inside its application header".into());
+        return;
     };
     let control = fragment.control;
     out.summary = format!(
@@ -164,48 +170,43 @@ fn explain_fragment(bytes: &[u8], out: &mut Explanation) {
         fragment.function,
         control.sequence.value()
     );
-    let confirm = if control.confirm {
-        ", asks for a confirm"
-    } else {
-        ""
-    };
-    let unsolicited = if control.unsolicited {
-        ", unsolicited"
-    } else {
-        ""
-    };
+    let confirm = note_if(control.confirm, ", asks for a confirm");
+    let unsolicited = note_if(control.unsolicited, ", unsolicited");
     let place = place(control.first, control.last);
     out.lines.push(format!(
         "application: {}, {place} fragment{unsolicited}{confirm}",
         out.summary
     ));
     if fragment.function.is_response() {
-        let names = fragment.iin.names();
-        out.lines.push(format!(
-            "  indications: {}",
-            if names.is_empty() {
-                "none".into()
-            } else {
-                names.join(", ")
-            }
-        ));
+        out.lines
+            .push(format!("  indications: {}", indications_text(fragment.iin)));
     }
-    let (mut headers, mut common, mut groups) = (fragment.headers(), None, Vec::new());
+    let body_start = bytes.len() - fragment.objects.len();
+    explain_body(&fragment, body_start, out);
+}
+
+/// Explains each object header, and adds their groups to the summary.
+fn explain_body(fragment: &Fragment<'_>, body_start: usize, out: &mut Explanation) {
+    let mut headers = fragment.headers();
+    let mut common = None;
+    let mut groups = Vec::new();
     loop {
-        let offset = bytes.len() - fragment.objects.len() + headers.position();
+        let offset = body_start + headers.position();
         match headers.next() {
             None => break,
             Some(Ok(header)) => {
                 groups.push(format!("g{}v{}", header.group, header.number));
                 explain_header(&header, &mut common, &mut out.lines);
             }
+            // An object that the host lacks is no fault of the frame.
             Some(Err(error @ ParseError::UnknownObject(..))) => {
                 out.lines.push(format!(
                     "  {error}; the rest of the fragment is not decoded"
                 ));
             }
             Some(Err(error)) => {
-                return out.fault(format!("at octet {offset} of the fragment: {error}"));
+                out.fault(format!("at octet {offset} of the fragment: {error}"));
+                return;
             }
         }
     }
@@ -231,7 +232,8 @@ fn explain_header(header: &Header<'_>, common: &mut Option<Timestamp>, lines: &m
         }
         Range::Count(count) => format!("count {count}"),
     };
-    let (group, number, qualifier) = (header.group, header.number, header.qualifier as u8);
+    let Header { group, number, .. } = header;
+    let qualifier = header.qualifier as u8;
     lines.push(format!(
         "  g{group}v{number} {name}; qualifier 0x{qualifier:02X}, {range}"
     ));
@@ -271,7 +273,18 @@ fn describe_object(object: &Object<'_>, common: Option<Timestamp>) -> String {
     }
 }
 
-/// A value as a person would write it. Strings are quoted and escaped, so they cannot drive a terminal.
+/// The indications by name, or "none".
+fn indications_text(iin: Iin) -> String {
+    let names = iin.names();
+    if names.is_empty() {
+        "none".into()
+    } else {
+        names.join(", ")
+    }
+}
+
+/// A value as a person would write it. Strings are quoted and escaped, so they cannot drive a
+/// terminal.
 pub fn value_text(measurement: &Measurement) -> String {
     match (&measurement.value, measurement.id.kind) {
         (Value::Octets(octets), _) => format!("\"{}\"", octets.escape_ascii()),
@@ -281,9 +294,8 @@ pub fn value_text(measurement: &Measurement) -> String {
         (Value::Number(state), kind) if kind.is_binary() => {
             if *state == 0.0 { "off" } else { "on" }.into()
         }
-        (Value::Number(number), _)
-            if measurement.variation.encoding == super::app::Encoding::F32 =>
-        {
+        // The shortest decimal that is this single float, not all the digits of its double.
+        (Value::Number(number), _) if measurement.variation.encoding == Encoding::F32 => {
             (*number as f32).to_string()
         }
         (Value::Number(number), _) => number.to_string(),

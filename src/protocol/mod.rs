@@ -1,14 +1,19 @@
-//! DNP3 on the wire: the link, transport and application layers. Knows nothing of the rest of the crate.
+//! DNP3 on the wire: the link, transport and application layers. Knows nothing of the rest of the
+//! crate.
 
 pub mod app;
 pub mod drop_reason;
 pub mod explain;
 pub mod link;
+mod octets;
 pub mod point;
 pub mod time;
 pub mod transport;
 
-/// Declares a field-less enum whose variants each have one name, used in files, logs and labels alike.
+pub use octets::{hex, little_endian, unhex};
+
+/// Declares a field-less enum whose variants each have one name, used in files, logs and labels
+/// alike.
 macro_rules! named_enum {
     ($(#[$meta:meta])* $type:ident { $($(#[$doc:meta])* $variant:ident = $name:literal,)* }) => {
         $(#[$meta])*
@@ -33,7 +38,8 @@ macro_rules! named_enum {
 }
 pub(crate) use named_enum;
 
-/// Declares an octet whose known values have names. Any other value can arrive, and prints as a number.
+/// Declares an octet whose known values have names. Any other value can arrive, and prints as a
+/// number.
 macro_rules! named_code {
     ($(#[$meta:meta])* $type:ident { $($constant:ident = $code:literal $name:literal,)* }) => {
         $(#[$meta])*
@@ -42,11 +48,13 @@ macro_rules! named_code {
 
         impl $type {
             $(pub const $constant: Self = Self($code);)*
-            pub const NAMED: [(Self, &'static str); [$($code),*].len()] = [$((Self::$constant, $name)),*];
+            pub const NAMED: [(Self, &'static str); [$($code),*].len()] =
+                [$((Self::$constant, $name)),*];
 
             /// Where this value stands in `NAMED`; one past the end if it has no name.
             pub fn position(self) -> usize {
-                Self::NAMED.iter().position(|(code, _)| *code == self).unwrap_or(Self::NAMED.len())
+                let named = Self::NAMED.iter().position(|(code, _)| *code == self);
+                named.unwrap_or(Self::NAMED.len())
             }
         }
 
@@ -62,35 +70,12 @@ macro_rules! named_code {
 }
 pub(crate) use named_code;
 
-/// Octets as upper-case hexadecimal, with `gap` between them.
-pub fn hex(bytes: &[u8], gap: &str) -> String {
-    bytes
-        .iter()
-        .map(|byte| format!("{byte:02X}"))
-        .collect::<Vec<_>>()
-        .join(gap)
-}
-
-/// Reads pairs of hexadecimal digits, ignoring white space.
-pub fn unhex(text: &str) -> Option<Vec<u8>> {
-    let digits: Option<Vec<u32>> = text
-        .chars()
-        .filter(|c| !c.is_whitespace())
-        .map(|c| c.to_digit(16))
-        .collect();
-    let digits = digits.filter(|digits| digits.len() % 2 == 0)?;
-    Some(
-        digits
-            .chunks_exact(2)
-            .map(|pair| (pair[0] * 16 + pair[1]) as u8)
-            .collect(),
-    )
-}
-
-/// A little-endian unsigned integer of up to eight octets.
-pub fn little_endian(bytes: &[u8]) -> u64 {
-    bytes
-        .iter()
-        .rev()
-        .fold(0, |sum, &byte| sum << 8 | u64::from(byte))
+/// Makes a property test try the same cases on every run.
+#[cfg(test)]
+pub fn seeded_cases() -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1815),
+        failure_persistence: None,
+        ..Default::default()
+    }
 }

@@ -114,7 +114,12 @@ impl Value {
 
     /// The number for on or off in a point of this kind.
     pub fn state(kind: Kind, on: bool) -> f64 {
-        f64::from(u8::from(on) + u8::from(kind == Kind::DoubleBitInput))
+        match (kind, on) {
+            (Kind::DoubleBitInput, false) => 1.0,
+            (Kind::DoubleBitInput, true) => 2.0,
+            (_, false) => 0.0,
+            (_, true) => 1.0,
+        }
     }
 }
 
@@ -130,6 +135,14 @@ impl Flags {
     pub const OVER_RANGE: Self = Self(0x20);
     pub const REFERENCE_ERROR: Self = Self(0x40);
 
+    const COMMON_NAMES: [&str; 5] = [
+        "online",
+        "restart",
+        "comm_lost",
+        "remote_forced",
+        "local_forced",
+    ];
+
     /// The flags that a kind has, lowest bit first.
     pub fn vocabulary(kind: Kind) -> impl Iterator<Item = &'static str> {
         let own: &[&str] = match kind {
@@ -138,15 +151,7 @@ impl Flags {
             Kind::AnalogInput | Kind::AnalogOutput => &["over_range", "reference_error"],
             _ => &[],
         };
-        [
-            "online",
-            "restart",
-            "comm_lost",
-            "remote_forced",
-            "local_forced",
-        ]
-        .into_iter()
-        .chain(own.iter().copied())
+        Self::COMMON_NAMES.into_iter().chain(own.iter().copied())
     }
 
     pub fn names(self, kind: Kind) -> Vec<&'static str> {
@@ -190,14 +195,14 @@ impl Classes {
 
     /// The set that holds class `number` alone; empty for any other number.
     pub fn of(number: u8) -> Self {
-        Self::EACH
-            .get(usize::from(number).wrapping_sub(1))
-            .copied()
-            .unwrap_or_default()
+        match number {
+            1..=3 => Self::EACH[usize::from(number) - 1],
+            _ => Self::NONE,
+        }
     }
 
     pub fn from_bits(bits: u8) -> Self {
-        Self(bits & 7)
+        Self(bits & 0b111)
     }
 
     pub fn bits(self) -> u8 {

@@ -49,15 +49,14 @@ impl FromStr for Timestamp {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let millis = text
-            .parse::<jiff::Timestamp>()
-            .ok()
-            .and_then(|time| u64::try_from(time.as_millisecond()).ok());
-        millis.map(Self::from_millis).ok_or_else(|| {
+        let wrong = || {
             format!(
                 "{text:?} is not a time since 1970 with a zone, such as 2024-05-01T10:00:00.020Z"
             )
-        })
+        };
+        let time: jiff::Timestamp = text.parse().map_err(|_| wrong())?;
+        let millis = u64::try_from(time.as_millisecond()).map_err(|_| wrong())?;
+        Ok(Self::from_millis(millis))
     }
 }
 
@@ -164,7 +163,8 @@ pub enum Shift {
     /// The master has not set its clock, and is told the system's time.
     #[default]
     None,
-    /// The master's clock leads the monotonic one by `lead` milliseconds, whatever happens to the system's.
+    /// The master's clock leads the monotonic one by `lead` milliseconds, whatever happens to the
+    /// system's.
     Set { lead: i64, eras: &'static Eras },
 }
 

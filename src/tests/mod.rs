@@ -12,7 +12,6 @@ mod implementation;
 mod level2;
 mod lossy;
 mod master;
-mod modem;
 pub mod network;
 mod objects;
 mod polling;
@@ -26,6 +25,8 @@ mod simulation;
 mod terminals;
 mod time;
 mod unsolicited;
+
+pub use master::frame;
 
 /// What every test file uses.
 mod prelude {

@@ -2,13 +2,18 @@
 
 use super::encode::put_range_header;
 use super::headers::Qualifier;
-use crate::protocol::{hex, little_endian};
+use crate::protocol::octets::{hex, little_endian};
 
 /// The variation that asks for every attribute.
 pub const ALL: u8 = 254;
 /// The variation that asks which attributes exist.
 pub const LIST: u8 = 255;
 
+const GROUP: u8 = 0;
+/// The length of a value must fit one octet.
+const MAX_LENGTH: usize = 255;
+
+// The tags that give the type of a value.
 const TEXT: u8 = 1;
 const UNSIGNED: u8 = 2;
 const SIGNED: u8 = 3;
@@ -28,18 +33,18 @@ impl Attribute {
     /// The attribute under its own header, as a member of the standard set.
     pub fn encode(&self, variation: u8) -> Vec<u8> {
         let (tag, value) = match self {
-            Self::Text(text) => (TEXT, text.bytes().take(255).collect()),
+            Self::Text(text) => (TEXT, text.bytes().take(MAX_LENGTH).collect()),
             Self::Unsigned(number) => (UNSIGNED, number.to_le_bytes().to_vec()),
             Self::Flag(flag) => (SIGNED, vec![u8::from(*flag)]),
-            Self::List(list) => (
-                VARIATION_LIST,
-                list.iter()
-                    .flat_map(|&(n, writable)| [n, writable.into()])
-                    .collect(),
-            ),
+            Self::List(list) => {
+                let pairs = list
+                    .iter()
+                    .flat_map(|&(number, writable)| [number, writable.into()]);
+                (VARIATION_LIST, pairs.collect())
+            }
         };
         let mut out = Vec::new();
-        put_range_header(&mut out, 0, variation, Qualifier::Range8, 0, 0);
+        put_range_header(&mut out, GROUP, variation, Qualifier::Range8, 0, 0);
         out.extend_from_slice(&[tag, value.len() as u8]);
         out.extend_from_slice(&value);
         out
@@ -54,15 +59,16 @@ pub fn text(object: &[u8]) -> Option<&str> {
     }
 }
 
+/// The value of an attribute object, in words.
 pub fn describe(object: &[u8]) -> String {
     match object {
         [TEXT, _, value @ ..] => format!("{:?}", String::from_utf8_lossy(value)),
         [UNSIGNED, 1..=4, value @ ..] => little_endian(value).to_string(),
         [SIGNED, 1, value] => (*value as i8).to_string(),
-        [VARIATION_LIST, _, list @ ..] => format!(
-            "variations {:?}",
-            list.iter().step_by(2).collect::<Vec<_>>()
-        ),
+        [VARIATION_LIST, _, pairs @ ..] => {
+            let numbers: Vec<_> = pairs.iter().step_by(2).collect();
+            format!("variations {numbers:?}")
+        }
         other => hex(other, " "),
     }
 }

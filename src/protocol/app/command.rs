@@ -76,10 +76,13 @@ pub struct Crob {
 }
 
 impl Crob {
+    const GROUP: u8 = 12;
+    const VARIATION: u8 = 1;
     /// Ends whatever the output is doing, before any operation in the same code.
     const CLEAR: u8 = 0x20;
 
     pub fn operation(self) -> Option<Operation> {
+        // The clear bit is a cancel when it stands alone, and is otherwise ignored.
         let code = if self.code == Self::CLEAR {
             self.code
         } else {
@@ -91,10 +94,10 @@ impl Crob {
     }
 
     pub fn operation_name(self) -> String {
-        self.operation().map_or_else(
-            || format!("0x{:02X}", self.code),
-            |operation| operation.to_string(),
-        )
+        match self.operation() {
+            Some(operation) => operation.to_string(),
+            None => format!("0x{:02X}", self.code),
+        }
     }
 }
 
@@ -132,21 +135,17 @@ pub struct Control {
 
 impl Control {
     pub fn output(&self) -> PointId {
-        let binary = matches!(self.command, Command::Binary(_));
-        PointId::new(
-            if binary {
-                Kind::BinaryOutput
-            } else {
-                Kind::AnalogOutput
-            },
-            self.index,
-        )
+        let kind = match self.command {
+            Command::Binary(_) => Kind::BinaryOutput,
+            Command::Analog(..) => Kind::AnalogOutput,
+        };
+        PointId::new(kind, self.index)
     }
 
     /// Writes the control under a header of its own.
     pub fn put(&self, out: &mut Vec<u8>) {
         let (group, number) = match self.command {
-            Command::Binary(_) => (12, 1),
+            Command::Binary(_) => (Crob::GROUP, Crob::VARIATION),
             Command::Analog(variation, _) => (variation.group, variation.number),
         };
         put_count_header(out, group, number, Qualifier::Index16, 1);

@@ -1,7 +1,10 @@
 //! Writes object headers and objects.
 
 use super::headers::Qualifier;
-use super::table::{Encoding, TimeField, Variation};
+use super::table::{
+    ABSOLUTE_TIME, BINARY_FLAGS, BINARY_SHIFT, DOUBLE_BIT_FLAGS, DOUBLE_BIT_SHIFT, Encoding,
+    RELATIVE_TIME, TimeField, Variation,
+};
 use crate::protocol::point::{Flags, Kind};
 
 fn put_number(out: &mut Vec<u8>, qualifier: Qualifier, number: u16) {
@@ -35,6 +38,7 @@ pub fn put_count_header(
 /// The nearest integer, halves away from zero. Saturates, and gives 0 for NaN.
 #[inline]
 fn nearest(value: f64) -> i64 {
+    // Adding a whole half would round the largest number below 0.5 up to 1.
     (value + 0.5f64.next_down().copysign(value)) as i64
 }
 
@@ -54,8 +58,8 @@ impl Encoding {
     #[inline(always)]
     fn bits(self, value: f64) -> u64 {
         match self {
-            Self::I16 => nearest(value).clamp(-0x8000, 0x7FFF) as u64,
-            Self::I32 => nearest(value).clamp(-0x8000_0000, 0x7FFF_FFFF) as u64,
+            Self::I16 => nearest(value).clamp(i16::MIN.into(), i16::MAX.into()) as u64,
+            Self::I32 => nearest(value).clamp(i32::MIN.into(), i32::MAX.into()) as u64,
             Self::F32 => (value as f32).clamp(f32::MIN, f32::MAX).to_bits().into(),
             Self::F64 => value.to_bits(),
             _ => nearest(value) as u64,
@@ -69,8 +73,10 @@ impl Encoding {
     #[inline(always)]
     fn flags_octet(self, kind: Option<Kind>, value: f64, flags: Flags) -> u8 {
         match (self, kind) {
-            (Self::State, Some(Kind::DoubleBitInput)) => flags.0 & 0x3F | (value as u8) << 6,
-            (Self::State, _) => flags.0 & 0x7F | u8::from(value != 0.0) << 7,
+            (Self::State, Some(Kind::DoubleBitInput)) => {
+                (flags.0 & DOUBLE_BIT_FLAGS) | (value as u8) << DOUBLE_BIT_SHIFT
+            }
+            (Self::State, _) => (flags.0 & BINARY_FLAGS) | u8::from(value != 0.0) << BINARY_SHIFT,
             // This octet is a status, and has no over-range bit.
             (_, Some(Kind::AnalogCommand)) => flags.0,
             _ if self.holds(value) => flags.0,
@@ -88,12 +94,8 @@ impl Encoding {
     ) {
         let start = out.len();
         out.resize(start + SIZE * points.len(), 0);
-        for (object, (value, flags)) in out[start..]
-            .as_chunks_mut::<SIZE>()
-            .0
-            .iter_mut()
-            .zip(points)
-        {
+        let (objects, _) = out[start..].as_chunks_mut::<SIZE>();
+        for (object, (value, flags)) in objects.iter_mut().zip(points) {
             object[0] = self.flags_octet(kind, value, flags);
             object[1..].copy_from_slice(&self.bits(value).to_le_bytes()[..SIZE - 1]);
         }
@@ -106,7 +108,8 @@ pub trait Run: ExactSizeIterator<Item = (f64, Flags)> {}
 impl<T: ExactSizeIterator<Item = (f64, Flags)>> Run for T {}
 
 impl Variation {
-    /// Writes static values that have no time. Each usual encoding gets a loop of its own, with nothing to decide inside it.
+    /// Writes static values that have no time. Each usual encoding gets a loop of its own, with
+    /// nothing to decide inside it.
     pub fn put_run(self, out: &mut Vec<u8>, points: impl Run) {
         match (self.flags, self.encoding) {
             (true, Encoding::State) => Encoding::State.put_flagged::<1>(out, self.kind(), points),
@@ -114,21 +117,26 @@ impl Variation {
             (true, Encoding::I32) => Encoding::I32.put_flagged::<5>(out, None, points),
             (true, Encoding::U32) => Encoding::U32.put_flagged::<5>(out, None, points),
             (true, Encoding::F32) => Encoding::F32.put_flagged::<5>(out, None, points),
-            _ => points.for_each(|(value, flags)| self.put(out, value, flags, 0)),
+            _ => {
+                for (value, flags) in points {
+                    self.put(out, value, flags, 0);
+                }
+            }
         }
     }
 
-    /// Writes one static value or event of fixed size. `time` is absolute or relative, as the variation needs.
+    /// Writes one static value or event of fixed size. `time` is absolute or relative, as the
+    /// variation needs.
     pub fn put(self, out: &mut Vec<u8>, value: f64, flags: Flags, time: u64) {
-        out.extend(
-            self.flags
-                .then(|| self.encoding.flags_octet(self.kind(), value, flags)),
-        );
+        if self.flags {
+            out.push(self.encoding.flags_octet(self.kind(), value, flags));
+        }
         self.encoding.put(out, value);
+        // An arm for each, so that each copy has a length that is known when it is compiled.
         match self.time {
             TimeField::Untimed => {}
-            TimeField::Absolute => out.extend_from_slice(&time.to_le_bytes()[..6]),
-            TimeField::Relative => out.extend_from_slice(&time.to_le_bytes()[..2]),
+            TimeField::Absolute => out.extend_from_slice(&time.to_le_bytes()[..ABSOLUTE_TIME]),
+            TimeField::Relative => out.extend_from_slice(&time.to_le_bytes()[..RELATIVE_TIME]),
         }
     }
 }

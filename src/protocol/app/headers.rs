@@ -1,8 +1,11 @@
 //! Splits the body of a fragment into object headers, checking every length.
 
-use super::fragment::Function;
+use super::function::Function;
 use super::table::{Encoding, Role, Variation, foreign_size};
-use crate::protocol::little_endian;
+use crate::protocol::octets::little_endian;
+
+/// The octets before the value of an attribute.
+const TAG_AND_LENGTH: usize = 2;
 
 /// A qualifier that the host understands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,6 +29,13 @@ impl Qualifier {
         Self::Index8,
         Self::Index16,
     ];
+
+    fn from_code(code: u8) -> Option<Self> {
+        Self::EVERY
+            .iter()
+            .copied()
+            .find(|&known| known as u8 == code)
+    }
 
     /// The octets in each of its numbers.
     pub fn width(self) -> usize {
@@ -126,12 +136,14 @@ impl<'a> Headers<'a> {
         Ok(little_endian(self.take(width)?) as u16)
     }
 
+    /// Some requests only name points, so no objects follow their headers.
     fn has_objects(&self, variation: Option<Variation>) -> bool {
         match self.function {
             Function::READ
             | Function::ASSIGN_CLASS
             | Function::ENABLE_UNSOLICITED
             | Function::DISABLE_UNSOLICITED => false,
+            // A freeze names its counters, but carries its time.
             freeze if freeze.is_freeze() => {
                 variation.is_some_and(|known| known.role == Role::TimeAndInterval)
             }
@@ -144,62 +156,78 @@ impl<'a> Headers<'a> {
             return Err(ParseError::Truncated);
         };
         let variation = Variation::find(group, number);
-        let unknown = ParseError::UnknownObject(group, number);
-        let Some(&qualifier) = Qualifier::EVERY.iter().find(|&&known| known as u8 == code) else {
-            let group_known = Variation::of_group(group).next().is_some();
-            return Err(if group_known {
-                ParseError::Qualifier(code)
-            } else {
-                unknown
+        let Some(qualifier) = Qualifier::from_code(code) else {
+            // An unknown group is the graver fault, whatever its qualifier.
+            return Err(match Variation::of_group(group).next() {
+                Some(_) => ParseError::Qualifier(code),
+                None => ParseError::UnknownObject(group, number),
             });
         };
-        let width = qualifier.width();
-        let range = match qualifier {
-            Qualifier::All => Range::All,
-            Qualifier::Range8 | Qualifier::Range16 => {
-                match (self.number(width)?, self.number(width)?) {
-                    (start, stop) if start > stop => {
-                        return Err(ParseError::Backwards(start, stop));
-                    }
-                    (start, stop) => Range::Span(start, stop),
-                }
-            }
-            _ => Range::Count(self.number(width)?),
-        };
-        let (offset, has_objects) = (self.position, self.has_objects(variation));
-        let (count, prefix) = (range.count(), qualifier.prefix());
-        let length = match variation.map(|known| (known.encoding, known.size)) {
-            _ if !has_objects || range == Range::All => count * prefix,
-            Some((Encoding::Packed(_), _)) if prefix > 0 => {
-                return Err(ParseError::Qualifier(code));
-            }
-            Some((Encoding::Packed(bits), _)) => (count * usize::from(bits)).div_ceil(8),
-            Some((Encoding::Tagged, _)) if count != 1 => return Err(ParseError::Qualifier(code)),
-            Some((Encoding::Tagged, _)) => {
-                prefix
-                    + 2
-                    + usize::from(
-                        *self
-                            .body
-                            .get(offset + prefix + 1)
-                            .ok_or(ParseError::Truncated)?,
-                    )
-            }
-            Some((Encoding::Octets, _)) if number > 0 => count * (prefix + usize::from(number)),
-            Some((_, size)) if size > 0 => count * (prefix + size),
-            Some(_) => return Err(unknown),
-            None => count * (prefix + foreign_size(group, number).ok_or(unknown)?),
-        };
-        Ok(Header {
+        let range = self.range(qualifier)?;
+        let mut header = Header {
             group,
             number,
             variation,
             qualifier,
             range,
-            has_objects,
-            data: self.take(length)?,
-            offset,
-        })
+            has_objects: self.has_objects(variation),
+            data: &[],
+            offset: self.position,
+        };
+        let length = self.data_length(&header)?;
+        header.data = self.take(length)?;
+        Ok(header)
+    }
+
+    fn range(&mut self, qualifier: Qualifier) -> Result<Range, ParseError> {
+        let width = qualifier.width();
+        match qualifier {
+            Qualifier::All => Ok(Range::All),
+            Qualifier::Range8 | Qualifier::Range16 => {
+                let start = self.number(width)?;
+                let stop = self.number(width)?;
+                if start > stop {
+                    return Err(ParseError::Backwards(start, stop));
+                }
+                Ok(Range::Span(start, stop))
+            }
+            _ => self.number(width).map(Range::Count),
+        }
+    }
+
+    /// The octets of indices and objects that follow the header. The wire does not give this, so
+    /// nothing after an object of unknown size can be read.
+    fn data_length(&self, header: &Header<'_>) -> Result<usize, ParseError> {
+        let count = header.range.count();
+        let prefix = header.qualifier.prefix();
+        if !header.has_objects || header.range == Range::All {
+            return Ok(count * prefix);
+        }
+        let unknown = ParseError::UnknownObject(header.group, header.number);
+        let wrong_qualifier = ParseError::Qualifier(header.qualifier as u8);
+        let Some(variation) = header.variation else {
+            let size = foreign_size(header.group, header.number).ok_or(unknown)?;
+            return Ok(count * (prefix + size));
+        };
+        match variation.encoding {
+            // Packed bits leave no room for an index before each.
+            Encoding::Packed(_) if prefix > 0 => Err(wrong_qualifier),
+            Encoding::Packed(bits) => Ok((count * usize::from(bits)).div_ceil(8)),
+            Encoding::Tagged if count != 1 => Err(wrong_qualifier),
+            Encoding::Tagged => {
+                let object = self.body.get(header.offset + prefix..);
+                let Some(&[_tag, length, ..]) = object else {
+                    return Err(ParseError::Truncated);
+                };
+                Ok(prefix + TAG_AND_LENGTH + usize::from(length))
+            }
+            // A string's variation number is its length.
+            Encoding::Octets if header.number > 0 => {
+                Ok(count * (prefix + usize::from(header.number)))
+            }
+            _ if variation.size > 0 => Ok(count * (prefix + variation.size)),
+            _ => Err(unknown),
+        }
     }
 }
 
@@ -207,9 +235,13 @@ impl<'a> Iterator for Headers<'a> {
     type Item = Result<Header<'a>, ParseError>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        (self.position < self.body.len()).then(|| {
-            self.header()
-                .inspect_err(|_| self.position = self.body.len())
-        })
+        if self.position >= self.body.len() {
+            return None;
+        }
+        let header = self.header();
+        if header.is_err() {
+            self.position = self.body.len();
+        }
+        Some(header)
     }
 }

@@ -4,13 +4,17 @@ pub mod attribute;
 mod command;
 mod encode;
 mod fragment;
+mod function;
 mod headers;
+mod iin;
 mod objects;
 mod table;
 
 pub use command::{Command, Control, Crob, Operation, Status};
 pub use encode::{put_count_header, put_range_header};
-pub use fragment::{AppControl, Fragment, Function, Iin, MAX_FRAGMENT, RESPONSE_HEADER, Sequence};
+pub use fragment::{AppControl, Fragment, MAX_FRAGMENT, RESPONSE_HEADER, Sequence};
+pub use function::Function;
 pub use headers::{Header, ParseError, Qualifier, Range};
+pub use iin::Iin;
 pub use objects::{Measurement, Object, measurements};
 pub use table::{Encoding, Role, TimeField, Variation};

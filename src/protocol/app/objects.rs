@@ -3,10 +3,16 @@
 use super::command::{Command, Crob, Status};
 use super::fragment::Fragment;
 use super::headers::{Header, ParseError, Range};
-use super::table::{Encoding, Role, TimeField, Variation};
-use crate::protocol::little_endian;
+use super::table::{
+    ABSOLUTE_TIME, BINARY_FLAGS, BINARY_SHIFT, DOUBLE_BIT_FLAGS, DOUBLE_BIT_SHIFT, Encoding,
+    RELATIVE_TIME, Role, TimeField, Variation,
+};
+use crate::protocol::octets::little_endian;
 use crate::protocol::point::{Flags, Kind, PointId, Value};
 use crate::protocol::time::{Stamp, Stamper, Timestamp};
+
+/// The top bit of a status octet is reserved.
+const STATUS_BITS: u8 = 0x7F;
 
 /// One object, of a variation in the table.
 #[derive(Clone, Copy, Debug)]
@@ -17,21 +23,24 @@ pub struct Object<'a> {
     pub bytes: &'a [u8],
     /// Where `bytes` ends in the body of the fragment.
     pub end: usize,
+    /// For a packed variation, the lowest bit of the point in its octet.
     shift: usize,
 }
 
 impl<'a> Header<'a> {
+    /// The octets from one object to the next, with its index.
     fn stride(&self) -> usize {
         self.data.len().checked_div(self.range.count()).unwrap_or(0)
     }
 
     /// The index of each object, or each index asked for.
     pub fn indices(&self) -> impl Iterator<Item = u16> + use<'a> {
-        let (data, stride, prefix) = (self.data, self.stride(), self.qualifier.prefix());
-        let start = if let Range::Span(start, _) = self.range {
-            start
-        } else {
-            0
+        let data = self.data;
+        let stride = self.stride();
+        let prefix = self.qualifier.prefix();
+        let start = match self.range {
+            Range::Span(start, _) => start,
+            Range::All | Range::Count(_) => 0,
         };
         (0..self.range.count()).map(move |n| {
             if prefix > 0 {
@@ -42,23 +51,29 @@ impl<'a> Header<'a> {
         })
     }
 
+    /// Empty if the header has only indices, or objects that are not in the table.
     pub fn objects(&self) -> impl Iterator<Item = Object<'a>> + use<'a> {
-        let (header, stride) = (*self, self.stride());
+        let header = *self;
+        let stride = self.stride();
         let variation = self.variation.filter(|_| self.has_objects);
         self.indices().enumerate().map_while(move |(n, index)| {
             let variation = variation?;
-            let (start, end, shift) = match variation.encoding {
+            let (place, shift) = match variation.encoding {
                 Encoding::Packed(bits) => {
                     let bit = n * usize::from(bits);
-                    (bit / 8, bit / 8 + 1, bit % 8)
+                    let octet = bit / 8;
+                    (octet..octet + 1, bit % 8)
                 }
-                _ => (n * stride + header.qualifier.prefix(), (n + 1) * stride, 0),
+                _ => {
+                    let start = n * stride;
+                    (start + header.qualifier.prefix()..start + stride, 0)
+                }
             };
             Some(Object {
                 variation,
                 index,
-                bytes: &header.data[start..end],
-                end: header.offset + end,
+                end: header.offset + place.end,
+                bytes: &header.data[place],
                 shift,
             })
         })
@@ -70,15 +85,15 @@ impl Object<'_> {
     pub fn number(&self) -> f64 {
         let start = match self.variation.role {
             Role::Static(_) | Role::Event(_) => usize::from(self.variation.flags),
-            Role::TimeAndInterval => 6,
+            Role::TimeAndInterval => ABSOLUTE_TIME,
             _ => 0,
         };
         let raw = little_endian(&self.bytes[start..start + self.variation.encoding.size()]);
         match self.variation.encoding {
             Encoding::State if self.variation.kind() == Some(Kind::DoubleBitInput) => {
-                f64::from(self.bytes[0] >> 6)
+                f64::from(self.bytes[0] >> DOUBLE_BIT_SHIFT)
             }
-            Encoding::State => f64::from(self.bytes[0] >> 7),
+            Encoding::State => f64::from(self.bytes[0] >> BINARY_SHIFT),
             Encoding::Packed(bits) => f64::from(self.bytes[0] >> self.shift & ((1 << bits) - 1)),
             Encoding::I16 => f64::from(raw as i16),
             Encoding::I32 => f64::from(raw as i32),
@@ -93,11 +108,12 @@ impl Object<'_> {
         let tail = |length: usize| little_endian(&self.bytes[self.bytes.len() - length..]);
         match (self.variation.time, self.variation.role) {
             (TimeField::Untimed, _) => None,
-            (_, Role::TimeAndInterval) => {
-                Some(Timestamp::from_millis(little_endian(&self.bytes[..6])))
-            }
-            (TimeField::Absolute, _) => Some(Timestamp::from_millis(tail(6))),
-            (TimeField::Relative, _) => common.map(|base| base.shifted(tail(2) as i64)),
+            // The one object whose time comes first.
+            (_, Role::TimeAndInterval) => Some(Timestamp::from_millis(little_endian(
+                &self.bytes[..ABSOLUTE_TIME],
+            ))),
+            (TimeField::Absolute, _) => Some(Timestamp::from_millis(tail(ABSOLUTE_TIME))),
+            (TimeField::Relative, _) => common.map(|base| base.shifted(tail(RELATIVE_TIME) as i64)),
         }
     }
 
@@ -106,21 +122,16 @@ impl Object<'_> {
             return None;
         };
         let command = match *self.bytes {
-            [code, count, a, b, c, d, e, f, g, h, _] => {
-                let (on_ms, off_ms) = (
-                    u32::from_le_bytes([a, b, c, d]),
-                    u32::from_le_bytes([e, f, g, h]),
-                );
-                Command::Binary(Crob {
-                    code,
-                    count,
-                    on_ms,
-                    off_ms,
-                })
-            }
+            // No analog command is as long as a relay output block.
+            [code, count, a, b, c, d, e, f, g, h, _status] => Command::Binary(Crob {
+                code,
+                count,
+                on_ms: u32::from_le_bytes([a, b, c, d]),
+                off_ms: u32::from_le_bytes([e, f, g, h]),
+            }),
             _ => Command::Analog(self.variation, self.number()),
         };
-        Some((command, Status(self.bytes.last()? & 0x7F)))
+        Some((command, Status(self.bytes.last()? & STATUS_BITS)))
     }
 
     pub fn measurement(&self, common: Option<Timestamp>) -> Option<Measurement> {
@@ -132,9 +143,10 @@ impl Object<'_> {
             _ => Value::Number(self.number()),
         };
         let flags = match kind {
+            // A variation without flags is sent only for points that are plainly online.
             _ if !self.variation.flags => Flags::ONLINE,
-            Kind::DoubleBitInput => Flags(self.bytes[0] & 0x3F),
-            _ => Flags(self.bytes[0] & 0x7F),
+            Kind::DoubleBitInput => Flags(self.bytes[0] & DOUBLE_BIT_FLAGS),
+            _ => Flags(self.bytes[0] & BINARY_FLAGS),
         };
         let id = PointId::new(kind, self.index);
         Some(Measurement {
@@ -196,6 +208,7 @@ pub fn measurements(response: &Fragment<'_>) -> Result<Vec<Measurement>, ParseEr
     let mut common_is_synchronised = true;
     for header in response.headers() {
         for object in header?.objects() {
+            // Relative times count from the latest g51: v1 if the clock was set, and v2 if not.
             if object.variation.role == Role::CommonTime {
                 common = object.time(None);
                 common_is_synchronised = object.variation.number == 1;
@@ -208,4 +221,73 @@ pub fn measurements(response: &Fragment<'_>) -> Result<Vec<Measurement>, ParseEr
         }
     }
     Ok(found)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::protocol::app::{Qualifier, put_range_header};
+    use crate::protocol::seeded_cases;
+
+    fn is_point_of_fixed_size(variation: &Variation) -> bool {
+        variation.size > 0 && matches!(variation.role, Role::Static(_) | Role::Event(_))
+    }
+
+    /// A value that the variation holds exactly.
+    fn value_for(variation: Variation, raw: i16) -> f64 {
+        match variation.encoding {
+            Encoding::State if variation.kind() == Some(Kind::DoubleBitInput) => {
+                f64::from(raw as u8 % 4)
+            }
+            Encoding::State => f64::from(raw as u8 % 2),
+            Encoding::U16 | Encoding::U32 => f64::from(raw as u16),
+            Encoding::F32 | Encoding::F64 => f64::from(raw) / 64.0,
+            _ => f64::from(raw),
+        }
+    }
+
+    /// A response that ends where its one object should start.
+    fn response_for(variation: Variation, index: u16) -> Vec<u8> {
+        let mut fragment = vec![0xC0, 0x81, 0, 0];
+        put_range_header(
+            &mut fragment,
+            variation.group,
+            variation.number,
+            Qualifier::Range16,
+            index,
+            index,
+        );
+        fragment
+    }
+
+    proptest! {
+        #![proptest_config(seeded_cases())]
+
+        #[test]
+        fn every_variation_gives_back_what_it_can_hold(
+            raw: i16,
+            flags in 0..32u8,
+            millis in 0..1u64 << 48,
+            index: u16,
+        ) {
+            for variation in Variation::all().filter(is_point_of_fixed_size) {
+                let value = value_for(variation, raw);
+                let mut fragment = response_for(variation, index);
+                variation.put(&mut fragment, value, Flags(flags), millis);
+                let response = Fragment::parse(&fragment).unwrap();
+                let [back] = measurements(&response).unwrap().try_into().unwrap();
+                prop_assert_eq!((back.id.index, back.value.number()), (index, value));
+                prop_assert_eq!(
+                    back.flags,
+                    if variation.flags { Flags(flags) } else { Flags::ONLINE }
+                );
+                prop_assert_eq!(
+                    back.time.map(|time| time.millis()),
+                    (variation.time == TimeField::Absolute).then_some(millis)
+                );
+            }
+        }
+    }
 }

@@ -1,4 +1,5 @@
-//! The one table of object variations. Encoding, decoding, explanations and device profiles all read it.
+//! The one table of object variations. Encoding, decoding, explanations and device profiles all
+//! read it.
 
 use std::fmt;
 use std::ops::Deref;
@@ -69,8 +70,29 @@ pub enum TimeField {
     Relative,
 }
 
+// The octets in each kind of time field.
+pub(super) const ABSOLUTE_TIME: usize = 6;
+pub(super) const RELATIVE_TIME: usize = 2;
+
+impl TimeField {
+    const fn size(self) -> usize {
+        match self {
+            Self::Untimed => 0,
+            Self::Absolute => ABSOLUTE_TIME,
+            Self::Relative => RELATIVE_TIME,
+        }
+    }
+}
+
+// Where `Encoding::State` puts a state in the flags octet. The flags have the bits below it.
+pub(super) const BINARY_SHIFT: u8 = 7;
+pub(super) const BINARY_FLAGS: u8 = 0x7F;
+pub(super) const DOUBLE_BIT_SHIFT: u8 = 6;
+pub(super) const DOUBLE_BIT_FLAGS: u8 = 0x3F;
+
+/// What one variation holds, and how it is laid out.
 #[derive(Debug)]
-pub struct Layout {
+pub struct VariationRow {
     pub group: u8,
     pub number: u8,
     pub role: Role,
@@ -92,13 +114,8 @@ const fn row(
     encoding: Encoding,
     time: TimeField,
     level: u8,
-) -> Layout {
-    let time_size = match time {
-        TimeField::Untimed => 0,
-        TimeField::Absolute => 6,
-        TimeField::Relative => 2,
-    };
-    Layout {
+) -> VariationRow {
+    VariationRow {
         group,
         number,
         role,
@@ -106,12 +123,13 @@ const fn row(
         encoding,
         time,
         level,
-        size: flags as usize + encoding.size() + time_size,
+        size: flags as usize + encoding.size() + time.size(),
     }
 }
 
+/// In the order of groups, which `Variation::of_group` relies on.
 #[rustfmt::skip]
-static TABLE: &[Layout] = {
+static TABLE: &[VariationRow] = {
     use {Encoding::*, Kind::*, Role::*, TimeField::*};
     const FLAGS: bool = true;
     const BARE: bool = false;
@@ -212,8 +230,10 @@ static TABLE: &[Layout] = {
     ]
 };
 
-/// The size of an object that the host never uses but that a field device may send, so that it can be stepped over.
+/// The size of an object that the host never uses but that a field device may send, so that it can
+/// be stepped over.
 pub(super) fn foreign_size(group: u8, number: u8) -> Option<usize> {
+    // Each list starts at variation 1.
     let sizes: &[usize] = match group {
         20 => &[5, 3, 5, 3, 4, 2, 4, 2],
         21 => &[5, 3, 5, 3, 11, 9, 11, 9, 4, 2, 4, 2],
@@ -231,7 +251,7 @@ pub(super) fn foreign_size(group: u8, number: u8) -> Option<usize> {
 
 /// A row of the table.
 #[derive(Clone, Copy)]
-pub struct Variation(&'static Layout);
+pub struct Variation(&'static VariationRow);
 
 impl Variation {
     pub fn all() -> impl Iterator<Item = Self> {
@@ -251,7 +271,8 @@ impl Variation {
         Self::of_group(group).find(|row| row.number == number || row.number == 0)
     }
 
-    /// The variation that loses nothing: flags, the time of an event, and fractions unless the point is scaled.
+    /// The variation that loses nothing: flags, the time of an event, and fractions unless the
+    /// point is scaled.
     pub fn lossless(role: Role, scaled: bool) -> Option<Self> {
         let wanted = |row: &Self| match row.encoding {
             Encoding::Octets => true,
@@ -285,7 +306,7 @@ impl Variation {
 
     /// What the whole group holds, in words.
     pub fn group_name(self) -> String {
-        match self.role {
+        let name = match self.role {
             Role::Static(kind) if kind.is_output() => format!("{kind} status"),
             Role::Static(kind) => kind.to_string(),
             Role::Event(kind) => format!("{kind} event"),
@@ -298,18 +319,12 @@ impl Variation {
             Role::RecordedTime => "last recorded time".into(),
             Role::CommonTime if self.number == 2 => "unsynchronised common time".into(),
             Role::CommonTime => "common time".into(),
-            Role::Delay => format!(
-                "delay in {}",
-                if self.number == 1 {
-                    "seconds"
-                } else {
-                    "milliseconds"
-                }
-            ),
+            Role::Delay if self.number == 1 => "delay in seconds".into(),
+            Role::Delay => "delay in milliseconds".into(),
             Role::Indications => "internal indications".into(),
             Role::TerminalOutput => "terminal output".into(),
-        }
-        .replace('_', " ")
+        };
+        name.replace('_', " ")
     }
 
     pub fn description(self) -> String {
@@ -333,9 +348,9 @@ impl Variation {
 }
 
 impl Deref for Variation {
-    type Target = Layout;
+    type Target = VariationRow;
 
-    fn deref(&self) -> &Layout {
+    fn deref(&self) -> &VariationRow {
         self.0
     }
 }
@@ -348,11 +363,12 @@ impl PartialEq for Variation {
 
 impl fmt::Display for Variation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&if self.number == 0 {
+        let name = if self.number == 0 {
             format!("g{}", self.group)
         } else {
             format!("g{}v{}", self.group, self.number)
-        })
+        };
+        f.pad(&name)
     }
 }
 
