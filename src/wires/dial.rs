@@ -6,9 +6,18 @@ use std::time::Duration;
 
 use tokio::net::TcpStream;
 use tokio::time::timeout;
+use tracing::debug;
 
+use super::spec::{Dial, Serial};
+use super::stream::{Peer, Stream};
+use super::target::{Scheme, Target};
 use super::tls::Tls;
-use super::{Dial, Peer, Scheme, Stream, Target, modem, serial, tcp, udp};
+use super::{modem, serial, tcp, udp};
+
+/// More would change nothing, and in the end overflow.
+const MAX_DOUBLINGS: u32 = 20;
+/// A pause is lengthened at random by up to this part of itself.
+const JITTER: f64 = 0.2;
 
 /// Doubles from `least` to `most`, with jitter so that a fleet does not redial in step.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -22,9 +31,9 @@ impl Backoff {
     pub fn pause(self, failures: u32) -> Duration {
         let pause = self
             .least
-            .saturating_mul(1 << failures.min(20))
+            .saturating_mul(1 << failures.min(MAX_DOUBLINGS))
             .min(self.most.max(self.least));
-        pause.mul_f64(1.0 + fastrand::f64() / 5.0)
+        pause.mul_f64(1.0 + JITTER * fastrand::f64())
     }
 }
 
@@ -39,7 +48,8 @@ impl Dialer<'_> {
         self.open_with_max_stall(None).await
     }
 
-    /// With `max_stall`, a TCP connection whose peer takes nothing for that long ends, and what it holds is not sent.
+    /// With `max_stall`, a TCP connection whose peer takes nothing for that long ends, and what it
+    /// holds is not sent.
     pub async fn open_with_max_stall(
         &self,
         max_stall: Option<Duration>,
@@ -49,30 +59,29 @@ impl Dialer<'_> {
             return opened;
         }
         let (targets, tls, bind) = match self.dial {
-            Dial::Serial(spec) => {
-                let port = serial::open(spec)?;
-                let stream: Stream = match &spec.modem {
-                    Some(modem) => Box::new(modem::establish(port, modem).await?),
-                    None => Box::new(port),
-                };
-                return Ok((stream, Peer::default()));
-            }
+            Dial::Serial(spec) => return Ok((open_serial(spec).await?, Peer::default())),
             Dial::Network { targets, tls, bind } => (targets, tls, bind),
         };
+        // The caller hears only of the last address.
         let mut failure = io::Error::other("no address to connect to");
         for target in targets {
-            match timeout(
-                self.timeout,
-                connect(target, tls.as_ref(), *bind, max_stall),
-            )
-            .await
-            {
+            let attempt = connect(target, tls.as_ref(), *bind, max_stall);
+            failure = match timeout(self.timeout, attempt).await {
                 Ok(Ok(opened)) => return Ok(opened),
-                Ok(Err(error)) => failure = error,
-                Err(_) => failure = io::ErrorKind::TimedOut.into(),
-            }
+                Ok(Err(error)) => error,
+                Err(_) => io::ErrorKind::TimedOut.into(),
+            };
+            debug!(address = %target, error = %failure, "could not connect");
         }
         Err(failure)
+    }
+}
+
+async fn open_serial(spec: &Serial) -> io::Result<Stream> {
+    let port = serial::open(spec)?;
+    match &spec.modem {
+        Some(modem) => Ok(Box::new(modem::establish(port, modem).await?)),
+        None => Ok(Box::new(port)),
     }
 }
 
@@ -84,17 +93,14 @@ async fn connect(
 ) -> io::Result<(Stream, Peer)> {
     let place = (target.host.as_str(), target.port);
     if target.scheme == Scheme::Udp {
-        let address = tokio::net::lookup_host(place)
-            .await?
-            .next()
-            .ok_or(io::ErrorKind::NotFound)?;
-        return Ok((
-            Box::new(udp::connect(address, bind)?),
-            Peer {
-                address: Some(address),
-                certificate: None,
-            },
-        ));
+        let mut addresses = tokio::net::lookup_host(place).await?;
+        let address = addresses.next().ok_or(io::ErrorKind::NotFound)?;
+        let stream = udp::connect(address, bind)?;
+        let peer = Peer {
+            address: Some(address),
+            certificate: None,
+        };
+        return Ok((Box::new(stream), peer));
     }
     let socket = TcpStream::connect(place).await?;
     tcp::tune(&socket);
@@ -102,25 +108,15 @@ async fn connect(
         tcp::drop_if_stalled(&socket, patience);
     }
     let address = socket.peer_addr().ok();
-    match tls.filter(|_| target.scheme == Scheme::Tls) {
-        Some(tls) => tls
-            .connect(socket, &target.host)
-            .await
-            .map(|(stream, certificate)| {
-                (
-                    stream,
-                    Peer {
-                        address,
-                        certificate,
-                    },
-                )
-            }),
-        None => Ok((
-            Box::new(socket),
-            Peer {
-                address,
-                certificate: None,
-            },
-        )),
-    }
+    let (stream, certificate): (Stream, _) = match tls {
+        Some(tls) if target.scheme == Scheme::Tls => tls.connect(socket, &target.host).await?,
+        _ => (Box::new(socket), None),
+    };
+    Ok((
+        stream,
+        Peer {
+            address,
+            certificate,
+        },
+    ))
 }

@@ -8,12 +8,12 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_serial::{SerialPort, SerialStream, StopBits};
 
 use super::modem::CarrierDetect;
-use super::{Parity, Serial};
+use super::spec::{Parity, Serial};
 
 /// A port whose flush does nothing: the library's blocks the thread until the last bit has left.
-pub struct Port(SerialStream);
+pub struct SerialDevice(SerialStream);
 
-pub fn open(spec: &Serial) -> io::Result<Port> {
+pub fn open(spec: &Serial) -> io::Result<SerialDevice> {
     let parity = match spec.parity {
         Parity::None => tokio_serial::Parity::None,
         Parity::Even => tokio_serial::Parity::Even,
@@ -24,11 +24,10 @@ pub fn open(spec: &Serial) -> io::Result<Port> {
     } else {
         StopBits::One
     };
-    let port = SerialStream::open(
-        &tokio_serial::new(spec.path.to_string_lossy(), spec.baud)
-            .parity(parity)
-            .stop_bits(stop_bits),
-    )?;
+    let settings = tokio_serial::new(spec.path.to_string_lossy(), spec.baud)
+        .parity(parity)
+        .stop_bits(stop_bits);
+    let port = SerialStream::open(&settings)?;
     // Whatever arrived before the port was opened is stale, and might be a control.
     port.clear(tokio_serial::ClearBuffer::Input)?;
     if spec.rs485 {
@@ -39,7 +38,7 @@ pub fn open(spec: &Serial) -> io::Result<Port> {
             )
         })?;
     }
-    Ok(Port(port))
+    Ok(SerialDevice(port))
 }
 
 #[cfg(target_os = "linux")]
@@ -50,8 +49,8 @@ fn enable_rs485(port: &SerialStream) -> io::Result<()> {
     const ENABLED: u32 = 1;
     const RTS_ON_SEND: u32 = 2;
     let mut settings: [u32; 8] = [ENABLED | RTS_ON_SEND, 0, 0, 0, 0, 0, 0, 0];
-    // SAFETY: no library wraps this ioctl. It reads and writes one `struct serial_rs485`, which is eight 32-bit words
-    // with the flags first, and the descriptor stays open for the call.
+    // SAFETY: no library wraps this ioctl. It reads and writes one `struct serial_rs485`, which is
+    // eight 32-bit words with the flags first, and the descriptor stays open for the call.
     let result = unsafe { libc::ioctl(port.as_raw_fd(), libc::TIOCSRS485, settings.as_mut_ptr()) };
     if result == 0 {
         Ok(())
@@ -65,13 +64,13 @@ fn enable_rs485(_: &SerialStream) -> io::Result<()> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
-impl CarrierDetect for Port {
+impl CarrierDetect for SerialDevice {
     fn has_carrier(&mut self) -> bool {
         self.0.read_carrier_detect().unwrap_or(false)
     }
 }
 
-impl AsyncRead for Port {
+impl AsyncRead for SerialDevice {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -81,7 +80,7 @@ impl AsyncRead for Port {
     }
 }
 
-impl AsyncWrite for Port {
+impl AsyncWrite for SerialDevice {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -12,10 +12,14 @@ use tokio::io::AsyncWrite;
 use tokio::net::tcp::OwnedWriteHalf;
 use tokio::net::{TcpListener, TcpStream};
 
+use super::stream::Stream;
+
 /// Room for a whole fleet's masters to reconnect at once.
 const BACKLOG: i32 = 4096;
 /// The pause after a failed accept. With no descriptors left, trying again at once would only spin.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(200);
+/// The silence after which the system starts its own keep-alive.
+const KEEP_ALIVE_IDLE: Duration = Duration::from_secs(120);
 
 /// Binds at once, so that a taken port is known before anything starts.
 pub fn bind(address: SocketAddr) -> io::Result<std::net::TcpListener> {
@@ -36,11 +40,11 @@ pub async fn accept(
         match listener.accept().await {
             Ok((socket, address)) => {
                 tune(&socket);
-                return (
-                    socket,
-                    SocketAddr::new(address.ip().to_canonical(), address.port()),
-                );
+                // A listener on both families gives an IPv4 peer as an IPv6 address.
+                let ip = address.ip().to_canonical();
+                return (socket, SocketAddr::new(ip, address.port()));
             }
+            // The peer left while it waited, which is no fault of the listener.
             Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(error) => {
                 failed(error);
@@ -50,11 +54,12 @@ pub async fn accept(
     }
 }
 
-/// No Nagle delay, and the system's keep-alive beneath DNP3's own. A socket that refuses either still works.
+/// No Nagle delay, and the system's keep-alive beneath DNP3's own. A socket that refuses either
+/// still works.
 pub fn tune(socket: &TcpStream) {
     let _ = socket.set_nodelay(true);
-    let _ = SockRef::from(socket)
-        .set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(120)));
+    let _ =
+        SockRef::from(socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEP_ALIVE_IDLE));
 }
 
 /// Has the system end the connection once the peer has taken nothing for this long.
@@ -64,14 +69,12 @@ pub fn drop_if_stalled(socket: &TcpStream, patience: Duration) {
 }
 
 /// A stream, and a second way to write to it that does not keep it open.
-pub fn share_writer(socket: TcpStream) -> (super::Stream, Weak<OwnedWriteHalf>) {
+pub fn share_writer(socket: TcpStream) -> (Stream, Weak<OwnedWriteHalf>) {
     let (reader, writer) = socket.into_split();
     let writer = Arc::new(writer);
     let second = Arc::downgrade(&writer);
-    (
-        Box::new(tokio::io::join(reader, SharedWriter(writer))),
-        second,
-    )
+    let stream = tokio::io::join(reader, SharedWriter(writer));
+    (Box::new(stream), second)
 }
 
 struct SharedWriter(Arc<OwnedWriteHalf>);

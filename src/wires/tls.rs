@@ -11,9 +11,23 @@ use rustls::{ClientConfig, ServerConfig};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::Stream;
+use super::stream::Stream;
 pub use super::trust::Trust;
 use super::trust::{Verifier, public_key};
+
+/// Why a certificate and key cannot be used.
+#[derive(Debug, thiserror::Error)]
+enum TlsSetupError {
+    #[error(
+        "the key cannot be read; give an unencrypted RSA (2048 bits or more), ECDSA or Ed25519 key \
+         in PEM form"
+    )]
+    UnreadableKey,
+    #[error("the key does not belong to the certificate; give the pair that was made together")]
+    WrongKey,
+    #[error(transparent)]
+    Library(#[from] rustls::Error),
+}
 
 /// Every certificate in a PEM file, or the one in a DER file.
 pub fn certificates(file: &[u8]) -> Result<Vec<CertificateDer<'static>>, String> {
@@ -51,46 +65,33 @@ impl Tls {
         key: &[u8],
         trust: Option<Trust>,
     ) -> Result<Self, String> {
+        Self::build(chain, key, trust).map_err(|error| error.to_string())
+    }
+
+    fn build(
+        chain: Vec<CertificateDer<'static>>,
+        key: &[u8],
+        trust: Option<Trust>,
+    ) -> Result<Self, TlsSetupError> {
         #[allow(
             deprecated,
             reason = "ring lacks post-quantum key exchange, and so do DNP3 devices"
         )]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let identity = Arc::new(SingleCertAndKey::from(certified_key(
-            &provider,
-            chain.clone(),
-            key,
-        )?));
+        let certified = certified_key(&provider, chain.clone(), key)?;
+        let identity = Arc::new(SingleCertAndKey::from(certified));
         let verifier = trust
             .clone()
             .map(|trust| Arc::new(Verifier::new(trust, &provider)));
-        let describe = |error: rustls::Error| error.to_string();
-        let server = ServerConfig::builder_with_provider(provider.clone())
-            .with_safe_default_protocol_versions()
-            .map_err(describe)?;
-        let mut server = match &verifier {
-            Some(verifier) => server.with_client_cert_verifier(verifier.clone()),
-            None => server.with_no_client_auth(),
-        }
-        .with_cert_resolver(identity.clone());
-        // A resumed session skips the certificate check, which would keep an expired certificate working.
-        server.session_storage = Arc::new(rustls::server::NoServerSessionStorage {});
-        server.send_tls13_tickets = 0;
-        let client = ClientConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()
-            .map_err(describe)?;
-        let client = verifier.map(|verifier| {
-            let mut client = client
-                .dangerous()
-                .with_custom_certificate_verifier(verifier)
-                .with_client_cert_resolver(identity);
-            client.resumption = rustls::client::Resumption::disabled();
-            Arc::new(client)
-        });
+        let server = server_config(provider.clone(), identity.clone(), verifier.clone())?;
+        let client = match verifier {
+            Some(verifier) => Some(client_config(provider, identity, verifier)?),
+            None => None,
+        };
         Ok(Self {
             chain,
             trust,
-            server: Arc::new(server),
+            server,
             client,
         })
     }
@@ -121,30 +122,60 @@ impl Tls {
     }
 }
 
+fn server_config(
+    provider: Arc<CryptoProvider>,
+    identity: Arc<SingleCertAndKey>,
+    verifier: Option<Arc<Verifier>>,
+) -> Result<Arc<ServerConfig>, rustls::Error> {
+    let builder =
+        ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+    let builder = match verifier {
+        Some(verifier) => builder.with_client_cert_verifier(verifier),
+        None => builder.with_no_client_auth(),
+    };
+    let mut config = builder.with_cert_resolver(identity);
+    // A resumed session skips the certificate check, which would keep an expired certificate
+    // working.
+    config.session_storage = Arc::new(rustls::server::NoServerSessionStorage {});
+    config.send_tls13_tickets = 0;
+    Ok(Arc::new(config))
+}
+
+fn client_config(
+    provider: Arc<CryptoProvider>,
+    identity: Arc<SingleCertAndKey>,
+    verifier: Arc<Verifier>,
+) -> Result<Arc<ClientConfig>, rustls::Error> {
+    let mut config = ClientConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()?
+        .dangerous()
+        .with_custom_certificate_verifier(verifier)
+        .with_client_cert_resolver(identity);
+    config.resumption = rustls::client::Resumption::disabled();
+    Ok(Arc::new(config))
+}
+
 fn leaf(chain: Option<&[CertificateDer<'_>]>) -> Option<Vec<u8>> {
     Some(chain?.first()?.to_vec())
 }
 
-/// Pairs the key with its certificate here, since rustls's own check refuses version 1 certificates.
+/// Pairs the key with its certificate here, since rustls's own check refuses version 1
+/// certificates.
 fn certified_key(
     provider: &CryptoProvider,
     chain: Vec<CertificateDer<'static>>,
     key: &[u8],
-) -> Result<CertifiedKey, String> {
-    let unreadable = || "the key cannot be read; give an unencrypted RSA (2048 bits or more), ECDSA or Ed25519 key in PEM form";
-    let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| unreadable())?;
+) -> Result<CertifiedKey, TlsSetupError> {
+    let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| TlsSetupError::UnreadableKey)?;
     let key = provider
         .key_provider
         .load_private_key(key)
-        .map_err(|_| unreadable())?;
+        .map_err(|_| TlsSetupError::UnreadableKey)?;
     let certified = chain
         .first()
         .and_then(|certificate| public_key(certificate).ok());
     if key.public_key().map(|public| public.to_vec()) != certified.map(|public| public.to_vec()) {
-        return Err(
-            "the key does not belong to the certificate; give the pair that was made together"
-                .into(),
-        );
+        return Err(TlsSetupError::WrongKey);
     }
     Ok(CertifiedKey::new(chain, key))
 }

@@ -1,7 +1,8 @@
 //! Decides whether a peer's certificate is trusted.
 //!
-//! Field certificates are often X.509 version 1, or have no subject alternative name, and the stock verifiers refuse
-//! both. So chains go to webpki where it can read them, and the rest is checked here.
+//! Field certificates are often X.509 version 1, or have no subject alternative name, and the stock
+//! verifiers refuse both. So chains go to webpki where it can read them, and the rest is checked
+//! here.
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{
@@ -41,6 +42,19 @@ pub(super) fn public_key(
     Ok(parse(certificate)?.public_key().raw.to_vec().into())
 }
 
+fn has_common_name(certificate: &X509Certificate<'_>, wanted: &str) -> bool {
+    certificate
+        .subject()
+        .iter_common_name()
+        .filter_map(|name| name.as_str().ok())
+        .any(|name| name.eq_ignore_ascii_case(wanted))
+}
+
+fn has_alternative_name(certificate: &CertificateDer<'_>, wanted: &ServerName<'_>) -> bool {
+    EndEntityCert::try_from(certificate)
+        .is_ok_and(|leaf| leaf.verify_is_valid_for_subject_name(wanted).is_ok())
+}
+
 impl Verifier {
     pub fn new(trust: Trust, provider: &CryptoProvider) -> Self {
         Self {
@@ -59,42 +73,20 @@ impl Verifier {
         let parsed = parse(leaf)?;
         let time = ASN1Time::from_timestamp(now.as_secs() as i64)
             .map_err(|_| Error::FailedToGetCurrentTime)?;
+        // The dates bind a pinned certificate too.
+        if time < parsed.validity().not_before {
+            return Err(CertificateError::NotValidYet.into());
+        }
         if !parsed.validity().is_valid_at(time) {
-            return Err(if time < parsed.validity().not_before {
-                CertificateError::NotValidYet
-            } else {
-                CertificateError::Expired
-            }
-            .into());
+            return Err(CertificateError::Expired.into());
         }
         let trusted = if self.trust.pinned.contains(leaf) {
             true
         } else if parsed.version() == X509Version::V1 {
             // Version 1 has no constraints to check, so it must come straight from an authority.
-            let weak = [OID_PKCS1_SHA1WITHRSA, OID_SHA1_WITH_RSA]
-                .contains(&parsed.signature_algorithm.algorithm);
-            let signed = |ca: X509Certificate<'_>| {
-                ca.subject() == parsed.issuer()
-                    && parsed.verify_signature(Some(ca.public_key())).is_ok()
-            };
-            !weak
-                && self
-                    .trust
-                    .authorities
-                    .iter()
-                    .filter_map(|authority| parse(authority).ok())
-                    .any(signed)
+            self.is_signed_by_an_authority(&parsed)
         } else {
-            let anchors: Vec<_> = self
-                .trust
-                .authorities
-                .iter()
-                .filter_map(|ca| webpki::anchor_from_trusted_cert(ca).ok())
-                .collect();
-            EndEntityCert::try_from(leaf).is_ok_and(|leaf| {
-                leaf.verify_for_usage(self.algorithms.all, &anchors, chain, now, usage, None, None)
-                    .is_ok()
-            })
+            self.chains_to_an_authority(leaf, chain, usage, now)
         };
         if trusted {
             Ok(())
@@ -103,8 +95,42 @@ impl Verifier {
         }
     }
 
-    /// A certificate with alternative names must have the right one. One without is held to its common name, and only
-    /// if a name is configured.
+    fn is_signed_by_an_authority(&self, leaf: &X509Certificate<'_>) -> bool {
+        // A SHA-1 signature can be forged. webpki refuses it, but the parser used here does not.
+        let sha1 = [OID_PKCS1_SHA1WITHRSA, OID_SHA1_WITH_RSA];
+        if sha1.contains(&leaf.signature_algorithm.algorithm) {
+            return false;
+        }
+        let mut authorities = self
+            .trust
+            .authorities
+            .iter()
+            .filter_map(|ca| parse(ca).ok());
+        authorities.any(|ca| {
+            ca.subject() == leaf.issuer() && leaf.verify_signature(Some(ca.public_key())).is_ok()
+        })
+    }
+
+    fn chains_to_an_authority(
+        &self,
+        leaf: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        usage: KeyUsage,
+        now: UnixTime,
+    ) -> bool {
+        let Ok(leaf) = EndEntityCert::try_from(leaf) else {
+            return false;
+        };
+        let authorities = self.trust.authorities.iter();
+        let anchors: Vec<_> = authorities
+            .filter_map(|ca| webpki::anchor_from_trusted_cert(ca).ok())
+            .collect();
+        leaf.verify_for_usage(self.algorithms.all, &anchors, chain, now, usage, None, None)
+            .is_ok()
+    }
+
+    /// A certificate with alternative names must have the right one. One without is held to its
+    /// common name, and only if a name is configured.
     fn verify_name(
         &self,
         leaf: &CertificateDer<'_>,
@@ -115,18 +141,11 @@ impl Verifier {
         let named = if self.trust.pinned.contains(leaf) {
             true
         } else if matches!(parsed.subject_alternative_name(), Ok(None)) {
-            let mut common_names = parsed
-                .subject()
-                .iter_common_name()
-                .filter_map(|name| name.as_str().ok());
-            configured
-                .is_none_or(|wanted| common_names.any(|name| name.eq_ignore_ascii_case(wanted)))
+            configured.is_none_or(|wanted| has_common_name(&parsed, wanted))
+        } else if let Some(wanted) = configured {
+            ServerName::try_from(wanted).is_ok_and(|wanted| has_alternative_name(leaf, &wanted))
         } else {
-            let wanted = configured.map_or(Ok(dialled.clone()), ServerName::try_from);
-            let (leaf, wanted) = (EndEntityCert::try_from(leaf).ok(), wanted.ok());
-            leaf.zip(wanted).is_some_and(|(leaf, wanted)| {
-                leaf.verify_is_valid_for_subject_name(&wanted).is_ok()
-            })
+            has_alternative_name(leaf, dialled)
         };
         if named {
             Ok(())
@@ -148,15 +167,14 @@ impl Verifier {
             .mapping
             .iter()
             .filter(|(scheme, _)| *scheme == signed.scheme);
-        let mut algorithms = candidates.flat_map(|(_, algorithms)| *algorithms);
-        if algorithms.any(|algorithm| {
-            key.verify_signature(*algorithm, message, signed.signature())
-                .is_ok()
-        }) {
-            Ok(HandshakeSignatureValid::assertion())
-        } else {
-            Err(CertificateError::BadSignature.into())
+        // In TLS 1.2 a scheme does not fix the curve, so it may stand for several algorithms.
+        for algorithm in candidates.flat_map(|(_, algorithms)| *algorithms) {
+            let verified = key.verify_signature(*algorithm, message, signed.signature());
+            if verified.is_ok() {
+                return Ok(HandshakeSignatureValid::assertion());
+            }
         }
+        Err(CertificateError::BadSignature.into())
     }
 }
 
@@ -202,8 +220,8 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         self.verify(leaf, chain, KeyUsage::server_auth(), now)?;
-        self.verify_name(leaf, name)
-            .map(|()| ServerCertVerified::assertion())
+        self.verify_name(leaf, name)?;
+        Ok(ServerCertVerified::assertion())
     }
 
     signature_checks!();
@@ -220,8 +238,8 @@ impl ClientCertVerifier for Verifier {
         chain: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, Error> {
-        self.verify(leaf, chain, KeyUsage::client_auth(), now)
-            .map(|()| ClientCertVerified::assertion())
+        self.verify(leaf, chain, KeyUsage::client_auth(), now)?;
+        Ok(ClientCertVerified::assertion())
     }
 
     signature_checks!();

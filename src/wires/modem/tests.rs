@@ -6,7 +6,8 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
 use tokio::time::Instant;
 
-use crate::wires::modem::{Call, CarrierDetect, Modem, Script, establish};
+use super::call::ModemCall;
+use super::{CarrierDetect, Modem, Script, establish};
 
 impl CarrierDetect for DuplexStream {
     fn has_carrier(&mut self) -> bool {
@@ -19,7 +20,7 @@ async fn call(
     init: &str,
     connect: &str,
     replies: &str,
-) -> (io::Result<Call<DuplexStream>>, DuplexStream) {
+) -> (io::Result<ModemCall<DuplexStream>>, DuplexStream) {
     let (port, mut modem) = tokio::io::duplex(1024);
     modem.write_all(replies.as_bytes()).await.unwrap();
     let scripts = Modem {
@@ -41,7 +42,8 @@ async fn the_scripts_run_in_order_and_the_call_ends_with_its_carrier() {
     )
     .await;
     assert_eq!(start.elapsed(), Duration::from_secs(2));
-    let (mut call, mut buffer) = (call.unwrap(), [0; 64]);
+    let mut call = call.unwrap();
+    let mut buffer = [0; 64];
     let length = modem.read(&mut buffer).await.unwrap();
     assert_eq!(&buffer[..length], b"ATZ\rATA\r");
     assert_eq!(call.read_u16().await.unwrap(), 0x0564);
