@@ -2,91 +2,73 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use super::{Outcome, load, plural, print};
+use super::error::{CliError, CliResult};
+use super::load::load;
+use super::output::print;
+use super::summary::{census, level_text};
 use crate::config::plan::Plan;
 use crate::config::shards;
 
+/// Outstations that are named for each level, and for each shard. The rest are counted.
+const NAMED_FOR_A_LEVEL: usize = 5;
+const NAMED_FOR_A_SHARD: usize = 100;
+
 #[derive(clap::Args)]
-pub struct Args {
+pub struct CheckArgs {
     config: PathBuf,
 }
 
-pub(super) fn run(args: &Args) -> Outcome {
+pub(super) fn run(args: &CheckArgs) -> CliResult {
     let plan = load(&args.config)?;
     let mut report = format!("{} is valid: {}.\n", args.config.display(), census(&plan));
-    let mut levels: BTreeMap<u8, Vec<&str>> = BTreeMap::new();
-    let mut known = (std::ptr::null(), 0);
-    for outstation in &plan.outstations {
-        // A fleet shares its points, and so its level.
-        if known.0 != std::sync::Arc::as_ptr(&outstation.points) {
-            known = (
-                std::sync::Arc::as_ptr(&outstation.points),
-                outstation.level(),
-            );
-        }
-        levels.entry(known.1).or_default().push(outstation.name());
-    }
-    for (level, names) in levels {
-        report += &format!(
-            "A master needs {} for {}.\n",
-            level_text(level),
-            some_of(&names, 5)
-        );
+    for (level, names) in outstations_by_level(&plan) {
+        let level = level_text(level);
+        let names = some_of(&names, NAMED_FOR_A_LEVEL);
+        report += &format!("A master needs {level} for {names}.\n");
     }
     if plan.shards > 1 {
-        let assignment = shards::assign(&plan)?;
-        for shard in 0..plan.shards {
-            let channels = plan
-                .channels
-                .iter()
-                .map(|channel| &*channel.name)
-                .filter(|name| assignment[*name] == shard);
-            let outstations = plan
-                .outstations
-                .iter()
-                .filter(|outstation| assignment[&outstation.masters[0].channel] == shard);
-            let (channels, outstations): (Vec<_>, Vec<_>) = (
-                channels.collect(),
-                outstations.map(|outstation| &**outstation.name()).collect(),
-            );
-            report += &format!(
-                "shard {shard}\n  channels: {}\n  outstations: {}\n",
-                some_of(&channels, usize::MAX),
-                some_of(&outstations, 100)
-            );
-        }
+        report += &describe_shards(&plan)?;
     }
     print(report)
 }
 
-pub(super) fn census(plan: &Plan) -> String {
-    let sessions = plan
+fn outstations_by_level(plan: &Plan) -> BTreeMap<u8, Vec<&str>> {
+    let mut levels: BTreeMap<u8, Vec<&str>> = BTreeMap::new();
+    // A fleet shares its points, and so its level.
+    for fleet in plan
         .outstations
-        .iter()
-        .map(|outstation| outstation.masters.len())
-        .sum();
-    let counts = [
-        (plan.outstations.len(), "outstation"),
-        (sessions, "session"),
-        (plan.channels.len(), "channel"),
-        (plan.sources.len(), "source"),
-        (plan.routes.len(), "route"),
-    ];
-    counts
-        .iter()
-        .filter(|(count, _)| *count > 0)
-        .map(|(count, noun)| plural(*count, noun))
-        .collect::<Vec<_>>()
-        .join(", ")
+        .chunk_by(|a, b| Arc::ptr_eq(&a.points, &b.points))
+    {
+        let names = fleet.iter().map(|outstation| &**outstation.name());
+        levels.entry(fleet[0].level()).or_default().extend(names);
+    }
+    levels
 }
 
-pub(super) fn level_text(level: u8) -> String {
-    if level > 4 {
-        "DNP3 subset level 4 and objects beyond it".into()
-    } else {
-        format!("DNP3 subset level {level}")
+fn describe_shards(plan: &Plan) -> Result<String, CliError> {
+    let assignment = shards::assign(plan).map_err(CliError::other)?;
+    let mut text = String::new();
+    for shard in 0..plan.shards {
+        let channels: Vec<_> = plan
+            .channels
+            .iter()
+            .map(|channel| &*channel.name)
+            .filter(|name| assignment[*name] == shard)
+            .collect();
+        // All the channels of an outstation are in one shard.
+        let outstations: Vec<_> = plan
+            .outstations
+            .iter()
+            .filter(|outstation| assignment[&outstation.masters[0].channel] == shard)
+            .map(|outstation| &**outstation.name())
+            .collect();
+        let channels = some_of(&channels, usize::MAX);
+        let outstations = some_of(&outstations, NAMED_FOR_A_SHARD);
+        text += &format!("shard {shard}\n  channels: {channels}\n  outstations: {outstations}\n");
     }
+    Ok(text)
 }
 
 fn some_of(names: &[&str], limit: usize) -> String {

@@ -1,28 +1,35 @@
 //! `init`: writes a starter configuration.
 
 use std::fs::File;
-use std::io::Write;
-use std::path::PathBuf;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
 
-use super::{Outcome, print};
+use super::error::{CliError, CliResult};
+use super::output::print;
 use crate::config::STARTER;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct InitArgs {
     /// The file to write; - for standard output
     #[arg(default_value = "dnp3-host.yaml")]
     file: PathBuf,
 }
 
-pub(super) fn run(args: &Args) -> Outcome {
-    let path = args.file.display();
+pub(super) fn run(args: &InitArgs) -> CliResult {
     if args.file.as_os_str() == "-" {
         return print(STARTER);
     }
-    let written =
-        File::create_new(&args.file).and_then(|mut file| file.write_all(STARTER.as_bytes()));
-    written.map_err(|error| format!("cannot write {path}: {error}; name another file"))?;
+    write_starter(&args.file).map_err(|cause| CliError::CannotWrite {
+        path: args.file.clone(),
+        cause,
+    })?;
+    let path = args.file.display();
     print(format!(
         "Wrote {path}. Serve it with: dnp3-host run {path}\n"
     ))
+}
+
+/// Fails if the file exists.
+fn write_starter(path: &Path) -> io::Result<()> {
+    File::create_new(path)?.write_all(STARTER.as_bytes())
 }

@@ -13,6 +13,7 @@ use crate::wires::{Dial, Dialer, Stream};
 /// A peer that takes nothing for this long is dead.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// Nothing is read or sent, and no timer runs, except during `next` and `flush`.
 pub struct MasterLink {
     pub line: Line,
     pub station: Station,
@@ -22,12 +23,11 @@ pub struct MasterLink {
 
 impl MasterLink {
     pub async fn open(dial: &Dial, options: Options) -> io::Result<Self> {
-        let (stream, _) = Dialer {
+        let dialer = Dialer {
             dial,
             timeout: options.timeout,
-        }
-        .open()
-        .await?;
+        };
+        let (stream, _) = dialer.open().await?;
         let mut line = Line::default();
         line.configure(
             clock::now(),
@@ -55,6 +55,7 @@ impl MasterLink {
         tokio::time::timeout(WRITE_TIMEOUT, write).await?
     }
 
+    /// Runs the line until it has something to report.
     pub async fn next(&mut self) -> io::Result<Report> {
         loop {
             if let Some((_, report)) = self.line.poll_report() {
@@ -66,13 +67,21 @@ impl MasterLink {
                 return Ok(report);
             }
             tokio::select! {
+                // A response that has arrived counts, even if its deadline has passed too.
                 biased;
                 read = self.stream.read(&mut self.buffer) => match read? {
-                    0 => return Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the peer closed the connection")),
+                    0 => return Err(closed()),
                     length => self.line.handle_bytes(clock::now(), &self.buffer[..length]),
                 },
                 () = clock::until(self.line.deadline(clock::mono())) => {}
             }
         }
     }
+}
+
+fn closed() -> io::Error {
+    io::Error::new(
+        io::ErrorKind::UnexpectedEof,
+        "the peer closed the connection",
+    )
 }

@@ -3,9 +3,10 @@
 use std::process::ExitCode;
 use std::time::Duration;
 
+use super::error::{CliError, CliResult};
 use super::master_link::MasterLink;
+use super::output::print;
 use super::remote::Remote;
-use super::{Error, Outcome, print};
 use crate::clearance::Clearance;
 use crate::clock;
 use crate::master::{Duty, Order, Report};
@@ -13,20 +14,24 @@ use crate::protocol::app::{Command, Control, Crob, Function, Operation, Role, St
 use crate::protocol::point::Kind;
 use crate::units::{Span, choose};
 
-/// The exit code when a control was sent and its result is not known. A refusal exits with this plus its status.
+/// The exit code when a control was sent and its result is not known. A refusal exits with this
+/// plus its status.
 const UNKNOWN: u8 = 100;
 
+const EXIT_CODES: &str = "Exit code: 0 success; 1 nothing was sent; 2 wrong usage; \
+    100 sent, with no answer, so it may or may not have acted;\n\
+    100 + N refused with DNP3 status N \
+    (101 timeout, 102 no select, 104 not supported, 107 local, ...).";
+
 #[derive(clap::Args)]
-#[command(
-    after_help = "Exit code: 0 success; 1 nothing was sent; 2 wrong usage; 100 sent, with no answer, so it may or may not \
-                        have acted;\n100 + N refused with DNP3 status N (101 timeout, 102 no select, 104 not supported, 107 local, ...)."
-)]
-pub struct Args {
+#[command(after_help = EXIT_CODES)]
+pub struct OperateArgs {
     #[command(flatten)]
     remote: Remote,
     /// The index of the output
     index: u16,
-    /// latch_on, latch_off, pulse_on, pulse_off, close, trip or cancel for a binary output; a number for an analog one
+    /// latch_on, latch_off, pulse_on, pulse_off, close, trip or cancel for a binary output; a
+    /// number for an analog one
     #[arg(allow_negative_numbers = true)]
     command: String,
     /// Select, then operate
@@ -52,32 +57,45 @@ fn millis(text: &str) -> Result<u32, String> {
         .map_err(|_| format!("{text} is too long; use 49 days or less"))
 }
 
-impl Args {
-    fn command(&self) -> Result<Command, String> {
-        let Some(value) = self
-            .command
-            .parse::<f64>()
-            .ok()
-            .filter(|value| value.is_finite())
-        else {
-            let operations = Operation::ALL.map(|operation| (operation, operation.name()));
-            let operation = choose(&self.command.replace('-', "_"), operations)
-                .map_err(|cause| format!("{cause}, or a number"))?;
-            return Ok(Command::Binary(Crob {
-                code: operation.code(),
-                count: self.count,
-                on_ms: self.on_time,
-                off_ms: self.off_time,
-            }));
-        };
-        let commands = Variation::all().filter(|row| row.role == Role::Command(Kind::AnalogOutput));
-        let mut usable = commands.filter(|row| self.variation.is_none_or(|chosen| chosen == *row));
-        let variation = usable.find(|row| {
-            row.encoding.holds(value) && (row.encoding.is_float() || value.fract() == 0.0)
-        });
-        variation
-            .map(|variation| Command::Analog(variation, value))
-            .ok_or_else(|| format!("that variation cannot carry {value}; use g41v3 or g41v4"))
+impl OperateArgs {
+    fn command(&self) -> Result<Command, CliError> {
+        match self.command.parse::<f64>() {
+            Ok(value) if value.is_finite() => self.analog_command(value),
+            _ => self.binary_command(),
+        }
+    }
+
+    fn binary_command(&self) -> Result<Command, CliError> {
+        let operations = Operation::ALL.map(|operation| (operation, operation.name()));
+        let operation = choose(&self.command.replace('-', "_"), operations)
+            .map_err(|cause| CliError::Other(format!("{cause}, or a number")))?;
+        Ok(Command::Binary(Crob {
+            code: operation.code(),
+            count: self.count,
+            on_ms: self.on_time,
+            off_ms: self.off_time,
+        }))
+    }
+
+    /// The value in the first variation that carries it, neither clamped nor rounded to a whole.
+    fn analog_command(&self, value: f64) -> Result<Command, CliError> {
+        let variation = Variation::all()
+            .filter(|row| row.role == Role::Command(Kind::AnalogOutput))
+            .filter(|row| self.variation.is_none_or(|chosen| chosen == *row))
+            .filter(|row| row.encoding.is_float() || value.fract() == 0.0)
+            .find(|row| row.encoding.holds(value))
+            .ok_or(CliError::ValueDoesNotFit(value))?;
+        Ok(Command::Analog(variation, value))
+    }
+
+    fn function(&self) -> Function {
+        if self.select {
+            Function::OPERATE
+        } else if self.no_ack {
+            Function::DIRECT_OPERATE_NO_ACK
+        } else {
+            Function::DIRECT_OPERATE
+        }
     }
 
     /// The status; `None` if the function has no response.
@@ -86,7 +104,7 @@ impl Args {
         link: &mut MasterLink,
         function: Function,
         control: Control,
-    ) -> Result<Option<Status>, Error> {
+    ) -> Result<Option<Status>, CliError> {
         let send_by = clock::mono() + self.remote.timeout();
         let order = Order {
             id: 0,
@@ -100,11 +118,12 @@ impl Args {
         link.line.handle_order(link.station, order);
         loop {
             if let Report::Controls(_, statuses) = self.remote.next(link).await? {
-                // The outstation may want its response confirmed. Failing to do so changes nothing about the control.
+                // The outstation may want its response confirmed. Failing to do so changes nothing
+                // about the control.
                 let _ = link.flush().await;
                 // Silence is reported as a failure straight after the status that stands for it.
                 return match link.line.poll_report() {
-                    Some((_, Report::Failed(failure))) => Err(failure.to_string().into()),
+                    Some((_, Report::Failed(failure))) => Err(CliError::other(failure)),
                     _ => Ok(statuses.first().copied()),
                 };
             }
@@ -112,7 +131,7 @@ impl Args {
     }
 }
 
-pub(super) async fn run(args: &Args) -> Outcome {
+pub(super) async fn run(args: &OperateArgs) -> CliResult {
     let control = Control {
         index: args.index,
         command: args.command()?,
@@ -121,40 +140,37 @@ pub(super) async fn run(args: &Args) -> Outcome {
         .remote
         .open(Duty::Operate, args.remote.timeout())
         .await?;
-    while !matches!(args.remote.next(&mut link).await?, Report::Greeted) {}
-    let what = format!("{}, {}", control.output(), control.command);
-    let mut function = if args.no_ack {
-        Function::DIRECT_OPERATE_NO_ACK
-    } else {
-        Function::DIRECT_OPERATE
-    };
-    if args.select {
-        match args.send(&mut link, Function::SELECT, control).await? {
-            Some(Status::SUCCESS) | None => function = Function::OPERATE,
-            Some(status) => {
-                return report(
-                    &format!("{what}: the select was refused: {status}"),
-                    UNKNOWN + status.0,
-                );
-            }
+    // No control is sent until the outstation has shown that it is there.
+    loop {
+        if let Report::Greeted = args.remote.next(&mut link).await? {
+            break;
         }
     }
-    match args.send(&mut link, function, control).await {
-        Ok(None) => report(
-            &format!("{what}: sent, with no acknowledgment asked for"),
-            0,
-        ),
-        Ok(Some(Status::SUCCESS)) => report(&format!("{what}: success"), 0),
-        Ok(Some(status)) => report(&format!("{what}: {status}"), UNKNOWN + status.0),
-        Err(cause) => report(
-            &format!("{what}: sent, but the result is not known: {cause}"),
+    let what = format!("{}, {}", control.output(), control.command);
+    if args.select {
+        // A select operates nothing, so its failure is a plain error, and not an unknown result.
+        let selected = args.send(&mut link, Function::SELECT, control).await?;
+        if let Some(status) = selected
+            && status != Status::SUCCESS
+        {
+            let text = format!("{what}: the select was refused: {status}");
+            return report(&text, UNKNOWN + status.0);
+        }
+    }
+    let (result, code) = match args.send(&mut link, args.function(), control).await {
+        Ok(None) => ("sent, with no acknowledgment asked for".into(), 0),
+        Ok(Some(Status::SUCCESS)) => ("success".into(), 0),
+        Ok(Some(status)) => (status.to_string(), UNKNOWN + status.0),
+        Err(cause) => (
+            format!("sent, but the result is not known: {cause}"),
             UNKNOWN,
         ),
-    }
+    };
+    report(&format!("{what}: {result}"), code)
 }
 
 /// The exit code tells the result even if the text cannot be written.
-fn report(text: &str, code: u8) -> Outcome {
+fn report(text: &str, code: u8) -> CliResult {
     let _ = print(format!("{text}\n"));
     Ok(ExitCode::from(code))
 }

@@ -4,8 +4,9 @@ use std::process::ExitCode;
 
 use serde_json::{Value as Json, json};
 
+use super::error::CliResult;
+use super::output::{columns, print};
 use super::remote::Remote;
-use super::{Outcome, columns, print};
 use crate::master::{Duty, FragmentValues, Report, Safekeeping};
 use crate::protocol::app::{Encoding, Iin, Measurement};
 use crate::protocol::explain::value_text;
@@ -13,8 +14,9 @@ use crate::units::Timeout;
 use crate::{clock, http};
 
 #[derive(clap::Args)]
-pub struct Args {
-    /// Keep going, and print each event. This confirms them, so they are no longer held for this master address
+pub struct PollArgs {
+    /// Keep going, and print each event. This confirms them, so they are no longer held for this
+    /// master address
     #[arg(short, long)]
     follow: bool,
     /// Print JSON: an array, or with --follow one object to a line
@@ -27,38 +29,24 @@ pub struct Args {
     remote: Remote,
 }
 
-pub(super) async fn run(args: &Args) -> Outcome {
-    let mut link = args
-        .remote
-        .open(
-            if args.follow {
-                Duty::Follow
-            } else {
-                Duty::Look
-            },
-            *args.interval,
-        )
-        .await?;
+pub(super) async fn run(args: &PollArgs) -> CliResult {
+    let duty = if args.follow {
+        Duty::Follow
+    } else {
+        Duty::Look
+    };
+    let mut link = args.remote.open(duty, *args.interval).await?;
+    // Gathered over the fragments of an integrity poll, and printed at its end.
     let mut statics = Vec::new();
     loop {
         match args.remote.next(&mut link).await? {
             Report::Values(FragmentValues { values, hold, .. }) => {
-                // An event is printed before it is confirmed, so that none is lost if the output has closed.
+                // An event is printed before it is confirmed, so that none is lost if the output
+                // has closed.
                 let (events, rest): (Vec<_>, Vec<_>) = values
                     .into_iter()
                     .partition(|value| args.follow && value.is_event());
-                print(
-                    events
-                        .iter()
-                        .map(|event| {
-                            if args.json {
-                                format!("{}\n", object(event))
-                            } else {
-                                event_line(event)
-                            }
-                        })
-                        .collect::<String>(),
-                )?;
+                print(args.events_text(&events))?;
                 statics.extend(rest);
                 if let Some(hold) = hold {
                     link.line.handle_kept(clock::now(), hold, Safekeeping::Safe);
@@ -69,17 +57,8 @@ pub(super) async fn run(args: &Args) -> Outcome {
                 iin,
                 ..
             } => {
-                let statics = std::mem::take(&mut statics);
-                print(match (args.json, args.follow) {
-                    (true, true) => statics
-                        .iter()
-                        .map(|value| format!("{}\n", object(value)))
-                        .collect(),
-                    (true, false) => {
-                        format!("{:#}\n", statics.iter().map(object).collect::<Json>())
-                    }
-                    (false, _) => table(&statics, iin),
-                })?;
+                print(args.statics_text(&statics, iin))?;
+                statics.clear();
                 if !args.follow {
                     link.flush().await?;
                     return Ok(ExitCode::SUCCESS);
@@ -88,6 +67,28 @@ pub(super) async fn run(args: &Args) -> Outcome {
             _ => {}
         }
     }
+}
+
+impl PollArgs {
+    fn events_text(&self, events: &[Measurement]) -> String {
+        let line = if self.json { json_line } else { event_line };
+        events.iter().map(line).collect()
+    }
+
+    fn statics_text(&self, values: &[Measurement], iin: Iin) -> String {
+        if !self.json {
+            table(values, iin)
+        } else if self.follow {
+            values.iter().map(json_line).collect()
+        } else {
+            let array: Json = values.iter().map(object).collect();
+            format!("{array:#}\n")
+        }
+    }
+}
+
+fn json_line(measurement: &Measurement) -> String {
+    format!("{}\n", object(measurement))
 }
 
 fn object(measurement: &Measurement) -> Json {
@@ -117,10 +118,8 @@ fn table(values: &[Measurement], iin: Iin) -> String {
             value.variation.to_string(),
         ]
     };
-    let rows: Vec<_> = [["TYPE", "INDEX", "VALUE", "FLAGS", "OBJECT"].map(String::from)]
-        .into_iter()
-        .chain(values.iter().map(row))
-        .collect();
+    let mut rows = vec![["TYPE", "INDEX", "VALUE", "FLAGS", "OBJECT"].map(String::from)];
+    rows.extend(values.iter().map(row));
     let indications = if iin == Iin::NONE {
         "none".into()
     } else {

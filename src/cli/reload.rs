@@ -5,14 +5,15 @@ use std::sync::Arc;
 use actix::Addr;
 use tokio::signal::unix::Signal;
 
-use super::run::Args;
+use super::error::CliError;
+use super::load::PlanLoader;
 use crate::actors::directory::Shared;
 use crate::actors::host::{Host, Reload};
 use crate::clock;
 use crate::config::{Fingerprints, Loaded};
 
 pub struct Reloader {
-    pub args: Args,
+    pub loader: PlanLoader,
     pub host: Addr<Host>,
     pub shared: Arc<Shared>,
     /// Every file that the latest attempt read or looked for.
@@ -20,21 +21,21 @@ pub struct Reloader {
 }
 
 impl Reloader {
+    /// Never ends.
     pub async fn run(mut self, mut hangup: Signal) {
         let mut seen = self.files.clone();
         loop {
-            let next_look = self
-                .shared
-                .fleet()
-                .plan
-                .watch
-                .map(|interval| clock::mono() + interval);
+            let watch = self.shared.fleet().plan.watch;
+            let next_look = watch.map(|interval| clock::mono() + interval);
             tokio::select! {
                 _ = hangup.recv() => {}
                 () = clock::until(next_look) => {
-                    // A file must be the same at two looks, so that one which is half written is not taken.
-                    let earlier = std::mem::replace(&mut seen, self.files.retake());
-                    if seen == self.files || seen != earlier {
+                    let latest = self.files.retake();
+                    let has_changed = latest != self.files;
+                    // A file must be the same at two looks, or it may be half written.
+                    let has_settled = latest == seen;
+                    seen = latest;
+                    if !has_changed || !has_settled {
                         continue;
                     }
                 }
@@ -53,26 +54,27 @@ impl Reloader {
                 stats.reloads.increment();
             }
             Err(errors) => {
-                errors
-                    .lines()
-                    .for_each(|error| tracing::error!("{}", error.trim_start_matches("error: ")));
+                for line in errors.to_string().lines() {
+                    tracing::error!("{}", line.trim_start_matches("error: "));
+                }
                 tracing::error!("the reload was refused, and nothing has changed");
                 stats.reload_failures.increment();
             }
         }
     }
 
-    async fn try_reload(&mut self) -> Result<(), String> {
-        let args = self.args.clone();
-        let Loaded { plan, files } = tokio::task::spawn_blocking(move || args.load())
-            .await
-            .map_err(|error| error.to_string())?;
+    async fn try_reload(&mut self) -> Result<(), CliError> {
+        let loader = self.loader.clone();
+        let loading = tokio::task::spawn_blocking(move || loader.load());
+        let Loaded { plan, files } = loading.await.map_err(CliError::other)?;
+        // Kept even if the plan is refused, so that the same files are not tried at every look.
         self.files = files;
-        let plan = self.args.adjust(plan).map_err(|error| error.to_string())?;
-        self.host
+        let plan = self.loader.adjust(plan)?;
+        let answer = self
+            .host
             .send(Reload(plan))
             .await
-            .map_err(|error| error.to_string())?
-            .map_err(|error| error.to_string())
+            .map_err(CliError::other)?;
+        answer.map_err(CliError::other)
     }
 }

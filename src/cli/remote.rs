@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::error::{CliError, CliResult};
 use super::master_link::MasterLink;
-use super::{Error, Outcome};
 use crate::config::scalars::{Many, address};
 use crate::config::{TlsKeys, serial_path, tls_from_files};
 use crate::master::{Duty, Options, Report};
@@ -12,6 +12,10 @@ use crate::protocol::link::Address;
 use crate::units::{Timeout, choose};
 use crate::wires::modem::{Modem, Script};
 use crate::wires::{Dial, Parity, Scheme, Serial, Target};
+
+const DNP3_PORT: u16 = 20_000;
+/// So long that another integrity poll comes only if the outstation restarts or overflows.
+const INTEGRITY_PERIOD: Duration = Duration::from_secs(366 * 24 * 3600);
 
 #[derive(clap::Args)]
 pub struct Remote {
@@ -26,12 +30,14 @@ pub struct Remote {
     /// How long to wait for the connection and for each response
     #[arg(long, default_value = "6s", value_parser = Timeout::parse)]
     timeout: Timeout,
-    #[arg(long, default_value_t = 9600, value_parser = clap::value_parser!(u32).range(50..), help_heading = "Serial")]
+    #[arg(long, default_value_t = 9600, help_heading = "Serial")]
+    #[arg(value_parser = clap::value_parser!(u32).range(50..))]
     baud: u32,
     /// none, even or odd
     #[arg(long, default_value = "none", value_parser = parity, help_heading = "Serial")]
     parity: Parity,
-    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=2), help_heading = "Serial")]
+    #[arg(long, default_value_t = 1, help_heading = "Serial")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=2))]
     stop_bits: u8,
     /// Have the driver switch an RS-485 transceiver
     #[arg(long, help_heading = "Serial")]
@@ -67,7 +73,7 @@ fn parity(text: &str) -> Result<Parity, String> {
     choose(text, Parity::ALL.map(|parity| (parity, parity.name())))
 }
 
-pub(super) fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
+pub(super) fn block_on(command: impl Future<Output = CliResult>) -> CliResult {
     tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?
@@ -80,60 +86,72 @@ impl Remote {
     }
 
     /// `poll` is the period of event polls.
-    pub(super) async fn open(&self, duty: Duty, poll: Duration) -> Result<MasterLink, Error> {
-        // Another integrity poll comes only if the outstation restarts or overflows.
-        let integrity = Duration::from_secs(366 * 24 * 3600);
+    pub(super) async fn open(&self, duty: Duty, poll: Duration) -> Result<MasterLink, CliError> {
         let options = Options {
             master: self.master,
             outstation: self.outstation,
             duty,
             timeout: *self.timeout,
             poll,
-            integrity,
+            integrity: INTEGRITY_PERIOD,
         };
-        Ok(MasterLink::open(&self.dial()?, options)
-            .await
-            .map_err(|error| format!("cannot open {}: {error}", self.url))?)
+        let dial = self.dial()?;
+        let opened = MasterLink::open(&dial, options).await;
+        opened.map_err(|cause| CliError::CannotOpen {
+            url: self.url.clone(),
+            cause,
+        })
     }
 
     /// The next report, with any failure put into words.
-    pub(super) async fn next(&self, link: &mut MasterLink) -> Result<Report, Error> {
+    pub(super) async fn next(&self, link: &mut MasterLink) -> Result<Report, CliError> {
         let Self {
             url,
             outstation,
             master,
             ..
         } = self;
-        match link.next().await.map_err(|error| format!("{url}: {error}"))? {
-            Report::Failed(failure) => Err(format!(
-                "outstation {outstation} at {url}, asked as master {master}: {failure}; check --outstation and --master"
-            )
-            .into()),
-            report => Ok(report),
+        match link.next().await {
+            Ok(Report::Failed(failure)) => Err(CliError::Other(format!(
+                "outstation {outstation} at {url}, asked as master {master}: {failure}; \
+                 check --outstation and --master"
+            ))),
+            Ok(report) => Ok(report),
+            Err(cause) => Err(CliError::Connection {
+                url: url.clone(),
+                cause,
+            }),
         }
     }
 
-    fn dial(&self) -> Result<Dial, String> {
-        if let Some(path) = serial_path(&self.url) {
-            let modem = self.modem.clone().map(|connect| Modem {
-                init: Script::default(),
-                connect,
-            });
-            let plain = Serial::plain(path.into(), self.baud);
-            return Ok(Dial::Serial(Serial {
-                parity: self.parity,
-                stop_bits: self.stop_bits,
-                rs485: self.rs485,
-                modem,
-                ..plain
-            }));
+    fn dial(&self) -> Result<Dial, CliError> {
+        match serial_path(&self.url) {
+            Some(path) => Ok(self.serial_dial(path)),
+            None => self.network_dial(),
         }
+    }
+
+    fn serial_dial(&self, path: &str) -> Dial {
+        let modem = self.modem.clone().map(|connect| Modem {
+            init: Script::default(),
+            connect,
+        });
+        Dial::Serial(Serial {
+            parity: self.parity,
+            stop_bits: self.stop_bits,
+            rs485: self.rs485,
+            modem,
+            ..Serial::plain(path.into(), self.baud)
+        })
+    }
+
+    fn network_dial(&self) -> Result<Dial, CliError> {
         let url = if self.url.contains("://") {
             self.url.clone()
         } else {
             format!("tcp://{}", self.url)
         };
-        let target = Target::parse(&url, 20_000)?;
+        let target = Target::parse(&url, DNP3_PORT).map_err(CliError::other)?;
         let keys = TlsKeys {
             certificate: self.certificate.clone(),
             key: self.key.clone(),
@@ -141,12 +159,13 @@ impl Remote {
             pinned: Many(self.pinned.clone()),
             server_name: self.server_name.clone(),
         };
-        if target.scheme != Scheme::Tls && keys != TlsKeys::default() {
-            return Err("certificates apply only to a tls:// address; change the URL".into());
-        }
-        let tls = (target.scheme == Scheme::Tls)
-            .then(|| tls_from_files(&keys))
-            .transpose()?;
+        let tls = if target.scheme == Scheme::Tls {
+            Some(tls_from_files(&keys).map_err(CliError::other)?)
+        } else if keys == TlsKeys::default() {
+            None
+        } else {
+            return Err(CliError::CertificatesWithoutTls);
+        };
         Ok(Dial::Network {
             targets: vec![target],
             tls,

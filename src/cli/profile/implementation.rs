@@ -1,12 +1,22 @@
-//! The implementation table: every request that an outstation takes, and every object that it sends.
+//! The implementation table: every request that an outstation takes, and every object that it
+//! sends.
 
 use std::collections::BTreeMap;
 
-use super::list;
+use crate::cli::output::list;
 use crate::config::plan::OutstationPlan;
 use crate::outstation::support::{FUNCTIONS, qualifiers};
-use crate::protocol::app::{Function, Qualifier, Role, TimeField, Variation};
+use crate::protocol::app::{Function, Role, TimeField, Variation};
 use crate::protocol::point::Kind;
+
+pub const HEADINGS: [&str; 6] = [
+    "Object",
+    "Description",
+    "Request functions",
+    "Request qualifiers",
+    "Response functions",
+    "Response qualifiers",
+];
 
 /// Functions that are a request by themselves.
 const BARE: [Function; 4] = [
@@ -15,6 +25,29 @@ const BARE: [Function; 4] = [
     Function::DELAY_MEASURE,
     Function::RECORD_CURRENT_TIME,
 ];
+
+/// Functions that are answered with a delay.
+const DELAYED: [Function; 3] = [
+    Function::COLD_RESTART,
+    Function::WARM_RESTART,
+    Function::DELAY_MEASURE,
+];
+
+/// The two cells of a row that are about requests, or the two about responses.
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Usage {
+    functions: String,
+    qualifiers: String,
+}
+
+impl Usage {
+    fn new(functions: &str, qualifiers: &str) -> Self {
+        Self {
+            functions: functions.into(),
+            qualifiers: qualifiers.into(),
+        }
+    }
+}
 
 /// Whether the outstation has anything of this sort.
 fn is_present(outstation: &OutstationPlan, role: Role) -> bool {
@@ -31,135 +64,136 @@ fn is_present(outstation: &OutstationPlan, role: Role) -> bool {
     }
 }
 
-/// The response functions and qualifiers with which the variation is sent.
-fn responses(outstation: &OutstationPlan, variation: Variation) -> (&'static str, &'static str) {
+/// Whether the outstation sends any event whose time counts from a common time.
+fn has_relative_times(outstation: &OutstationPlan) -> bool {
+    Variation::all().any(|row| {
+        row.time == TimeField::Relative
+            && outstation.settings.has_variation(row)
+            && is_present(outstation, row.role)
+    })
+}
+
+/// Whether the variation is sent in place of a listed one without flags, whenever a point is not
+/// plainly online.
+fn stands_in(outstation: &OutstationPlan, variation: Variation) -> bool {
+    Variation::of_group(variation.group).any(|bare| {
+        !bare.flags && outstation.settings.has_variation(bare) && bare.with_flags() == variation
+    })
+}
+
+/// How the variation is sent; `None` if it never is.
+fn response(outstation: &OutstationPlan, variation: Variation) -> Option<Usage> {
     let settings = &outstation.settings;
     let with_events = if settings.unsolicited.is_on() {
         "129, 130"
     } else {
         "129"
     };
-    let relative = || {
-        Variation::all().any(|row| {
-            row.time == TimeField::Relative
-                && settings.has_variation(row)
-                && is_present(outstation, row.role)
-        })
-    };
-    match variation.role {
+    let has_delays = DELAYED
+        .iter()
+        .any(|&function| settings.has_function(function));
+    let (functions, qualifiers) = match variation.role {
+        // Packed bits cannot each have an index.
         Role::Static(_) if variation.size == 0 && variation.number > 0 => ("129", "00, 01"),
         Role::Static(_) | Role::Deadband => ("129", "00, 01, 17, 28"),
         Role::Event(_) => (with_events, "28"),
         Role::Command(_) => ("129", "echo of the request"),
         Role::Attribute | Role::Indications => ("129", "00"),
         Role::Time => ("129", "07"),
-        Role::Delay
-            if BARE[..3]
-                .iter()
-                .any(|&function| settings.has_function(function)) =>
-        {
-            ("129", "07")
-        }
-        Role::CommonTime if relative() => (with_events, "07"),
-        _ => ("", ""),
-    }
+        Role::Delay if has_delays => ("129", "07"),
+        Role::CommonTime if has_relative_times(outstation) => (with_events, "07"),
+        _ => return None,
+    };
+    Some(Usage::new(functions, qualifiers))
 }
 
-/// A row for each set of functions that take the object with the same qualifiers.
-fn object_rows(outstation: &OutstationPlan, variation: Variation, any: bool) -> Vec<[String; 6]> {
+/// Each set of functions that take such an object with the same qualifiers. With `any`, the object
+/// is variation 0.
+fn requests(outstation: &OutstationPlan, role: Role, any: bool) -> Vec<Usage> {
     let mut by_qualifiers: BTreeMap<Vec<u8>, Vec<u8>> = BTreeMap::new();
-    for function in FUNCTIONS
-        .into_iter()
-        .filter(|&function| outstation.settings.has_function(function))
-    {
-        let mut codes: Vec<_> = qualifiers(function, variation.role, any)
-            .iter()
-            .map(|&qualifier: &Qualifier| qualifier as u8)
-            .collect();
-        codes.sort_unstable();
-        if !codes.is_empty() {
-            by_qualifiers.entry(codes).or_default().push(function.0);
+    for function in FUNCTIONS {
+        let accepted = qualifiers(function, role, any);
+        if accepted.is_empty() || !outstation.settings.has_function(function) {
+            continue;
         }
+        let mut codes: Vec<_> = accepted.iter().map(|&qualifier| qualifier as u8).collect();
+        codes.sort_unstable();
+        by_qualifiers.entry(codes).or_default().push(function.0);
     }
-    let (object, description, (functions, sent_with)) = match any {
-        true => (
-            format!("g{}v0", variation.group),
-            format!("{}, any variation", variation.group_name()),
-            ("", ""),
-        ),
-        false => (
-            variation.to_string(),
-            variation.description(),
-            responses(outstation, variation),
-        ),
-    };
-    let mut requests: Vec<_> = by_qualifiers
-        .into_iter()
-        .map(|(codes, asked)| {
-            (
-                list(asked),
-                list(codes.iter().map(|code| format!("{code:02X}"))),
-            )
-        })
-        .collect();
+    let mut requests = Vec::new();
+    for (codes, functions) in by_qualifiers {
+        requests.push(Usage {
+            functions: list(functions),
+            qualifiers: list(codes.iter().map(|code| format!("{code:02X}"))),
+        });
+    }
     requests.sort();
-    if requests.is_empty() && !functions.is_empty() {
-        requests.push(Default::default());
+    requests
+}
+
+fn row(object: &str, description: &str, request: Usage, response: Usage) -> [String; 6] {
+    [
+        object.into(),
+        description.into(),
+        request.functions,
+        request.qualifiers,
+        response.functions,
+        response.qualifiers,
+    ]
+}
+
+/// The rows for variation 0 of this variation's group, which is only ever asked for.
+fn group_rows(outstation: &OutstationPlan, variation: Variation) -> Vec<[String; 6]> {
+    let object = format!("g{}v0", variation.group);
+    let description = format!("{}, any variation", variation.group_name());
+    requests(outstation, variation.role, true)
+        .into_iter()
+        .map(|request| row(&object, &description, request, Usage::default()))
+        .collect()
+}
+
+fn variation_rows(outstation: &OutstationPlan, variation: Variation) -> Vec<[String; 6]> {
+    // A variation that only stands in for another cannot be asked for.
+    let mut requests = if outstation.settings.has_variation(variation) {
+        requests(outstation, variation.role, false)
+    } else {
+        Vec::new()
+    };
+    let response = response(outstation, variation);
+    // An object that is only ever sent still needs its row.
+    if requests.is_empty() && response.is_some() {
+        requests.push(Usage::default());
     }
+    let response = response.unwrap_or_default();
+    let object = variation.to_string();
+    let description = variation.description();
     requests
         .into_iter()
-        .map(|(asked, codes)| {
-            [
-                object.clone(),
-                description.clone(),
-                asked,
-                codes,
-                functions.into(),
-                sent_with.into(),
-            ]
-        })
+        .map(|request| row(&object, &description, request, response.clone()))
         .collect()
 }
 
 pub fn rows(outstation: &OutstationPlan) -> Vec<[String; 6]> {
-    let (settings, mut rows, mut group) = (&outstation.settings, Vec::new(), None);
-    for variation in Variation::all().filter(|row| is_present(outstation, row.role)) {
-        // A variation with flags stands in for a listed one without, whenever a point is not plainly online.
-        let stands_in = || {
-            Variation::of_group(variation.group).any(|bare| {
-                !bare.flags && settings.has_variation(bare) && bare.with_flags() == variation
-            })
-        };
-        let named = settings.has_variation(variation);
-        if (named || stands_in()) && group.replace(variation.group) != Some(variation.group) {
-            rows.extend(object_rows(outstation, variation, true));
+    let settings = &outstation.settings;
+    let mut rows = Vec::new();
+    let mut group = None;
+    for variation in Variation::all() {
+        let is_used = settings.has_variation(variation) || stands_in(outstation, variation);
+        if !is_used || !is_present(outstation, variation.role) {
+            continue;
         }
-        if named {
-            rows.extend(object_rows(outstation, variation, false));
-        } else if stands_in() {
-            let (functions, sent_with) = responses(outstation, variation);
-            rows.push([
-                variation.to_string(),
-                variation.description(),
-                String::new(),
-                String::new(),
-                functions.into(),
-                sent_with.into(),
-            ]);
+        if group != Some(variation.group) {
+            group = Some(variation.group);
+            rows.extend(group_rows(outstation, variation));
+        }
+        rows.extend(variation_rows(outstation, variation));
+    }
+    for function in BARE {
+        if settings.has_function(function) {
+            let description = function.to_string().replace('_', " ");
+            let request = Usage::new(&function.0.to_string(), "");
+            rows.push(row("none", &description, request, Usage::new("129", "")));
         }
     }
-    let bare = BARE
-        .into_iter()
-        .filter(|&function| settings.has_function(function));
-    rows.extend(bare.map(|function| {
-        [
-            "none".into(),
-            function.to_string().replace('_', " "),
-            function.0.to_string(),
-            String::new(),
-            "129".into(),
-            String::new(),
-        ]
-    }));
     rows
 }
