@@ -10,9 +10,13 @@ use tracing_subscriber::EnvFilter;
 use crate::clock;
 use crate::protocol::drop_reason::DropReason;
 
+/// The span over which a [`RateLimit`] counts.
 const WINDOW_MS: u64 = 10_000;
+/// Lines in each window, for each reason to drop something.
+const LINES_FOR_A_DROP: u64 = 5;
 
-/// Lines that may wait for a slow reader of stderr. More are dropped and counted, so that no actor ever waits.
+/// Lines that may wait for a slow reader of stderr. More are dropped and counted, so that no actor
+/// ever waits.
 const BACKLOG: usize = 8192;
 
 static DROPPED: OnceLock<ErrorCounter> = OnceLock::new();
@@ -21,7 +25,8 @@ pub fn dropped_lines() -> usize {
     DROPPED.get().map_or(0, ErrorCounter::dropped_lines)
 }
 
-/// Logs go to stderr, at the level that `RUST_LOG` gives or else `info`. Dropping the guard writes the last of them.
+/// Logs go to stderr, at the level that `RUST_LOG` gives or else `info`. Dropping the guard writes
+/// the last of them.
 pub fn init(json: bool) -> WorkerGuard {
     let (writer, guard) = NonBlockingBuilder::default()
         .buffered_lines_limit(BACKLOG)
@@ -34,9 +39,9 @@ pub fn init(json: bool) -> WorkerGuard {
         .with_writer(writer)
         .with_target(false);
     if json {
-        logs.json().flatten_event(true).init()
+        logs.json().flatten_event(true).init();
     } else {
-        logs.with_ansi(std::io::stderr().is_terminal()).init()
+        logs.with_ansi(std::io::stderr().is_terminal()).init();
     }
     guard
 }
@@ -44,6 +49,7 @@ pub fn init(json: bool) -> WorkerGuard {
 /// Lets `lines` log lines through in each ten seconds. The counters miss nothing.
 pub struct RateLimit {
     lines: u64,
+    /// The number of the window that `used` counts in.
     window: AtomicU64,
     used: AtomicU64,
 }
@@ -57,18 +63,21 @@ impl RateLimit {
         }
     }
 
+    /// Counts one line, and says whether it may be written.
     pub fn allows(&self) -> bool {
         let window = clock::now().wall.millis() / WINDOW_MS;
-        if self.window.swap(window, Relaxed) != window {
+        let previous = self.window.swap(window, Relaxed);
+        if previous != window {
             self.used.store(0, Relaxed);
         }
-        self.used.fetch_add(1, Relaxed) < self.lines
+        let used = self.used.fetch_add(1, Relaxed);
+        used < self.lines
     }
 }
 
 /// Whether a drop for this reason may be logged now.
 pub fn allows_drop(reason: DropReason) -> bool {
     static LIMITS: [RateLimit; DropReason::ALL.len()] =
-        [const { RateLimit::new(5) }; DropReason::ALL.len()];
+        [const { RateLimit::new(LINES_FOR_A_DROP) }; DropReason::ALL.len()];
     LIMITS[reason as usize].allows()
 }

@@ -1,25 +1,14 @@
 //! The parsers, one layer at a time.
 
-use super::{outstation, pieces};
+use super::input::{FROM_MASTER, FROM_OUTSTATION, carried, outstation, pieces};
 use crate::master::{
     Duty, FragmentValues, Line, Options, Report, Safekeeping, TimeProcedure, Timing,
 };
 use crate::outstation::request;
 use crate::protocol::app::{Fragment, measurements};
 use crate::protocol::explain::Explainer;
-use crate::protocol::link::{Address, Frame, LinkControl, Parser, parse_frame};
-use crate::protocol::transport::Reassembler;
-
-/// One segment from `source`, with a valid header and CRCs.
-pub(super) fn carried(control: u8, source: u16, destination: u16, fragment: &[u8]) -> Frame {
-    let payload = [&[0xC0], &fragment[..fragment.len().min(249)]].concat();
-    Frame {
-        control: LinkControl(control),
-        source: Address(source),
-        destination: Address(destination),
-        payload,
-    }
-}
+use crate::protocol::link::{Address, Frame, Parser, parse_frame};
+use crate::protocol::transport::{Reassembler, SegmentHeader};
 
 /// A stream gives the same frames however it is cut, and each encodes back to itself.
 pub fn link(data: &[u8]) {
@@ -29,16 +18,8 @@ pub fn link(data: &[u8]) {
         _ => piece.to_vec(),
     };
     let stream: Vec<u8> = pieces(data).flat_map(framed).collect();
-    let frames = |size: usize| {
-        let (mut parser, mut frames) = (Parser::default(), Vec::new());
-        for chunk in stream.chunks(size) {
-            parser.handle_bytes(chunk);
-            frames.extend(std::iter::from_fn(|| parser.poll_frame()).flatten());
-        }
-        frames
-    };
-    let whole = frames(usize::MAX);
-    assert_eq!(whole, frames(1 + data.len() % 19));
+    let whole = frames(&stream, usize::MAX);
+    assert_eq!(whole, frames(&stream, 1 + data.len() % 19));
     for frame in whole {
         assert_eq!(
             parse_frame(&frame.encode()).map(|(again, _)| again),
@@ -48,31 +29,47 @@ pub fn link(data: &[u8]) {
     Explainer::default().stream(&stream);
 }
 
+/// The good frames in a stream that is read `size` octets at a time.
+fn frames(stream: &[u8], size: usize) -> Vec<Frame> {
+    let mut parser = Parser::default();
+    let mut frames = Vec::new();
+    for chunk in stream.chunks(size) {
+        parser.handle_bytes(chunk);
+        while let Some(parsed) = parser.poll_frame() {
+            frames.extend(parsed.ok());
+        }
+    }
+    frames
+}
+
 /// A fragment is within its limit, and ends with the segment that completed it.
 pub fn transport(data: &[u8]) {
+    const LIMIT: usize = 300;
     let mut reassembler = Reassembler::default();
     for segment in pieces(data) {
-        if let Ok(Some(fragment)) = reassembler.handle_segment(segment, 300) {
-            assert!(
-                fragment.len() <= 300
-                    && fragment.ends_with(&segment[1..])
-                    && segment[0] & 0x80 != 0
-            );
+        if let Ok(Some(fragment)) = reassembler.handle_segment(segment, LIMIT) {
+            assert!(fragment.len() <= LIMIT);
+            assert!(fragment.ends_with(&segment[1..]));
+            assert!(SegmentHeader(segment[0]).last());
         }
     }
 }
 
+/// Any request is parsed or refused, and explained, without a panic.
 pub fn request(data: &[u8]) {
     if let Some(fragment) = Fragment::parse(data) {
         let plan = outstation(data[0]);
         let _ = request::parse(&fragment, &plan.settings, plan.table());
-        Explainer::default().frame(&carried(0xC4, 1, 2, data));
+        Explainer::default().frame(&carried(FROM_MASTER, 1, 2, data));
     }
 }
 
 /// A master takes any series of responses, and is never left with a deadline in the past.
 pub fn response(data: &[u8]) {
-    let _ = Fragment::parse(data).map(|fragment| measurements(&fragment));
+    if let Some(fragment) = Fragment::parse(data) {
+        // Either result will do, as long as there is no panic.
+        let _ = measurements(&fragment);
+    }
     let second = std::time::Duration::from_secs(1);
     let options = Options {
         master: Address(1),
@@ -97,7 +94,7 @@ pub fn response(data: &[u8]) {
                 .is_some_and(|deadline| deadline > now.mono)
         );
         now = now.at(now.mono + second / 4);
-        line.handle_bytes(now, &carried(0x44, 2, 1, fragment).encode());
+        line.handle_bytes(now, &carried(FROM_OUTSTATION, 2, 1, fragment).encode());
         while let Some((_, report)) = line.poll_report() {
             if let Report::Values(FragmentValues {
                 values,
@@ -105,15 +102,12 @@ pub fn response(data: &[u8]) {
                 ..
             }) = report
             {
-                line.handle_kept(
-                    now,
-                    hold,
-                    if values.len() == 7 {
-                        Safekeeping::Failed
-                    } else {
-                        Safekeeping::Safe
-                    },
-                );
+                // An arbitrary length, by which the fuzzer can make the store fail.
+                let kept = match values.len() {
+                    7 => Safekeeping::Failed,
+                    _ => Safekeeping::Safe,
+                };
+                line.handle_kept(now, hold, kept);
             }
         }
     }

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::parsers::carried;
-use super::{outstation, pieces};
+use super::input::{FROM_MASTER, carried, outstation, pieces};
 use crate::config::plan::OutstationPlan;
 use crate::outstation::controls::{ControlDesk, DeskOutput, Surroundings};
 use crate::outstation::events::{EventBuffer, Recipient};
@@ -13,12 +12,16 @@ use crate::outstation::masters::MasterId;
 use crate::outstation::points::{Database, Effect, Update};
 use crate::outstation::session::{Session, SessionOutput};
 use crate::protocol::app::{Fragment, Function, measurements};
-use crate::protocol::link::{Frame, LinkControl, parse_frame};
+use crate::protocol::link::{Address, Frame, LinkControl, parse_frame};
 use crate::protocol::point::{Flags, Kind, PointId};
 use crate::protocol::time::{Now, Timestamp, earliest};
 use crate::protocol::transport::Reassembler;
 
 const MASTER: MasterId = MasterId(0);
+const FIRST_BROADCAST: u16 = 0xFFFD;
+/// More turns than these mean that a loop would never end.
+const MAX_TIMEOUTS: usize = 100_000;
+const MAX_JOBS: usize = 1000;
 
 /// No source and no program.
 struct Alone;
@@ -42,7 +45,7 @@ impl Surroundings for Alone {
 }
 
 /// The state machines, joined as the actors join them.
-struct Outstation {
+struct FuzzedOutstation {
     plan: Arc<OutstationPlan>,
     now: Now,
     session: Session,
@@ -52,19 +55,20 @@ struct Outstation {
     received: Reassembler,
 }
 
-/// Whatever happens, all that is sent is well formed and within its limits, and every timer moves on.
+/// Whatever happens, all that is sent is well formed and within its limits, and every timer moves
+/// on.
 pub fn session(data: &[u8]) {
     let Some((&choice, script)) = data.split_first() else {
         return;
     };
-    let mut outstation = Outstation::new(outstation(choice).clone());
+    let mut outstation = FuzzedOutstation::new(outstation(choice).clone());
     for (&step, rest) in pieces(script).filter_map(<[u8]>::split_first) {
         outstation.step(step, rest);
         outstation.settle();
     }
 }
 
-impl Outstation {
+impl FuzzedOutstation {
     fn new(plan: Arc<OutstationPlan>) -> Self {
         let recipient = Recipient {
             id: MASTER,
@@ -95,26 +99,33 @@ impl Outstation {
         }
     }
 
+    /// The low three bits of `step` choose what happens, and the others vary it.
     fn step(&mut self, step: u8, rest: &[u8]) {
-        let (now, address) = (self.now, self.plan.address.0);
+        let now = self.now;
+        let address = self.plan.address.0;
         match (step % 8, rest) {
-            (0..=2, _) => self
-                .session
-                .handle_frame(now, &carried(0xC4, 1, address, rest)),
-            (3, _) => self
-                .session
-                .handle_frame(now, &carried(0xC4, 1, 0xFFFD + u16::from(step % 3), rest)),
-            (4, [control, payload @ ..]) => {
-                let frame = carried(0, 1 + u16::from(step / 128), address, &[]);
-                self.session.handle_frame(
-                    now,
-                    &Frame {
-                        control: LinkControl(*control),
-                        payload: payload.to_vec(),
-                        ..frame
-                    },
-                );
+            // A request.
+            (0..=2, _) => {
+                let frame = carried(FROM_MASTER, 1, address, rest);
+                self.session.handle_frame(now, &frame);
             }
+            // A request to one of the three broadcast addresses.
+            (3, _) => {
+                let broadcast = FIRST_BROADCAST + u16::from(step % 3);
+                let frame = carried(FROM_MASTER, 1, broadcast, rest);
+                self.session.handle_frame(now, &frame);
+            }
+            // Any link frame, from one of two addresses.
+            (4, [control, payload @ ..]) => {
+                let frame = Frame {
+                    control: LinkControl(*control),
+                    source: Address(1 + u16::from(step / 128)),
+                    destination: Address(address),
+                    payload: payload.to_vec(),
+                };
+                self.session.handle_frame(now, &frame);
+            }
+            // A new value.
             (5, &[index, value, flags, ..]) => {
                 let kind = Kind::ALL[usize::from(step / 8) % 7];
                 let value = if kind.is_state() {
@@ -131,15 +142,17 @@ impl Outstation {
                     }],
                 );
             }
+            // Up to half a minute passes.
             (6, _) => self.pass(Duration::from_millis(u64::from(step / 8).pow(3))),
             _ if step < 128 => self.session.handle_connected(now, None),
             _ => self.session.handle_disconnected(now),
         }
     }
 
+    /// Moves the clock on, stopping at each deadline.
     fn pass(&mut self, span: Duration) {
         let end = self.now.mono + span;
-        for _ in 0..100_000 {
+        for _ in 0..MAX_TIMEOUTS {
             let next = earliest([self.session.deadline(), self.database.deadline()])
                 .filter(|due| *due <= end);
             self.now = self.now.at(next.unwrap_or(end).max(self.now.mono));
@@ -153,10 +166,14 @@ impl Outstation {
         panic!("a timer does not move on");
     }
 
+    /// Passes work between the machines until none has any.
     fn settle(&mut self) {
-        for _ in 0..1000 {
+        for _ in 0..MAX_JOBS {
             let now = self.now;
-            let job = self.next_job().map(|job| self.work(job));
+            let mut job = None;
+            if let Some(next) = self.next_job() {
+                job = Some(self.work(next));
+            }
             let changes = self.database.poll_changes();
             self.events
                 .handle_events(changes.events, self.database.iin());
@@ -196,22 +213,17 @@ impl Outstation {
         }
     }
 
-    fn work(
-        &mut self,
-        Job {
+    fn work(&mut self, job: Job) -> (Ticket, EventQuery, Outcome) {
+        let Job {
             ticket,
             work,
             query,
-        }: Job,
-    ) -> (Ticket, EventQuery, Outcome) {
+        } = job;
         let request = match work {
             Work::Nothing => return (ticket, query, Outcome::default()),
             Work::Action(action) => {
-                return (
-                    ticket,
-                    query,
-                    self.database.handle_action(self.now, MASTER, action),
-                );
+                let outcome = self.database.handle_action(self.now, MASTER, action);
+                return (ticket, query, outcome);
             }
             Work::Controls(request) => request,
         };
@@ -229,15 +241,12 @@ impl Outstation {
                 .poll_output()
                 .expect("a control that waits for nobody is answered at once");
             if let DeskOutput::Answer(ticket, query, statuses, errors) = output {
-                return (
-                    ticket,
-                    query,
-                    Outcome {
-                        statuses,
-                        errors,
-                        ..Outcome::default()
-                    },
-                );
+                let outcome = Outcome {
+                    statuses,
+                    errors,
+                    ..Outcome::default()
+                };
+                return (ticket, query, outcome);
             }
         }
     }
@@ -246,7 +255,8 @@ impl Outstation {
         let Some(transmit) = self.session.poll_transmit() else {
             return;
         };
-        let (mut rest, settings) = (&transmit.bytes[..], &self.plan.settings);
+        let settings = &self.plan.settings;
+        let mut rest = &transmit.bytes[..];
         while !rest.is_empty() {
             let (frame, length) = parse_frame(rest).expect("a whole frame");
             assert!(length <= settings.link.max_frame.0 && frame.function().is_some());
