@@ -1,6 +1,9 @@
 """Checks against public reference data that the repository does not hold.
 
-Usage: reference.py FOLDER, where FOLDER has captures/*.pcap and level2/INDEX.txt.
+Usage: reference.py FOLDER, where FOLDER has captures/*.pcap and level2/INDEX.txt. Both come from the opendnp3
+project's published conformance run: dnp3/dnp3.github.io, `conformance/`. Without them, nothing is checked.
+
+The captured outstation had other points than the one here, so the objects in its responses are not compared.
 """
 
 import re
@@ -27,7 +30,7 @@ def frames(capture):
 
 
 def replay(folder, requests):
-    """Sends each request, and returns the frames that came back."""
+    """Sends each request, checks the header of its one response or that none comes, and returns the frames."""
     outstation, address = struct.unpack("<HH", requests[0][4:8])
     config = simple(
         address=outstation,
@@ -57,7 +60,7 @@ def replay(folder, requests):
 
 
 def check_captures(captures):
-    totals = [0, 0, 0]
+    decoded_frames = unsupported = replayed = 0
     for capture in captures:
         found = list(frames(capture))
         decoded = cli("decode", input=b"".join(found).hex())
@@ -66,14 +69,12 @@ def check_captures(captures):
         if requests:
             with tempfile.TemporaryDirectory() as folder:
                 tshark.decode_frames(Path(folder), replay(Path(folder), requests))
-        totals = [
-            a + b
-            for a, b in zip(
-                totals, [len(found), decoded.stdout.count("unsupported object"), len(requests)], strict=True
-            )
-        ]
-    assert totals[2] > 0
-    print("{} frames decoded, {} unsupported objects named, {} requests answered rightly".format(*totals))
+        decoded_frames += len(found)
+        unsupported += decoded.stdout.count("unsupported object")
+        replayed += len(requests)
+    assert replayed > 0
+    print(f"{decoded_frames} frames decoded, {unsupported} unsupported objects named")
+    print(f"{replayed} frames from masters replayed; response headers checked, objects not compared")
 
 
 def check_procedures(index):
@@ -84,6 +85,16 @@ def check_procedures(index):
     print(f"{len(numbers)} Level 2 procedures each have a test")
 
 
+def main(folder):
+    captures = folder / "captures"
+    index = folder / "level2/INDEX.txt"
+    # A folder with only half of the data is a mistake, and fails below.
+    if not captures.exists() and not index.exists():
+        print(f"no reference data in {folder}; skipping the reference checks (see docs/testing.md)")
+        return
+    check_captures(sorted(captures.glob("*.pcap")))
+    check_procedures(index)
+
+
 if __name__ == "__main__":
-    check_captures(sorted(Path(sys.argv[1]).glob("captures/*.pcap")))
-    check_procedures(Path(sys.argv[1]) / "level2/INDEX.txt")
+    main(Path(sys.argv[1]))
