@@ -1,4 +1,5 @@
-//! The one fact that an outstation and a source's line must agree on: whether a control has been sent.
+//! The one fact that an outstation and a source's line must agree on: whether a control has been
+//! sent.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
@@ -7,8 +8,8 @@ const OPEN: u8 = 0;
 const USED: u8 = 1;
 const WITHDRAWN: u8 = 2;
 
-/// Leave to send a control. The line uses it just before sending, and the outstation may withdraw it until then.
-/// They may be on different threads, and exactly one of them succeeds.
+/// Leave to send a control. The line uses it just before sending, and the outstation may withdraw
+/// it until then. They may be on different threads, and exactly one of them succeeds.
 #[derive(Clone, Debug, Default)]
 pub struct Clearance(Arc<AtomicU8>);
 

@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 
 use crate::protocol::time::{Era, Eras, Now, Timestamp, millis_between};
 
-/// The two clocks are read in whole milliseconds and not at once, so they may seem this far apart without a step.
+/// The two clocks are read in whole milliseconds and not at once, so they may seem this far apart
+/// without a step.
 const JITTER_MS: i64 = 2;
 /// A reading of both clocks that took longer than this was interrupted, and proves no step.
 const PROMPT_READING: Duration = Duration::from_micros(500);

@@ -46,7 +46,8 @@ pub enum EventsInput {
     Rewrite(SavedPoints),
     /// Takes up saved queues. `Restored` follows.
     Restore(Box<Legacy>),
-    /// The saved points have been taken up too. If not all of either still apply, the outstation is stored afresh.
+    /// The saved points have been taken up too. If not all of either still apply, the outstation is
+    /// stored afresh.
     Restored {
         points: SavedPoints,
         is_outdated: bool,
@@ -71,7 +72,8 @@ impl Message for EventsInput {
 /// What the store has of this outstation.
 enum OnDisk {
     Nothing,
-    /// Something that the journal cannot build on. It is about to be replaced, and deleted under any former name.
+    /// Something that the journal cannot build on. It is about to be replaced, and deleted under
+    /// any former name.
     Outdated {
         former_name: Option<Arc<str>>,
     },
@@ -169,7 +171,8 @@ impl Events {
         let Some(answer) = self.buffer.handle_query(ticket, query, outcome) else {
             return;
         };
-        // The commit goes first, so that a stop which has seen the session settle finds it in the journal.
+        // The commit goes first, so that a stop which has seen the session settle finds it in the
+        // journal.
         if may_change_queue {
             self.commit(SavedPoints::default(), None);
         }
@@ -346,7 +349,8 @@ impl Driver for Events {
         (&self.shared, self.outstation.plan.name())
     }
 
-    /// The events are kept. Everything derived from them is built again, and the store asks for the whole outstation.
+    /// The events are kept. Everything derived from them is built again, and the store asks for the
+    /// whole outstation.
     fn recover(&mut self, _: &mut Context<Self>) {
         self.tell_all(|| SessionInput::LostJob);
         self.rebuild();

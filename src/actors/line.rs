@@ -1,4 +1,5 @@
-//! The task behind one line of sources: it opens the wire, and carries out what the line's poller decides.
+//! The task behind one line of sources: it opens the wire, and carries out what the line's poller
+//! decides.
 
 use std::collections::HashMap;
 use std::io;
@@ -85,7 +86,8 @@ struct LineDriver<'a> {
     holds: FuturesUnordered<LocalBoxFuture<'static, (Hold, Safekeeping)>>,
 }
 
-/// Serves a line until it is told to stop. `predecessor` resolves when an earlier line has let go of the same wire.
+/// Serves a line until it is told to stop. `predecessor` resolves when an earlier line has let go
+/// of the same wire.
 pub async fn run(
     shared: Arc<Shared>,
     model: Arc<Source>,
@@ -112,7 +114,8 @@ pub async fn run(
             .instrument(span.clone())
             .await
             .is_err();
-        // An outstation that gets no statuses tells from the order's clearance whether it may have acted.
+        // An outstation that gets no statuses tells from the order's clearance whether it may have
+        // acted.
         for (order, client) in lasting.clients.drain() {
             client.do_send(PointsInput::Statuses(order, Vec::new()));
         }
@@ -170,14 +173,16 @@ impl<'a> LineDriver<'a> {
                 return;
             }
             let deadline = self.line.poller.deadline(clock::mono());
-            // Whatever has happened is seen before a timer, so that a reply that came in time is never late.
+            // Whatever has happened is seen before a timer, so that a reply that came in time is
+            // never late.
             tokio::select! {
                 biased;
                 Some((hold, safekeeping)) = self.holds.next() => {
                     self.look_around();
                     self.line.poller.handle_kept(&mut self.io, hold, safekeeping);
                 }
-                // A line that is stopping may have no sender left, and still has its last control to finish.
+                // A line that is stopping may have no sender left, and still has its last control
+                // to finish.
                 input = self.lasting.inbox.recv(), if !self.lasting.is_stopping => {
                     self.take(input.unwrap_or(LineInput::Stop));
                 }
@@ -313,7 +318,8 @@ impl<'a> LineDriver<'a> {
             });
             acks.push(acked);
         }
-        // An outstation that has been removed meanwhile drops its acknowledgment, and needs nothing kept.
+        // An outstation that has been removed meanwhile drops its acknowledgment, and needs nothing
+        // kept.
         let safekeeping = join_all(acks).map(|acks| {
             if acks.contains(&Ok(Durability::NotStored)) {
                 Safekeeping::Failed

@@ -1,4 +1,5 @@
-//! The five actors. Each is a thin driver: the decisions are in `outstation`, `master` and `protocol`.
+//! The five actors. Each is a thin driver: the decisions are in `outstation`, `master` and
+//! `protocol`.
 
 pub mod channel;
 pub mod directory;

@@ -64,7 +64,8 @@ pub struct SessionActor {
     position: usize,
     machine: Session,
     attachment: Option<Attachment>,
-    /// Held while requests wait their turn, so that a master which floods is not read any faster than it is served.
+    /// Held while requests wait their turn, so that a master which floods is not read any faster
+    /// than it is served.
     permits: Vec<Permit>,
     drained: Option<oneshot::Sender<()>>,
     timer: Timer,

@@ -47,9 +47,10 @@ impl Timing {
 
 /// The master's end of one line.
 ///
-/// It starts closed. Call any `handle_*` method; then `poll_report` until it is empty, `handle_timeout`, `poll_report`
-/// again and `poll_transmit`; and call `handle_timeout` again by `deadline`. Each report of values with a [`Hold`] is
-/// to be answered with `handle_kept`, however much later. Each order ends in exactly one [`Report::Controls`].
+/// It starts closed. Call any `handle_*` method; then `poll_report` until it is empty,
+/// `handle_timeout`, `poll_report` again and `poll_transmit`; and call `handle_timeout` again by
+/// `deadline`. Each report of values with a [`Hold`] is to be answered with `handle_kept`, however
+/// much later. Each order ends in exactly one [`Report::Controls`].
 #[derive(Default)]
 pub struct Line {
     /// Frames and fragments that were damaged or unexpected.
@@ -67,12 +68,14 @@ pub struct Line {
 struct OpenWire {
     parser: Parser,
     heard: Instant,
-    /// When the frames that are waiting may go. It is not put off again, so that noise cannot silence the line.
+    /// When the frames that are waiting may go. It is not put off again, so that noise cannot
+    /// silence the line.
     speak_at: Option<Instant>,
 }
 
 impl Line {
-    /// Sets the devices. One that stays is not disturbed, and one that goes finishes what it has begun.
+    /// Sets the devices. One that stays is not disturbed, and one that goes finishes what it has
+    /// begun.
     pub fn configure(&mut self, now: Now, timing: Timing, devices: &[Options]) {
         self.timing = timing;
         let was_retired: Vec<_> = self
@@ -99,7 +102,8 @@ impl Line {
                 device.set_options(now, options);
             }
             device.is_retired = false;
-            // Each try at a dead device costs the others its timeout, so it gets a third of the line at most.
+            // Each try at a dead device costs the others its timeout, so it gets a third of the
+            // line at most.
             let share = if devices.len() > 1 {
                 2 * options.timeout
             } else {
@@ -181,7 +185,8 @@ impl Line {
         }
     }
 
-    /// Expires what is overdue and, if the line is free, sends the next request: controls first, then by turns.
+    /// Expires what is overdue and, if the line is free, sends the next request: controls first,
+    /// then by turns.
     pub fn handle_timeout(&mut self, now: Now) {
         self.expire_partial_frame(now);
         for device in &mut self.devices {
@@ -310,7 +315,8 @@ impl Line {
         }
     }
 
-    /// The position of a device whose unanswered poll keeps another's control waiting, and when it must give way.
+    /// The position of a device whose unanswered poll keeps another's control waiting, and when it
+    /// must give way.
     fn silent_neighbour(&self) -> Option<(usize, Instant)> {
         let waiting = self.orders.first()?;
         let position = self.devices.iter().position(Association::is_silent)?;

@@ -1,4 +1,5 @@
-//! The polling side of DNP3, for sources and for the `poll` and `operate` commands. Touches no clock, socket or runtime.
+//! The polling side of DNP3, for sources and for the `poll` and `operate` commands. Touches no
+//! clock, socket or runtime.
 
 mod association;
 mod line;
@@ -109,7 +110,8 @@ pub enum Report {
     Values(FragmentValues),
     /// The static values from here to the next complete integrity poll are all that the device has.
     IntegrityBegun,
-    /// The device says that it has lost events. If it is not new, it may be the loss that it told of last.
+    /// The device says that it has lost events. If it is not new, it may be the loss that it told
+    /// of last.
     Overflowed {
         is_new: bool,
     },

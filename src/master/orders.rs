@@ -1,4 +1,5 @@
-//! Controls on their way to a device, the queue in which they wait for its line, and the reading of its answer.
+//! Controls on their way to a device, the queue in which they wait for its line, and the reading of
+//! its answer.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -83,8 +84,9 @@ pub struct QueuedOrder<T> {
 }
 
 impl<T> QueuedOrder<T> {
-    /// On a line that other devices share, an order is given its device's `timeout` once more. At `send_by` it cuts
-    /// short a neighbour's unanswered poll, but it must wait out a neighbour's control.
+    /// On a line that other devices share, an order is given its device's `timeout` once more. At
+    /// `send_by` it cuts short a neighbour's unanswered poll, but it must wait out a neighbour's
+    /// control.
     pub fn new(target: T, order: Order, timeout: Duration, is_shared: bool) -> Self {
         let drop_at = if is_shared {
             order.send_by + timeout

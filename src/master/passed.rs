@@ -1,7 +1,9 @@
-//! The events that have been passed on, so that those which a device sends again are not passed on twice.
+//! The events that have been passed on, so that those which a device sends again are not passed on
+//! twice.
 //!
-//! A device sends an event until it is confirmed. While the confirm has not been sent, the same event again is surely
-//! that one. Once it has, it may have been lost, and then only the event's time can tell a repeat from a new change.
+//! A device sends an event until it is confirmed. While the confirm has not been sent, the same
+//! event again is surely that one. Once it has, it may have been lost, and then only the event's
+//! time can tell a repeat from a new change.
 
 use std::collections::HashMap;
 
@@ -14,7 +16,8 @@ const MAX_REMEMBERED: usize = 4096;
 struct PassedEvent {
     event: Measurement,
     is_confirmed: bool,
-    /// The latest two fragments that carried it. A poll and an unsolicited response may both await their confirms.
+    /// The latest two fragments that carried it. A poll and an unsolicited response may both await
+    /// their confirms.
     fragments: [u64; 2],
 }
 
@@ -25,10 +28,11 @@ pub(super) struct Passed {
 }
 
 impl Passed {
-    /// Leaves out of `values` the events that have been passed on, and remembers the others as in `fragment`.
-    /// Fragments are numbered in rising order.
+    /// Leaves out of `values` the events that have been passed on, and remembers the others as in
+    /// `fragment`. Fragments are numbered in rising order.
     pub fn sift(&mut self, fragment: u64, values: &mut Vec<Measurement>) {
-        // A device keeps each point's events in order, so each match is looked for after the one before.
+        // A device keeps each point's events in order, so each match is looked for after the one
+        // before.
         let mut searched: HashMap<PointId, usize> = HashMap::new();
         let mut fresh = Vec::with_capacity(values.len());
         for value in values.drain(..) {
@@ -78,7 +82,8 @@ impl Passed {
             .any(|remembered| !remembered.is_confirmed)
     }
 
-    /// The device has sent all that it has, starting with this fragment. Older events will not come again.
+    /// The device has sent all that it has, starting with this fragment. Older events will not come
+    /// again.
     pub fn forget_before(&mut self, fragment: u64) {
         self.retain(|remembered| remembered.fragments[0] >= fragment);
     }
@@ -108,7 +113,8 @@ fn is_repeat(remembered: &[PassedEvent], position: usize, event: &Measurement) -
     if !is_same_value || earlier.event.flags != event.flags || earlier.event.time != event.time {
         return false;
     }
-    // A point that has changed twice at one time has a stopped or coarse clock, which cannot tell its events apart.
+    // A point that has changed twice at one time has a stopped or coarse clock, which cannot tell
+    // its events apart.
     let has_twin = remembered[position + 1..]
         .iter()
         .any(|later| later.event.time == event.time);
@@ -122,7 +128,8 @@ mod tests {
     use crate::protocol::point::{Flags, Kind};
     use crate::protocol::time::Timestamp;
 
-    /// The states of those events of one binary input that are passed on. Each is a state and perhaps a time.
+    /// The states of those events of one binary input that are passed on. Each is a state and
+    /// perhaps a time.
     fn sift(passed: &mut Passed, fragment: u64, events: &[(u8, Option<u64>)]) -> Vec<f64> {
         let event = |&(state, time): &(u8, Option<u64>)| Measurement {
             id: PointId::new(Kind::BinaryInput, 0),

@@ -81,7 +81,8 @@ impl Duty {
 
 /// The tasks that are owed to one device.
 ///
-/// `next` only looks. Call `mark_started` as a task is sent, `again` if it fails, and `handle_iin` with each response.
+/// `next` only looks. Call `mark_started` as a task is sent, `again` if it fails, and `handle_iin`
+/// with each response.
 #[derive(Debug)]
 pub struct Agenda {
     options: Options,
@@ -94,7 +95,8 @@ pub struct Agenda {
     owes_poll: bool,
     integrity_at: Instant,
     events_at: Instant,
-    /// The indications last seen. Tasks follow a bit's rise, so a bit that never clears causes no endless requests.
+    /// The indications last seen. Tasks follow a bit's rise, so a bit that never clears causes no
+    /// endless requests.
     seen: Iin,
 }
 
@@ -155,8 +157,9 @@ impl Agenda {
         }
     }
 
-    /// An unsolicited response will not be confirmed. The device would defer a read until it had given up waiting, so
-    /// unsolicited responses are disabled until a poll has fetched those events.
+    /// An unsolicited response will not be confirmed. The device would defer a read until it had
+    /// given up waiting, so unsolicited responses are disabled until a poll has fetched those
+    /// events.
     pub fn end_unsolicited(&mut self, now: Instant) {
         if self.options.duty.wants_unsolicited() {
             self.disable = true;

@@ -59,8 +59,9 @@ pub fn take_tcp(buffer: &mut Vec<u8>) -> Result<Option<Adu>, OutOfStep> {
 
 /// Takes the next whole reply, and discards the noise before it.
 ///
-/// Noise can look like the start of a long frame that never ends. So while the first frame is unfinished, a later one
-/// is taken if `is_awaited` holds for it. Any frame will not do: a long reply's data may hold one by chance.
+/// Noise can look like the start of a long frame that never ends. So while the first frame is
+/// unfinished, a later one is taken if `is_awaited` holds for it. Any frame will not do: a long
+/// reply's data may hold one by chance.
 pub fn take_rtu(buffer: &mut Vec<u8>, is_awaited: impl Fn(&Adu) -> bool) -> Option<Adu> {
     let mut noise = 0;
     for start in 0..buffer.len() {
@@ -107,7 +108,8 @@ fn parse_rtu(octets: &[u8]) -> Rtu {
 mod tests {
     use super::*;
 
-    /// Unit 17's reply to a read of three holding registers, with the CRC that the Modbus literature prints for it.
+    /// Unit 17's reply to a read of three holding registers, with the CRC that the Modbus
+    /// literature prints for it.
     const REPLY: [u8; 11] = [
         0x11, 0x03, 0x06, 0xAE, 0x41, 0x56, 0x52, 0x43, 0x40, 0x49, 0xAD,
     ];

@@ -1,4 +1,5 @@
-//! Modbus on the wire, for the sources that poll with it and for a port that has been switched to it.
+//! Modbus on the wire, for the sources that poll with it and for a port that has been switched to
+//! it.
 
 pub mod framing;
 mod register;

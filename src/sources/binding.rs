@@ -29,7 +29,8 @@ impl Origin {
     }
 }
 
-/// Ties one point to one value of a source. The point takes the value times `multiplier`, plus `offset`.
+/// Ties one point to one value of a source. The point takes the value times `multiplier`, plus
+/// `offset`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Binding {
     pub point: PointId,
@@ -64,7 +65,8 @@ impl Binding {
         let is_valid =
             value.is_finite() && (kind != Kind::DoubleBitInput || (0.0..=3.0).contains(&value));
         if !is_valid {
-            // The last value stays, and is no longer online. Only an analog has a flag that says why.
+            // The last value stays, and is no longer online. Only an analog has a flag that says
+            // why.
             let mut update = Update::lost(self.point);
             if kind.is_analog() {
                 update.flags = Flags::REFERENCE_ERROR;
@@ -121,7 +123,8 @@ impl Mapping {
         Some(&self.bindings[position])
     }
 
-    /// Whether the point has its value from the same address under both, or from no source under either.
+    /// Whether the point has its value from the same address under both, or from no source under
+    /// either.
     pub fn agrees_with(&self, other: &Self, point: PointId) -> bool {
         match (self.find(point), other.find(point)) {
             (Some(own), Some(theirs)) => {

@@ -128,7 +128,8 @@ impl Dnp3Poller {
                 self.failures = 0;
                 device.finish_poll(io, integrity, took);
             }
-            // Over a network, silence from every device may be a connection that died without a word.
+            // Over a network, silence from every device may be a connection that died without a
+            // word.
             Report::Failed(failure @ Failure::Timeout)
                 if self.line.is_dead() && self.dial.serial().is_none() =>
             {
@@ -277,7 +278,8 @@ impl Polled {
         let by_origin = values.iter().map(|value| (Origin::Dnp3(value.id), value));
         self.feed.deliver(io, by_origin, update, hold);
         self.feed.stats().events.add(events as u64);
-        // The events are true, but a device that answers no poll might never tell of the next change.
+        // The events are true, but a device that answers no poll might never tell of the next
+        // change.
         if is_unsolicited && self.feed.is_down() {
             let told: HashSet<_> = values.iter().map(|value| Origin::Dnp3(value.id)).collect();
             self.feed.lose(io, |origin| told.contains(origin));

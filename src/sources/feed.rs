@@ -109,8 +109,8 @@ impl Feed {
         self.by_origin.keys()
     }
 
-    /// Takes a new setup for the same device. Returns the origins that a point has only now been bound to, whose
-    /// values are owed.
+    /// Takes a new setup for the same device. Returns the origins that a point has only now been
+    /// bound to, whose values are owed.
     pub fn rebind(&mut self, io: &mut LineIo, setup: FeedSetup) -> HashSet<Origin> {
         let old = std::mem::replace(&mut self.setup, setup);
         self.by_origin = index_by_origin(&self.setup);
@@ -142,8 +142,8 @@ impl Feed {
         owed
     }
 
-    /// Passes values on in order. `update` says what each binding makes of a value. With `hold`, the line is told
-    /// when they are safe.
+    /// Passes values on in order. `update` says what each binding makes of a value. With `hold`,
+    /// the line is told when they are safe.
     pub fn deliver<T>(
         &mut self,
         io: &mut LineIo,

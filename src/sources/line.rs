@@ -1,4 +1,5 @@
-//! One line of sources, whatever their protocol: what its driver tells it, and what it asks of its driver.
+//! One line of sources, whatever their protocol: what its driver tells it, and what it asks of its
+//! driver.
 
 use std::collections::VecDeque;
 use std::io;
@@ -30,9 +31,11 @@ pub enum LineOutput {
     /// Close the wire. No call follows.
     Close,
     Transmit(Vec<u8>),
-    /// Give each to the outstation at its position. With a hold, call `handle_kept` once all are stored, or one is not.
+    /// Give each to the outstation at its position. With a hold, call `handle_kept` once all are
+    /// stored, or one is not.
     Deliver(Vec<(usize, Delivery)>, Option<Hold>),
-    /// Set the source's gauge. It comes after the values, so that whoever sees a source up finds them there.
+    /// Set the source's gauge. It comes after the values, so that whoever sees a source up finds
+    /// them there.
     Health(Arc<SourceStats>, bool),
     /// The statuses of the order with this id.
     Statuses(u64, Vec<Status>),
@@ -71,11 +74,13 @@ impl LineIo {
 
 /// One protocol's way of serving the sources of a line.
 ///
-/// The driver calls any method, carries out what is then in the [`LineIo`], and calls `handle_timeout`, which starts
-/// whatever is due. It calls that again by `deadline`. Every dispatch ends in exactly one [`LineOutput::Statuses`].
+/// The driver calls any method, carries out what is then in the [`LineIo`], and calls
+/// `handle_timeout`, which starts whatever is due. It calls that again by `deadline`. Every
+/// dispatch ends in exactly one [`LineOutput::Statuses`].
 pub trait Poller {
-    /// Sets the line's sources, at the start and at each reload. What is under way for one that stays goes on, and so
-    /// does a control that has been sent to one that goes. With none, the poller winds down.
+    /// Sets the line's sources, at the start and at each reload. What is under way for one that
+    /// stays goes on, and so does a control that has been sent to one that goes. With none, the
+    /// poller winds down.
     fn configure(&mut self, io: &mut LineIo, feeds: Vec<FeedSetup>);
 
     fn handle_opened(&mut self, _io: &mut LineIo) {}
@@ -98,7 +103,8 @@ pub trait Poller {
 
     fn deadline(&self, now: Instant) -> Option<Instant>;
 
-    /// Events have been passed on that their device will send again, and that a new process would pass on again.
+    /// Events have been passed on that their device will send again, and that a new process would
+    /// pass on again.
     fn owes_confirm(&self) -> bool {
         false
     }
@@ -109,8 +115,8 @@ pub trait Poller {
     }
 }
 
-/// A poller, behind the rule that every protocol shares: one master at a time may select an output of a device,
-/// whichever outstations they reach it through.
+/// A poller, behind the rule that every protocol shares: one master at a time may select an output
+/// of a device, whichever outstations they reach it through.
 pub struct SourceLine {
     pub poller: Box<dyn Poller>,
     /// By the device's address and the output's place in it.

@@ -1,7 +1,8 @@
-//! Where values come from, and where controls go: Modbus and DNP3 devices, recordings and simulation.
+//! Where values come from, and where controls go: Modbus and DNP3 devices, recordings and
+//! simulation.
 //!
-//! Each protocol is a [`Protocol`], which describes a device, and a [`Poller`], which serves the devices of one line.
-//! Like the outstation, they touch no clock, socket or runtime.
+//! Each protocol is a [`Protocol`], which describes a device, and a [`Poller`], which serves the
+//! devices of one line. Like the outstation, they touch no clock, socket or runtime.
 
 mod binding;
 pub mod dnp3;

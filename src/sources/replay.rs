@@ -177,7 +177,8 @@ impl Poller for Player {
         let is_another_recording = playing.replay.recording != replay.recording;
         let mut playing = Playing::new(io.now.mono, replay, playing.feed);
         if is_another_recording {
-            // The old recording's values stand only until this one's first row, whether or not that replaces them.
+            // The old recording's values stand only until this one's first row, whether or not that
+            // replaces them.
             let first_row = playing
                 .replay
                 .recording

@@ -45,7 +45,8 @@ pub struct Simulation {
 pub struct Simulator {
     simulation: Simulation,
     random: fastrand::Rng,
-    /// Where in its waveforms this outstation starts, from 0 to 1, so that a fleet does not move in step.
+    /// Where in its waveforms this outstation starts, from 0 to 1, so that a fleet does not move in
+    /// step.
     phase: f64,
     ticks: u64,
     due: Instant,
@@ -89,7 +90,8 @@ impl Simulator {
         values
     }
 
-    /// The next values, if they are due. Each goes on from the point's present value, so resets and updates hold.
+    /// The next values, if they are due. Each goes on from the point's present value, so resets and
+    /// updates hold.
     pub fn handle_timeout(&mut self, now: Instant, database: &Database) -> Vec<Update> {
         if now < self.due {
             return Vec::new();

@@ -1,6 +1,7 @@
 //! Durable state: a journal that orders and groups commits, in front of a backend that keeps them.
 //!
-//! No actor waits on the disk. It hands its commit to the [`Store`], with an acknowledgment to send if anyone waits.
+//! No actor waits on the disk. It hands its commit to the [`Store`], with an acknowledgment to send
+//! if anyone waits.
 
 mod journal;
 pub mod sqlite;
@@ -61,8 +62,8 @@ pub struct Store {
 }
 
 impl Store {
-    /// Starts the journal on this thread. After a failure has passed, it calls `rewrite` for each outstation that it
-    /// needs whole.
+    /// Starts the journal on this thread. After a failure has passed, it calls `rewrite` for each
+    /// outstation that it needs whole.
     pub fn start(
         backend: Box<dyn Backend>,
         sequence: u64,

@@ -9,7 +9,8 @@ fn device(profile: &str, keys: &str) -> (Rig, Master) {
     ))
 }
 
-/// The functions from 1 to 33 that are not refused as unsupported. Those without a response are left out.
+/// The functions from 1 to 33 that are not refused as unsupported. Those without a response are
+/// left out.
 fn functions(rig: &Rig, master: &mut Master) -> Vec<u8> {
     let supported = |function: &u8| {
         let response = master.take(&format!("{function:02X} FF"));

@@ -1,4 +1,5 @@
-//! A disk that outlives a host: the real format in memory, on simulated time, with faults on demand.
+//! A disk that outlives a host: the real format in memory, on simulated time, with faults on
+//! demand.
 
 use std::cell::RefCell;
 use std::rc::Rc;

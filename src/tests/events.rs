@@ -1,4 +1,5 @@
-//! Events: what makes one, and that none leaves a queue except by its confirm or a flagged overflow.
+//! Events: what makes one, and that none leaves a queue except by its confirm or a flagged
+//! overflow.
 
 use super::prelude::*;
 use crate::outstation::points::Update;

@@ -48,7 +48,8 @@ struct Device {
 }
 
 impl Device {
-    /// The objects of a request that is right in every way but perhaps its function, object and qualifier.
+    /// The objects of a request that is right in every way but perhaps its function, object and
+    /// qualifier.
     fn objects(&self, function: u8, group: u8, number: u8, qualifier: u8) -> String {
         let writes = matches!(function, 2..=6) || group == 50 && function != 1;
         let (index, number, data) = match (group, Variation::find(group, number)) {
@@ -164,7 +165,8 @@ fn check(keys: &str, command: (u8, &'static str)) {
         }
     }
 
-    // What the table leaves out is refused, unless it is a type of which the outstation has no point.
+    // What the table leaves out is refused, unless it is a type of which the outstation has no
+    // point.
     let listed = |function, object: &str| {
         rows.iter()
             .any(|row| row.object == object && row.functions.contains(&function))

@@ -1,4 +1,5 @@
-//! A master that does only what a test tells it to. Its framing and CRC share no code with the host's.
+//! A master that does only what a test tells it to. Its framing and CRC share no code with the
+//! host's.
 
 use std::collections::{HashMap, VecDeque};
 

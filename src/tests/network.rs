@@ -1,4 +1,5 @@
-//! In-memory wires for what the host dials: sources, terminals, and channels that connect or use a serial port.
+//! In-memory wires for what the host dials: sources, terminals, and channels that connect or use a
+//! serial port.
 //!
 //! A host name that ends in `.test`, or a serial port under `/test/`, never reaches the system.
 

@@ -14,7 +14,8 @@ outstations:
     )
 }
 
-/// Both masters of `rtu` and the master of `other`, with restart bits cleared and one event waiting in `rtu`.
+/// Both masters of `rtu` and the master of `other`, with restart bits cleared and one event waiting
+/// in `rtu`.
 fn running() -> (Rig, [Master; 3]) {
     let rig = Rig::start(&two(""));
     let mut masters = [(1, 10), (2, 10), (1, 11)].map(|(from, to)| rig.connect("c", from, to));

@@ -79,7 +79,8 @@ impl Rig {
         Self::launch(yaml, None)
     }
 
-    /// With a store, and whatever an earlier host left on its disk. Dropping every clone of a rig is a kill.
+    /// With a store, and whatever an earlier host left on its disk. Dropping every clone of a rig
+    /// is a kill.
     pub fn start_on(yaml: &str, disk: &Disk) -> Self {
         Self::launch(yaml, Some(disk))
     }

@@ -1,4 +1,5 @@
-//! The state of outstations that are not in the configuration. A mistyped name must not cost their events.
+//! The state of outstations that are not in the configuration. A mistyped name must not cost their
+//! events.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -48,8 +49,8 @@ impl Absent {
         }
     }
 
-    /// Gives the events of former names to the outstations that now have state of their own, and keeps the rest for
-    /// their day.
+    /// Gives the events of former names to the outstations that now have state of their own, and
+    /// keeps the rest for their day.
     pub fn settle(&mut self, fleet: &Fleet) {
         for plan in &fleet.plan.outstations {
             if let Some(legacy) = self.take_former(plan) {

@@ -109,7 +109,8 @@ impl Host {
         })
     }
 
-    /// `storage` gives the backend and what it holds, if there is one. It is called once the ports are bound.
+    /// `storage` gives the backend and what it holds, if there is one. It is called once the ports
+    /// are bound.
     pub fn launch_on(
         plan: Plan,
         threads: Vec<ArbiterHandle>,
@@ -183,7 +184,8 @@ impl Host {
             channels,
             sources,
         });
-        // The outstations have been told first, so nothing that is sent under the new plan finds one under the old.
+        // The outstations have been told first, so nothing that is sent under the new plan finds
+        // one under the old.
         let fleet = self.shared.fleet();
         self.lines.configure(&fleet);
         channels::configure(&fleet, &old);
@@ -226,8 +228,8 @@ impl Actor for Host {
 }
 
 impl Handler<Reload> for Host {
-    /// Nothing else is done until the outstations that go have given back their state, so a name is always either
-    /// running or absent.
+    /// Nothing else is done until the outstations that go have given back their state, so a name is
+    /// always either running or absent.
     type Result = AtomicResponse<Self, Result<(), HostError>>;
 
     fn handle(&mut self, Reload(plan): Reload, _: &mut Context<Self>) -> Self::Result {

@@ -46,7 +46,8 @@ pub struct Site<'a> {
 }
 
 impl Site<'_> {
-    /// Makes the outstations match the plan. Takes from `absent` the state of each one that it starts.
+    /// Makes the outstations match the plan. Takes from `absent` the state of each one that it
+    /// starts.
     pub fn update(&self, plan: &Plan, absent: &mut Absent) -> (Outstations, Vec<Leaving>) {
         let old = self.old;
         let mut outstations = Outstations::new();
@@ -161,8 +162,9 @@ impl Site<'_> {
         handle
     }
 
-    /// For each master, the running session that hears the same frames as it will, if there is one. Whether any other
-    /// has moved or has come back is left to the event buffer, which alone knows the absent masters.
+    /// For each master, the running session that hears the same frames as it will, if there is one.
+    /// Whether any other has moved or has come back is left to the event buffer, which alone knows
+    /// the absent masters.
     fn continuing_sessions(
         &self,
         plan: &OutstationPlan,

@@ -1,4 +1,5 @@
-//! Runs one task for each line of sources. A line lives on through a reload, and takes new sources and bindings.
+//! Runs one task for each line of sources. A line lives on through a reload, and takes new sources
+//! and bindings.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -30,8 +31,8 @@ pub struct RunningLines {
 }
 
 impl RunningLines {
-    /// Stops the lines that the plan has no use for, and starts those that it lacks. They poll nothing new until they
-    /// are configured.
+    /// Stops the lines that the plan has no use for, and starts those that it lacks. They poll
+    /// nothing new until they are configured.
     pub fn open(
         &mut self,
         shared: &Arc<Shared>,
@@ -54,7 +55,8 @@ impl RunningLines {
                 self.start(shared, &wire, source.clone());
             }
             let earlier = old.sources.get(&source.name);
-            // An unchanged source keeps its allocation, by which the rest of the reload knows that it is unchanged.
+            // An unchanged source keeps its allocation, by which the rest of the reload knows that
+            // it is unchanged.
             let same = earlier
                 .map(|earlier| &earlier.source)
                 .filter(|earlier| *earlier == source);

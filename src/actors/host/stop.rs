@@ -78,7 +78,8 @@ async fn finish_controls(fleet: &Fleet, deadline: Instant) {
     }
 }
 
-/// Lets the lines fetch again, and confirm, the events that they passed on while the disk was failing.
+/// Lets the lines fetch again, and confirm, the events that they passed on while the disk was
+/// failing.
 async fn finish_intake(fleet: &Fleet, deadline: Instant) {
     let mut drains = Vec::new();
     for source in fleet.sources.values() {
@@ -89,7 +90,8 @@ async fn finish_intake(fleet: &Fleet, deadline: Instant) {
     let _ = timeout_at(deadline.into(), join_all(drains)).await;
 }
 
-/// Events whose confirm is cut off, a master's to us or ours to a device, would come again after the next start.
+/// Events whose confirm is cut off, a master's to us or ours to a device, would come again after
+/// the next start.
 async fn await_confirms(fleet: &Fleet, mut drains: Vec<oneshot::Receiver<()>>, deadline: Instant) {
     for session in fleet
         .outstations

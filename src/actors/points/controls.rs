@@ -43,7 +43,8 @@ impl Surroundings for Around<'_> {
 
     fn new_id(&self) -> u64 {
         static ISSUED: AtomicU64 = AtomicU64::new(0);
-        // Counted on from the start time, so that an answer meant for an earlier process matches nothing.
+        // Counted on from the start time, so that an answer meant for an earlier process matches
+        // nothing.
         self.shared.started.millis() * 1000 + ISSUED.fetch_add(1, Relaxed)
     }
 }

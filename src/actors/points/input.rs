@@ -64,7 +64,8 @@ pub enum PointsInput {
         ack: Ack,
     },
     Inspect(Box<dyn FnOnce(&Database) + Send>),
-    /// `answers` says that the watcher decides on controls, for as long as it keeps the token that it is given.
+    /// `answers` says that the watcher decides on controls, for as long as it keeps the token that
+    /// it is given.
     Watch {
         answers: bool,
         reply: oneshot::Sender<(broadcast::Receiver<Notice>, Option<Arc<()>>)>,

@@ -61,7 +61,8 @@ impl Points {
         });
     }
 
-    /// The change goes round like a job, through the events to the sessions, so that none is ahead of another.
+    /// The change goes round like a job, through the events to the sessions, so that none is ahead
+    /// of another.
     pub(super) fn reconfigure(&mut self, now: Now, outstation: Arc<OutstationHandle>) {
         let rebound = self.outstation.mapping.differences(&outstation.mapping);
         self.end_outdated_selects(&outstation, &rebound);
@@ -78,7 +79,8 @@ impl Points {
         self.preset(now);
     }
 
-    /// A line holds back its polls for a select. So it is told of the end of one while the bindings still lead to it.
+    /// A line holds back its polls for a select. So it is told of the end of one while the bindings
+    /// still lead to it.
     fn end_outdated_selects(&mut self, next: &OutstationHandle, rebound: &[PointId]) {
         let Some(extras) = &mut self.extras else {
             return;

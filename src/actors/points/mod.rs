@@ -1,4 +1,5 @@
-//! The Points actor: an outstation's database, its simulation, and its dealings with sources and outside programs.
+//! The Points actor: an outstation's database, its simulation, and its dealings with sources and
+//! outside programs.
 
 mod controls;
 mod input;
@@ -178,7 +179,8 @@ impl Points {
             has_lost_events,
         } = delivery;
         let present = &self.outstation.mapping;
-        // A reload has overtaken it. A value from where a point was bound before is not that point's.
+        // A reload has overtaken it. A value from where a point was bound before is not that
+        // point's.
         if !Arc::ptr_eq(&mapping, present) {
             updates.retain(|update| mapping.agrees_with(present, update.id));
         }
@@ -240,7 +242,8 @@ impl Points {
         }
     }
 
-    /// Sends the database's changes to the events and the watchers, and returns what else it wants done.
+    /// Sends the database's changes to the events and the watchers, and returns what else it wants
+    /// done.
     fn pass_changes(&mut self, ack: Option<Ack>) -> Vec<Effect> {
         let changes = self.database.poll_changes();
         let is_stored = self.shared.store.get().is_some();

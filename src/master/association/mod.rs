@@ -49,8 +49,8 @@ struct Exchange {
     first_events: Option<u64>,
 }
 
-/// A device clears its overflow bit once a confirm has made room. If the bit is still set after that, and its buffer
-/// has filled again, it has lost more.
+/// A device clears its overflow bit once a confirm has made room. If the bit is still set after
+/// that, and its buffer has filled again, it has lost more.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Relief {
     #[default]
@@ -59,14 +59,16 @@ enum Relief {
     Partial,
     /// All of them have.
     Drained,
-    /// It has shown the bit with no events at all, so the bit tells of nothing new until it has been clear.
+    /// It has shown the bit with no events at all, so the bit tells of nothing new until it has
+    /// been clear.
     Stuck,
 }
 
 /// What is known of the device's health.
 #[derive(Default)]
 struct Standing {
-    /// It has stopped answering. One that has hung might act on a control long afterwards, so it is sent none.
+    /// It has stopped answering. One that has hung might act on a control long afterwards, so it is
+    /// sent none.
     is_down: bool,
     /// It is not polled before this.
     rests_until: Option<Instant>,
@@ -80,8 +82,8 @@ struct Standing {
 
 /// One device of a [`super::Line`], which decides when it may speak.
 ///
-/// Call `start_task` or `start_order` only while no device of the line is busy. Its frames leave through `link`, and
-/// what its owner must know through `reports`.
+/// Call `start_task` or `start_order` only while no device of the line is busy. Its frames leave
+/// through `link`, and what its owner must know through `reports`.
 pub(super) struct Association {
     pub options: Options,
     pub link: Endpoint,
@@ -222,7 +224,8 @@ impl Association {
 
     /// Gives up a silent poll for the sake of a neighbour's control.
     pub fn cut_short(&mut self, now: Now) {
-        // A device is not taken for dead before its time is up. But a stream of controls must not hide its death.
+        // A device is not taken for dead before its time is up. But a stream of controls must not
+        // hide its death.
         if self.standing.is_down || self.standing.was_cut_short {
             self.fail(now, Failure::Timeout);
         } else if let Some(Exchange {
@@ -322,7 +325,8 @@ impl Association {
     }
 
     /// Gives the device up for now. It gets the start-up sequence again after its rest.
-    /// An unsolicited response that waits for the disk is still confirmed, so that a stop leaves nothing to repeat.
+    /// An unsolicited response that waits for the disk is still confirmed, so that a stop leaves
+    /// nothing to repeat.
     fn give_up(&mut self, now: Now) {
         match self.exchange.take().map(|exchange| exchange.asked) {
             Some(Asked::Order(order)) => self.refuse(&order, Status::TIMEOUT),

@@ -12,7 +12,8 @@ use crate::protocol::time::Now;
 
 /// A device may have stopped waiting for a confirm that is later than this.
 const LATE_CONFIRM: Duration = Duration::from_secs(1);
-/// How soon events that could not be kept are asked for again, and how long that may go on before it is a failure.
+/// How soon events that could not be kept are asked for again, and how long that may go on before
+/// it is a failure.
 const UNKEPT_RETRY: Duration = Duration::from_millis(500);
 const UNKEPT_LIMIT: Duration = Duration::from_secs(5);
 
@@ -89,7 +90,8 @@ impl Association {
         self.intake.is_refusing = is_refusing;
     }
 
-    /// The owner has the events of a fragment safe, or cannot make them so. A hold that was given up is ignored.
+    /// The owner has the events of a fragment safe, or cannot make them so. A hold that was given
+    /// up is ignored.
     pub fn handle_kept(&mut self, now: Now, fragment: u64, safekeeping: Safekeeping) {
         let is_held = |exchange: &mut Exchange| match &exchange.stage {
             ExchangeStage::Holding(held) => held.fragment == fragment,
@@ -122,7 +124,8 @@ impl Association {
         }
     }
 
-    /// Stops waiting for the owner, so that a control can have the line. The device will send the events again.
+    /// Stops waiting for the owner, so that a control can have the line. The device will send the
+    /// events again.
     pub fn abandon_hold(&mut self, now: Now) {
         let is_holding =
             |exchange: &mut Exchange| matches!(exchange.stage, ExchangeStage::Holding(_));
@@ -219,8 +222,9 @@ impl Association {
         }
     }
 
-    /// A late reply to an earlier process can bear the number of our request, and be taken for its response. The true
-    /// one follows it, and the device applies our confirm to that. So its events must not be dropped with it.
+    /// A late reply to an earlier process can bear the number of our request, and be taken for its
+    /// response. The true one follows it, and the device applies our confirm to that. So its events
+    /// must not be dropped with it.
     pub(super) fn rescue_events(&mut self, now: Now, unexpected: &Fragment<'_>) {
         let Some((sequence, objects)) = &self.intake.last_response else {
             return;
@@ -256,7 +260,8 @@ impl Association {
         };
         let mut offer = Offer::Taken;
         if values.iter().any(Measurement::is_event) {
-            // Events that ask for no confirm have left the device already, and are taken whatever the owner's state.
+            // Events that ask for no confirm have left the device already, and are taken whatever
+            // the owner's state.
             if control.confirm && (self.intake.is_refusing || self.is_retired) {
                 return Offer::Declined;
             }
@@ -286,7 +291,8 @@ impl Association {
         offer
     }
 
-    /// Reports an overflow that has followed another with no response between to show the bit clear.
+    /// Reports an overflow that has followed another with no response between to show the bit
+    /// clear.
     fn watch_overflow(&mut self, iin: Iin, has_events: bool) {
         let relief = self.standing.relief;
         if !iin.intersects(Iin::OVERFLOW) || matches!(relief, Relief::None | Relief::Stuck) {
@@ -308,8 +314,9 @@ impl Association {
             return false;
         }
         self.intake.unkept_since = None;
-        // A confirm that the device may ignore leaves it unknown whether the events will come again. With none, they
-        // surely will, and are known. The next is sent however late, or a slow disk would let none be confirmed.
+        // A confirm that the device may ignore leaves it unknown whether the events will come
+        // again. With none, they surely will, and are known. The next is sent however late, or a
+        // slow disk would let none be confirmed.
         let is_late = now.mono - held.since > LATE_CONFIRM;
         self.intake.has_withheld = is_late && !self.intake.has_withheld && !self.is_retired;
         if self.intake.has_withheld {
@@ -326,7 +333,8 @@ impl Association {
         true
     }
 
-    /// Events are left unconfirmed, and are asked for again. `poll` is the poll that brought them, if one did.
+    /// Events are left unconfirmed, and are asked for again. `poll` is the poll that brought them,
+    /// if one did.
     fn fetch_again(&mut self, now: Now, poll: Option<Task>, safekeeping: Safekeeping) {
         tracing::debug!(
             station = self.options.outstation.0,
@@ -340,7 +348,8 @@ impl Association {
             self.standing.is_down &= poll.is_none();
             let unkept_since = *self.intake.unkept_since.get_or_insert(now.mono);
             if now.mono - unkept_since >= UNKEPT_LIMIT && !self.is_retired {
-                // Its newest values are behind those events, so what the owner has can no longer be vouched for.
+                // Its newest values are behind those events, so what the owner has can no longer be
+                // vouched for.
                 self.reports.push_back(Report::Failed(Failure::NotHeld));
                 self.agenda = Agenda::new(self.options, now.mono);
                 self.standing.rests_until = Some(now.mono + self.rest.max(UNKEPT_RETRY));
@@ -385,7 +394,8 @@ impl Association {
                     .forget_before(exchange.first_events.unwrap_or(self.intake.fragments + 1));
             }
         } else if integrity || exchange.first_events.is_some() {
-            // A class bit that never clears, with no events behind it, must not cause endless polls.
+            // A class bit that never clears, with no events behind it, must not cause endless
+            // polls.
             self.agenda.again(Task::Events, now.mono);
         }
         if !self.intake.holds_unsolicited() {

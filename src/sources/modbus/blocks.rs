@@ -31,7 +31,8 @@ impl Block {
         self.registers.iter().map(end).max().unwrap_or(0)
     }
 
-    /// Smaller reads to try when the device refuses this one: first without its gaps, then in halves.
+    /// Smaller reads to try when the device refuses this one: first without its gaps, then in
+    /// halves.
     pub fn split(&self) -> Option<Vec<Self>> {
         let solid = plan(self.registers.iter().copied().collect(), 0, self.count());
         if solid.len() > 1 {

@@ -52,8 +52,8 @@ struct Outstanding {
     heard: Heard,
 }
 
-/// Call `start` when no call is outstanding and `ready_at` has passed, and send what it returns. Then feed it with
-/// `handle_bytes`, and call `poll_ending` after each and by `deadline`.
+/// Call `start` when no call is outstanding and `ready_at` has passed, and send what it returns.
+/// Then feed it with `handle_bytes`, and call `poll_ending` after each and by `deadline`.
 pub struct Client {
     /// Replies that were damaged or did not match.
     pub bad_replies: u64,
@@ -223,7 +223,8 @@ impl Client {
             .as_mut()
             .map(|ledgers| ledgers.entry(call.unit).or_default());
         let ending = match heard {
-            // The write may yet be answered, and act, so the exception is not reported as its refusal.
+            // The write may yet be answered, and act, so the exception is not reported as its
+            // refusal.
             Heard::Fallback(_)
                 if call.request.is_write()
                     && ledger

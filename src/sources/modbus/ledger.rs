@@ -1,19 +1,20 @@
 //! The replies that one RTU unit may still send.
 //!
-//! An RTU reply does not say which request it answers: two reads of the same length have replies of the same shape.
-//! No pause is long enough to be sure that a late one will not come. But a device answers in order. So once a reply
-//! has come that can only be to a later request, every earlier one has come or never will. A request that is sent only
-//! for that purpose is a *fence*.
+//! An RTU reply does not say which request it answers: two reads of the same length have replies of
+//! the same shape. No pause is long enough to be sure that a late one will not come. But a device
+//! answers in order. So once a reply has come that can only be to a later request, every earlier
+//! one has come or never will. A request that is sent only for that purpose is a *fence*.
 
 use std::collections::HashMap;
 
 use super::request::ModbusRequest;
 use crate::modbus::Area;
 
-/// Where fences prove nothing, the way is taken to be clear after this many signs of life with no stray reply among
-/// them. A slow device would have had to send one.
+/// Where fences prove nothing, the way is taken to be clear after this many signs of life with no
+/// stray reply among them. A slow device would have had to send one.
 const SIGNS_OF_LIFE: u8 = 3;
-/// A unit that has answered a fence before is sent nothing else until it does again, or has ignored this many.
+/// A unit that has answered a fence before is sent nothing else until it does again, or has ignored
+/// this many.
 const MAX_IGNORED_FENCES: u8 = 30;
 /// More exceptions than there can be fences to account for mean that the device itself has changed.
 const MAX_PASSED_OVER: u8 = MAX_IGNORED_FENCES + 2;
@@ -28,7 +29,8 @@ enum Debt {
     Unanswered,
     /// A reply came, which may have been to an earlier request.
     Trailing,
-    /// It may have been asked by an earlier process, or its reply may have been a copy of the one before.
+    /// It may have been asked by an earlier process, or its reply may have been a copy of the one
+    /// before.
     Possible,
 }
 
@@ -45,7 +47,8 @@ struct Owed {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Verdict {
     Own,
-    /// An exception, which may be the late answer to another request. It is this one's if nothing better comes.
+    /// An exception, which may be the late answer to another request. It is this one's if nothing
+    /// better comes.
     OwnIfAlone,
     /// An exception that is the late answer to another request.
     Anothers,
@@ -86,8 +89,8 @@ enum Fences {
     Ignored,
 }
 
-/// Ask `detour` before each request, call `handle_sent` with whatever is sent, `judge` each reply that fits it, and
-/// end it with one of the other `handle_*` methods.
+/// Ask `detour` before each request, call `handle_sent` with whatever is sent, `judge` each reply
+/// that fits it, and end it with one of the other `handle_*` methods.
 #[derive(Default)]
 pub struct Ledger {
     owed: Vec<Owed>,
@@ -99,8 +102,8 @@ pub struct Ledger {
     previous: Option<(ModbusRequest, Vec<u8>)>,
     /// Any reply has come since the process started.
     has_replied: bool,
-    /// The latest reply was the same as the one before it, and was taken because its registers had that value before.
-    /// If it was a copy after all, the true one comes next.
+    /// The latest reply was the same as the one before it, and was taken because its registers had
+    /// that value before. If it was a copy after all, the true one comes next.
     may_be_behind: bool,
     /// The unit has been heard to send a reply twice.
     doubles: bool,
@@ -124,7 +127,8 @@ impl Ledger {
 
     /// `None` if no reply that may still come could pass for this request's.
     pub fn detour(&self, request: &ModbusRequest) -> Option<Detour> {
-        // Any other request would come after the fence that is unanswered, and need a fence of its own.
+        // Any other request would come after the fence that is unanswered, and need a fence of its
+        // own.
         if self.fences == Fences::Answered && self.ignored_fences > 0 {
             return Some(Detour::Fence);
         }
@@ -138,7 +142,8 @@ impl Ledger {
         })
     }
 
-    /// A fence that gets no answer is asked until it does. One that has been answered and is still owed is spent.
+    /// A fence that gets no answer is asked until it does. One that has been answered and is still
+    /// owed is spent.
     pub fn can_fence_with(&self, read: &ModbusRequest) -> bool {
         let is_spent = self
             .owed
@@ -147,7 +152,8 @@ impl Ledger {
         self.obstacle(read).is_none() && !is_spent
     }
 
-    /// A fence for when none of the unit's own reads will do. The device may well refuse it, which serves too.
+    /// A fence for when none of the unit's own reads will do. The device may well refuse it, which
+    /// serves too.
     pub fn last_resort(&self) -> ModbusRequest {
         let read = |count| ModbusRequest::Read {
             area: Area::Holding,
@@ -160,7 +166,8 @@ impl Ledger {
             .unwrap_or(read(1))
     }
 
-    /// Whether a fence will most likely be ignored, and need only outlast a reply that is on its way.
+    /// Whether a fence will most likely be ignored, and need only outlast a reply that is on its
+    /// way.
     pub fn expects_silence(&self, fence: &ModbusRequest) -> bool {
         self.fences == Fences::Ignored && self.is_precaution(fence)
     }
@@ -170,7 +177,8 @@ impl Ledger {
         self.owed.iter().any(|owed| owed.debt != Debt::Possible)
     }
 
-    /// The line has been silent for longer than the unit takes to answer, so no reply is in the wake of the last.
+    /// The line has been silent for longer than the unit takes to answer, so no reply is in the
+    /// wake of the last.
     pub fn handle_pause(&mut self) {
         self.may_be_behind = false;
     }
@@ -188,7 +196,8 @@ impl Ledger {
     pub fn judge(&self, request: &ModbusRequest, intent: Intent, reply: &[u8]) -> Verdict {
         let is_copy = self.is_copy(request, reply);
         if request.is_refused_by(reply) {
-            // Taking another's exception for a write's would report a control as refused that then acts.
+            // Taking another's exception for a write's would report a control as refused that then
+            // acts.
             let may_be_copy = is_copy && (self.doubles || request.is_write());
             let may_be_late = self.rivals(request, reply).next().is_some();
             if may_be_late && self.is_immune(request, reply) && self.passed_over < MAX_PASSED_OVER {
@@ -200,7 +209,8 @@ impl Ledger {
                 Verdict::Own
             };
         }
-        // Registers often hold equal values. That is checked once, and again at each poll only if the unit doubles.
+        // Registers often hold equal values. That is checked once, and again at each poll only if
+        // the unit doubles.
         let is_news = self.is_news(request, reply);
         let may_be_copy = is_copy && (is_news || self.doubles);
         let may_be_displaced = self.may_be_behind && is_news && self.has_shape_of_previous(request);
@@ -214,7 +224,8 @@ impl Ledger {
     }
 
     pub fn handle_answered(&mut self, request: &ModbusRequest, intent: Intent, reply: &[u8]) {
-        // The reply is to the first request that it could be to, or to a later one. It says nothing of those.
+        // The reply is to the first request that it could be to, or to a later one. It says nothing
+        // of those.
         let own = self.owed.iter().filter(|owed| owed.request == *request);
         let earliest = own
             .chain(self.rivals(request, reply))
@@ -233,7 +244,8 @@ impl Ledger {
         {
             owed.debt = Debt::Trailing;
         }
-        // Exceptions in a row are common, and so are taken. But if this one was a copy, the true reply is still to come.
+        // Exceptions in a row are common, and so are taken. But if this one was a copy, the true
+        // reply is still to come.
         if intent == Intent::Wanted && self.is_copy(request, reply) && self.is_news(request, reply)
         {
             self.owe(request, Debt::Possible);
@@ -244,7 +256,8 @@ impl Ledger {
         self.remember(request, reply);
     }
 
-    /// The reply was not used, so the true one may still come. So may another copy of the one before.
+    /// The reply was not used, so the true one may still come. So may another copy of the one
+    /// before.
     pub fn handle_suspect(&mut self, request: &ModbusRequest) {
         self.has_replied = true;
         self.may_be_behind = false;
@@ -259,7 +272,8 @@ impl Ledger {
     }
 
     pub fn handle_unanswered_fence(&mut self, fence: &ModbusRequest) -> FenceOutcome {
-        // From a unit that is not known to answer fences, a reply that was only possible would have come by now.
+        // From a unit that is not known to answer fences, a reply that was only possible would have
+        // come by now.
         let was_precaution = self.fences != Fences::Answered && self.is_precaution(fence);
         if was_precaution {
             self.fences = Fences::Ignored;
@@ -305,8 +319,8 @@ impl Ledger {
         } else if intent == Intent::Repeat || is_disputed {
             self.signs_of_life = self.signs_of_life.saturating_add(1);
         }
-        // Each of these exceptions was followed by a whole timeout of silence, so the requests that they might have
-        // answered were lost.
+        // Each of these exceptions was followed by a whole timeout of silence, so the requests that
+        // they might have answered were lost.
         if is_disputed && self.signs_of_life >= SIGNS_OF_LIFE {
             self.clear();
         }
@@ -341,7 +355,8 @@ impl Ledger {
         })
     }
 
-    /// Exceptions 1 to 3 find fault with the request itself, so a read that had data the last time does not get them.
+    /// Exceptions 1 to 3 find fault with the request itself, so a read that had data the last time
+    /// does not get them.
     fn is_immune(&self, request: &ModbusRequest, exception: &[u8]) -> bool {
         let has_had_data = self
             .replies
@@ -376,7 +391,8 @@ impl Ledger {
     /// A request whose reply may still come, and could pass for this one's.
     fn obstacle(&self, request: &ModbusRequest) -> Option<&ModbusRequest> {
         let shape = request.shape();
-        // An earlier copy of a read gives the right registers. An earlier copy of a write says nothing of this one.
+        // An earlier copy of a read gives the right registers. An earlier copy of a write says
+        // nothing of this one.
         let is_in_the_way = |other: &&ModbusRequest| {
             other.shape() == shape && (*other != request || request.is_write())
         };

@@ -1,7 +1,8 @@
 //! Modbus devices as sources, several to a line.
 //!
-//! The Modbus library names the exceptions. Its client is not used: that takes the first frame that comes for the
-//! answer, and can neither listen between requests nor pass over a frame that answers an earlier one.
+//! The Modbus library names the exceptions. Its client is not used: that takes the first frame that
+//! comes for the answer, and can neither listen between requests nor pass over a frame that answers
+//! an earlier one.
 
 mod blocks;
 mod client;

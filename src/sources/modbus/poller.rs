@@ -185,7 +185,8 @@ impl ModbusPoller {
             return;
         };
         let unit = &mut self.units[position];
-        // A unit is not taken for dead before its time is up. But a stream of controls must not hide its death.
+        // A unit is not taken for dead before its time is up. But a stream of controls must not
+        // hide its death.
         if unit.feed.is_down() || unit.was_cut_short {
             self.fail(io, position, &Fault::Timeout);
         } else {

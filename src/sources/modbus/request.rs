@@ -21,8 +21,8 @@ pub enum ModbusRequest {
     },
 }
 
-/// All that a reply to a request must have, other than an exception. Replies to requests of one shape cannot be told
-/// apart on an RTU line.
+/// All that a reply to a request must have, other than an exception. Replies to requests of one
+/// shape cannot be told apart on an RTU line.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Shape {
     pub head: Vec<u8>,
@@ -42,7 +42,8 @@ pub enum Fault {
 }
 
 impl Fault {
-    /// The status of a write that was sent, and met this fault. `timeout` says that it may have acted.
+    /// The status of a write that was sent, and met this fault. `timeout` says that it may have
+    /// acted.
     pub fn status(&self) -> Status {
         use ExceptionCode::*;
         match self {
@@ -142,7 +143,8 @@ impl ModbusRequest {
         matches!(reply, [function, _] if *function == self.function() | EXCEPTION)
     }
 
-    /// What a reply that it admits says. For a read, that is one word for each address: a register, or 0 or 1.
+    /// What a reply that it admits says. For a read, that is one word for each address: a register,
+    /// or 0 or 1.
     pub fn decode(&self, reply: &[u8]) -> Result<Vec<u16>, Fault> {
         if self.is_refused_by(reply) {
             return Err(Fault::Refused(ExceptionCode::new(reply[1])));

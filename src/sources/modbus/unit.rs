@@ -15,7 +15,8 @@ use crate::sources::{Binding, Feed, FeedSetup, LineIo, Origin};
 
 /// The longest that a silent unit on a shared line is left alone.
 const LONGEST_REST: Duration = Duration::from_secs(10);
-/// Requests in one round that may bring nothing, for each of its reads, before the unit is taken to have failed.
+/// Requests in one round that may bring nothing, for each of its reads, before the unit is taken to
+/// have failed.
 const MAX_DETOURS: usize = 8;
 
 /// A poll that has begun.
@@ -205,7 +206,8 @@ impl Unit {
     pub fn fail(&mut self, io: &mut LineIo, fault: &Fault, is_shared: bool) {
         self.round = None;
         self.was_cut_short = false;
-        // Each try at a dead unit costs the others its timeout, so it gets a third of the line at most.
+        // Each try at a dead unit costs the others its timeout, so it gets a third of the line at
+        // most.
         if is_shared && matches!(fault, Fault::Timeout) {
             self.due = self
                 .due

@@ -1,4 +1,5 @@
-//! Puts commits in one order, groups them into numbered batches, and decides when the store is failing.
+//! Puts commits in one order, groups them into numbered batches, and decides when the store is
+//! failing.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -15,7 +16,8 @@ const GATHER: Duration = Duration::from_millis(100);
 const RETRY: Duration = Duration::from_secs(1);
 /// The most changes in one batch, so that confirms reach the disk promptly under any load.
 const MAX_BATCH: usize = 100_000;
-/// Changes that may wait for the disk. Beyond this they are dropped, and the outstation is written whole later.
+/// Changes that may wait for the disk. Beyond this they are dropped, and the outstation is written
+/// whole later.
 const MAX_BACKLOG: usize = 2_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,7 +54,8 @@ impl Content {
         }
     }
 
-    /// The record of a control guards against a second operation only once it is on disk, so it is not gathered.
+    /// The record of a control guards against a second operation only once it is on disk, so it is
+    /// not gathered.
     fn records_a_control(&self) -> bool {
         let Self::Changes(changes) = self else {
             return false;
@@ -95,11 +98,12 @@ struct Writing<W> {
 
 /// The way of every commit to the disk.
 ///
-/// Call any `handle_*` method, and then `poll_batch`, and `poll_output` until it is empty. Each batch must be answered
-/// with `handle_written`, and no other is made until then. Call `handle_timeout` by `deadline`.
+/// Call any `handle_*` method, and then `poll_batch`, and `poll_output` until it is empty. Each
+/// batch must be answered with `handle_written`, and no other is made until then. Call
+/// `handle_timeout` by `deadline`.
 ///
-/// Nothing is held back after a failure. The journal notes which outstations have missed a commit, and asks for each
-/// of them whole once the disk takes writes again.
+/// Nothing is held back after a failure. The journal notes which outstations have missed a commit,
+/// and asks for each of them whole once the disk takes writes again.
 pub struct Journal<W> {
     sequence: u64,
     pending: VecDeque<Commit<W>>,
@@ -111,7 +115,8 @@ pub struct Journal<W> {
     writing: Option<Writing<W>>,
     /// Outstations that have missed a commit.
     stale: BTreeSet<Arc<str>>,
-    /// Outstations to delete. They wait until none is stale, since one of those may have taken over their events.
+    /// Outstations to delete. They wait until none is stale, since one of those may have taken over
+    /// their events.
     removals: BTreeSet<Arc<str>>,
     probe_at: Option<Instant>,
     failing: bool,
@@ -170,7 +175,8 @@ impl<W> Journal<W> {
         };
         let was_probe = writing.written.is_empty() && writing.removed.is_empty();
         self.tell(writing.waiters, durability);
-        // The pause runs from the end of a probe, or on a slow disk probes would leave no time for anything else.
+        // The pause runs from the end of a probe, or on a slow disk probes would leave no time for
+        // anything else.
         if was_probe {
             self.probe_at = Some(now + RETRY);
         }
@@ -198,7 +204,8 @@ impl<W> Journal<W> {
         }
         writing.stalled = true;
         self.failing = true;
-        // The commits keep their places, since the write may yet succeed. Only those who wait are let go.
+        // The commits keep their places, since the write may yet succeed. Only those who wait are
+        // let go.
         let mut waiters = std::mem::take(&mut writing.waiters);
         for commit in &mut self.pending {
             waiters.extend(commit.waiter.take());

@@ -1,4 +1,5 @@
-//! How kinds, lanes and readings are spelt in every format. These numbers are on users' disks, and never change.
+//! How kinds, lanes and readings are spelt in every format. These numbers are on users' disks, and
+//! never change.
 
 use rusqlite::{Error, Result};
 

@@ -36,7 +36,8 @@ pub fn contents(database: &Connection) -> Result<Contents> {
     })
 }
 
-/// A label is an address or `any`, followed by `@` and a channel for all but the first master with that address.
+/// A label is an address or `any`, followed by `@` and a channel for all but the first master with
+/// that address.
 fn master<'a>(saved: &'a mut Saved, label: &str) -> Result<&'a mut SavedMaster> {
     let mut parts = label.splitn(2, '@');
     let address = match parts.next().unwrap_or_default() {

@@ -23,9 +23,10 @@ const FORMAT: i64 = 2;
 /// "DNP3" in ASCII.
 const APPLICATION_ID: i64 = 0x444E_5033;
 
-/// An event is stored once, with `owner` 0, however many masters wait for it. Each master has a cursor in each lane,
-/// and waits for the events beyond it. Only events that do not fit that pattern, such as those of an absent master,
-/// are stored for one master alone, whose `slot` is then their `owner`.
+/// An event is stored once, with `owner` 0, however many masters wait for it. Each master has a
+/// cursor in each lane, and waits for the events beyond it. Only events that do not fit that
+/// pattern, such as those of an absent master, are stored for one master alone, whose `slot` is
+/// then their `owner`.
 pub const TABLES: &str = "
     CREATE TABLE journal (sequence INTEGER NOT NULL) STRICT;
     INSERT INTO journal VALUES (0);

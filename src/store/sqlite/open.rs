@@ -91,7 +91,8 @@ pub fn open(folder: &Path) -> Result<Opened, OpenError> {
 }
 
 impl Opened {
-    /// Migrates the store if it is older, and starts its thread. Until now the release that wrote it can still open it.
+    /// Migrates the store if it is older, and starts its thread. Until now the release that wrote
+    /// it can still open it.
     pub fn start(self) -> Result<(Box<dyn Backend>, Contents), OpenError> {
         let Self {
             contents,
@@ -125,7 +126,8 @@ impl Opened {
 fn connect(path: &Path) -> rusqlite::Result<Connection> {
     let database = Connection::open(path)?;
     database.set_prepared_statement_cache_capacity(CACHED_STATEMENTS);
-    // FULL syncs the log at every commit, which is what makes an acknowledgment outlast a power cut.
+    // FULL syncs the log at every commit, which is what makes an acknowledgment outlast a power
+    // cut.
     database
         .execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 8388608;")?;
     Ok(database)
@@ -135,7 +137,8 @@ fn has_log(folder: &Path) -> bool {
     fs::metadata(folder.join(LOG)).is_ok_and(|log| log.len() > 0)
 }
 
-/// Writes a store of the present format beside the real one, and checks that all of `contents` can be read back.
+/// Writes a store of the present format beside the real one, and checks that all of `contents` can
+/// be read back.
 fn draft(folder: &Path, contents: &Contents) -> io::Result<()> {
     let path = folder.join(DRAFT);
     File::create(&path)?;
@@ -171,7 +174,8 @@ fn census(saved: &Saved) -> Vec<usize> {
     counts
 }
 
-/// Folds the log of a process that was killed into its own file. Beside the new file, it would be taken for that one's.
+/// Folds the log of a process that was killed into its own file. Beside the new file, it would be
+/// taken for that one's.
 fn retire_log(folder: &Path) -> io::Result<()> {
     if has_log(folder) {
         let database = Connection::open(folder.join(FILE)).map_err(io::Error::other)?;

@@ -163,7 +163,8 @@ impl<'a> Rows<'a> {
         Ok(cursors.into_keys().collect())
     }
 
-    /// A cursor never moves back: releasing the master's own older events says nothing of the shared ones.
+    /// A cursor never moves back: releasing the master's own older events says nothing of the
+    /// shared ones.
     fn move_cursor(&self, slot: i64, lane: LaneId, through: u64) -> Result<()> {
         execute(
             self.database,

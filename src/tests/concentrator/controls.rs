@@ -1,4 +1,5 @@
-//! A control that waits: it acts once or not at all, on the output that was meant, and its status is the truth.
+//! A control that waits: it acts once or not at all, on the output that was meant, and its status
+//! is the truth.
 
 use tokio::sync::{broadcast, oneshot};
 

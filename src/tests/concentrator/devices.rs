@@ -57,7 +57,8 @@ impl Wire {
     }
 }
 
-/// A DNP3 outstation at address 10, with counter 0, analog input 0, and outputs that take any control.
+/// A DNP3 outstation at address 10, with counter 0, analog input 0, and outputs that take any
+/// control.
 pub struct Relay {
     wire: Wire,
     pub count: u32,
@@ -91,7 +92,8 @@ impl Relay {
         }
     }
 
-    /// The relay of [`super::RELAY`], a host that has polled it, and its master 1 with no events waiting.
+    /// The relay of [`super::RELAY`], a host that has polled it, and its master 1 with no events
+    /// waiting.
     pub fn started(start: impl FnOnce() -> Rig) -> (Self, Rig, Master) {
         let mut relay = Self::new("tcp://relay.test:20000");
         let rig = start();

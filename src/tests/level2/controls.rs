@@ -52,7 +52,8 @@ impl Output {
     }
 }
 
-/// Sends one control with this sequence number, and checks that the response echoes it with `status`.
+/// Sends one control with this sequence number, and checks that the response echoes it with
+/// `status`.
 #[track_caller]
 fn expect(
     master: &mut Master,
@@ -69,7 +70,8 @@ fn expect(
     response
 }
 
-/// Each step is a sequence number, a function, its status, and how often the output has acted by then.
+/// Each step is a sequence number, a function, its status, and how often the output has acted by
+/// then.
 fn steps(output: Output, qualifier: u8, steps: &[(u8, u8, Status, usize)]) {
     let (rig, mut master) = Rig::with("");
     for &(sequence, function, status, operations) in steps {

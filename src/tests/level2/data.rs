@@ -72,7 +72,8 @@ fn long_interval((object, kind, headers): Case) {
     );
 }
 
-/// A device that has none of a type gives an empty response, or says that it does not know the object.
+/// A device that has none of a type gives an empty response, or says that it does not know the
+/// object.
 fn without(kind: Kind, object: &str) {
     let request = format!("01 {object} 06");
     assert!(

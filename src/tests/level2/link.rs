@@ -9,7 +9,8 @@ const DATA: u8 = 0x44;
 const RESET: u8 = 0x40;
 const CONFIRMING: &str = "link: { confirm: always, retries: 2, confirm_timeout: 1s }";
 
-/// Reads class 1 in a frame with this control octet, and returns those of the frames that come back.
+/// Reads class 1 in a frame with this control octet, and returns those of the frames that come
+/// back.
 fn read_with(master: &mut Master, control: u8) -> Vec<u8> {
     master.control = control;
     master.send("01 3C0206");

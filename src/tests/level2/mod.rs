@@ -1,4 +1,5 @@
-//! The DNP3 Level 2 test procedures, each under its number. This is self-testing, not certification.
+//! The DNP3 Level 2 test procedures, each under its number. This is self-testing, not
+//! certification.
 
 /// Declares one test for each procedure that is a case of a shared one.
 macro_rules! procedures {

@@ -1,4 +1,5 @@
-//! Section 8.11: unsolicited responses. Sections 8.10 and 8.12 are with the tests of the serial bus.
+//! Section 8.11: unsolicited responses. Sections 8.10 and 8.12 are with the tests of the serial
+//! bus.
 
 use crate::tests::prelude::*;
 

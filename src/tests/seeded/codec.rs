@@ -68,7 +68,8 @@ pub struct Message {
     pub octets: Vec<u8>,
 }
 
-/// Takes the frames of the next fragment from `input`, if all have arrived. The host never interleaves two.
+/// Takes the frames of the next fragment from `input`, if all have arrived. The host never
+/// interleaves two.
 pub fn take_fragment(input: &mut Vec<u8>) -> Option<Message> {
     let mut octets = Vec::new();
     let mut start = 0;
@@ -194,7 +195,8 @@ pub fn samples(mut objects: &[u8]) -> Vec<Sample> {
     samples
 }
 
-/// One g41v2. No two controls have the same value, so it tells which control a device has been sent.
+/// One g41v2. No two controls have the same value, so it tells which control a device has been
+/// sent.
 pub struct Command {
     pub index: u16,
     pub value: u16,

@@ -202,7 +202,8 @@ impl Layout {
     fn station_yaml(&self, id: usize) -> String {
         let spec = &STATIONS[id];
         let station = &self.stations[id];
-        // Two names take turns, so whichever of them the disk last saw is one that the file mentions.
+        // Two names take turns, so whichever of them the disk last saw is one that the file
+        // mentions.
         let name = |renames: u32| format!("{}{}", spec.name, renames % 2);
         let max_response = if station.short_responses { 100 } else { 2048 };
 

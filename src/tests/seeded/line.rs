@@ -237,7 +237,8 @@ impl Line {
 
     fn close(&mut self) {
         self.wire = None;
-        // A device on a serial line cannot tell, so its late replies reach whoever opens the port next.
+        // A device on a serial line cannot tell, so its late replies reach whoever opens the port
+        // next.
         if self.spec.serial_path().is_none() {
             self.nodes[0].forget_replies();
         }

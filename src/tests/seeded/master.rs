@@ -1,4 +1,5 @@
-//! A master that polls, confirms, sets its clock and carries an operator's controls, over a link with faults.
+//! A master that polls, confirms, sets its clock and carries an operator's controls, over a link
+//! with faults.
 
 use std::collections::VecDeque;
 
@@ -108,7 +109,8 @@ impl Master {
         self.operator = None;
     }
 
-    /// The host has closed the link. That excuses no repeat, since a stop must wait for a prompt confirm.
+    /// The host has closed the link. That excuses no repeat, since a stop must wait for a prompt
+    /// confirm.
     pub fn close(&mut self, scene: &mut Scene) {
         for confirm in self.confirms.drain(..) {
             scene.model.confirm(self.id, confirm.events);

@@ -1,7 +1,8 @@
 //! The whole host under seeded faults, judged by a model that shares no logic with it.
 //!
-//! Each seed picks a site and some kinds of fault, runs a storm of them, and then waits for all to be well again.
-//! Devices and masters are state machines that the test steps, so they outlive a restart of the host.
+//! Each seed picks a site and some kinds of fault, runs a storm of them, and then waits for all to
+//! be well again. Devices and masters are state machines that the test steps, so they outlive a
+//! restart of the host.
 //!
 //! | Variable | Meaning |
 //! |---|---|

@@ -1,4 +1,5 @@
-//! A Modbus device whose inputs are so far apart that each takes a read of its own, all of one size.
+//! A Modbus device whose inputs are so far apart that each takes a read of its own, all of one
+//! size.
 
 use super::codec::Message;
 use super::line::Device;

@@ -4,7 +4,8 @@ use super::Millis;
 use super::codec::{Command, DIRECT_OPERATE, OPERATE, SELECT, SUCCESS};
 use super::scene::Scene;
 
-/// A retry comes no later than this after the control began, and so within the host's repeat window.
+/// A retry comes no later than this after the control began, and so within the host's repeat
+/// window.
 const LIFETIME: Millis = 7000;
 /// The host answers within this, whatever the device does.
 const ANSWER_LIMIT: Millis = 2500;
@@ -75,7 +76,8 @@ impl Operator {
         if now < self.next_move {
             return None;
         }
-        // Some masters retry while the host is still waiting for the device, and some never need to.
+        // Some masters retry while the host is still waiting for the device, and some never need
+        // to.
         let patience = scene.pick(&[150, 500, 1200, ANSWER_LIMIT]);
         self.next_move = now + patience;
         let objects = Command {

@@ -1,4 +1,5 @@
-//! What all peers share: the time, the dice, the faults of this seed, and the model that they report to.
+//! What all peers share: the time, the dice, the faults of this seed, and the model that they
+//! report to.
 
 use fastrand::Rng;
 
@@ -108,7 +109,8 @@ impl Scene {
         self.model.now
     }
 
-    /// Rolls for each fault in turn, at odds of one in its number, and returns the first that strikes.
+    /// Rolls for each fault in turn, at odds of one in its number, and returns the first that
+    /// strikes.
     pub fn draw(&mut self, odds: &[(Fault, u64)]) -> Option<Fault> {
         for &(fault, one_in) in odds {
             if !self.enabled.contains(&fault) {

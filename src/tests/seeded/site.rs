@@ -1,4 +1,5 @@
-//! What every seed draws on: the lines, devices and masters, and values that tell where they came from.
+//! What every seed draws on: the lines, devices and masters, and values that tell where they came
+//! from.
 
 use std::fmt;
 
@@ -194,7 +195,8 @@ impl fmt::Debug for Origin {
     }
 }
 
-/// The value that an input has after `serial` changes. In decimal it reads as device, slot and serial.
+/// The value that an input has after `serial` changes. In decimal it reads as device, slot and
+/// serial.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Value {
     pub origin: Origin,

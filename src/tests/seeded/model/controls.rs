@@ -29,7 +29,8 @@ struct Control {
     began: Millis,
     /// When its master learned that the select had succeeded.
     selected: Option<Millis>,
-    /// When the host first granted the select, if that answer was lost. A retry gets it again, whatever came between.
+    /// When the host first granted the select, if that answer was lost. A retry gets it again,
+    /// whatever came between.
     selected_unheard: Option<Millis>,
     /// When the operate first went on each connection. Any of them may be its first arrival.
     sends: Vec<Millis>,
@@ -187,7 +188,8 @@ impl Model {
                 .is_some_and(|(answered, _)| !is_unsaved(answered));
             control.interrupted |= control.answer.is_none();
             control.answer_unsaved |= !answer_is_saved && unsaved_from.is_some();
-            // Across a restart, only the system's clock can tell whether a retry is within the repeat window.
+            // Across a restart, only the system's clock can tell whether a retry is within the
+            // repeat window.
             let clock_stepped = self.controls.clock_stepped >= Some(control.began);
             if clock_stepped || (is_unsaved(sent) && !answer_is_saved) {
                 control.forgotten += 1;
@@ -195,7 +197,8 @@ impl Model {
         }
     }
 
-    /// A direct operate of a sound device succeeds, whatever befalls the disk, its neighbours or the configuration.
+    /// A direct operate of a sound device succeeds, whatever befalls the disk, its neighbours or
+    /// the configuration.
     fn check_failure_had_cause(&self, id: u16, status: u8) {
         let control = &self.controls.all[usize::from(id)];
         if status == SUCCESS || control.refused || control.selected.is_some() {
@@ -273,7 +276,8 @@ impl Model {
             .any(|(cut, line)| (control.began..=answered).contains(cut) && lines.contains(line))
     }
 
-    /// An operate that succeeded shows that its select stood until then, so no other can have been granted meanwhile.
+    /// An operate that succeeded shows that its select stood until then, so no other can have been
+    /// granted meanwhile.
     fn check_select_stood_alone(&self, id: usize, control: &Control) {
         let stood = control.selected.unwrap() + 1..control.sends[0];
         for other in &self.controls.all {

@@ -1,4 +1,5 @@
-//! Each event that a device gave up reaches each master, once and in order. A loss shows as the overflow bit.
+//! Each event that a device gave up reaches each master, once and in order. A loss shows as the
+//! overflow bit.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -16,7 +17,8 @@ pub struct Events {
     offered: BTreeMap<Value, Millis>,
     /// Events that the host may have taken twice, through no fault of its own.
     doubtful: BTreeSet<Value>,
-    /// Events whose confirm the host sent in vain. It knows the timed ones again for as long as it runs.
+    /// Events whose confirm the host sent in vain. It knows the timed ones again for as long as it
+    /// runs.
     confirmed_in_vain: BTreeSet<Value>,
     /// Events that are in a reply, or a copy of one, that has yet to arrive, and since when.
     in_transit: BTreeMap<Value, Millis>,
@@ -79,7 +81,8 @@ impl Model {
         self.events.offered.entry(value).or_insert(self.now);
     }
 
-    /// The host has confirmed an event, so it owes it to each master that has been mapped to it since it was offered.
+    /// The host has confirmed an event, so it owes it to each master that has been mapped to it
+    /// since it was offered.
     pub fn give_up(&mut self, value: Value) {
         let offered = self.events.offered.remove(&value).unwrap();
         for seat in 0..SEATS.len() {
@@ -135,7 +138,8 @@ impl Model {
         let is_own = |value: &Value, _: &mut Millis| value.origin.device == device;
         for (value, posted) in events.in_transit.extract_if(.., is_own) {
             events.arrived.insert(value, self.now);
-            // Without a time, a copy that comes long after the confirm cannot be told from a new event.
+            // Without a time, a copy that comes long after the confirm cannot be told from a new
+            // event.
             let is_straggler =
                 self.now > posted + SOURCE_TIMEOUT / 2 && !events.offered.contains_key(&value);
             if is_straggler && !value.origin.is_timed() {
@@ -152,7 +156,8 @@ impl Model {
         self.events.overflows[device].get_or_insert(self.now);
     }
 
-    /// The host has confirmed a fragment with the overflow bit, so it owes the bit to all who draw on the device.
+    /// The host has confirmed a fragment with the overflow bit, so it owes the bit to all who draw
+    /// on the device.
     pub fn clear_overflow(&mut self, device: usize) {
         let flagged = self.events.overflows[device].take().unwrap();
         for (seat, spec) in SEATS.iter().enumerate() {
@@ -202,7 +207,8 @@ impl Model {
             return;
         }
         let is_newest = newest == Some(value.serial);
-        // The host may have stamped an event for the present value before the device's own event for it came.
+        // The host may have stamped an event for the present value before the device's own event
+        // for it came.
         if is_newest && has_devices_time(event) && !was_delivered {
             return;
         }
@@ -240,7 +246,8 @@ impl Model {
         if self.events.doubtful.contains(&value) {
             return true;
         }
-        // A full queue may have dropped the event that said offline, and a crash may bring back what it dropped.
+        // A full queue may have dropped the event that said offline, and a crash may bring back
+        // what it dropped.
         let overflowed = short_queues && inbox.saw_overflow_since(born);
         if overflowed && (may_be_a_return || self.events.crashed > Some(born)) {
             return true;
@@ -281,7 +288,8 @@ impl Model {
         self.events.inboxes[seat].overflow_seen = Some(self.now);
     }
 
-    /// A class 0 read clears the bit that tells of a device's overflow, even if the response is lost.
+    /// A class 0 read clears the bit that tells of a device's overflow, even if the response is
+    /// lost.
     pub fn lose_integrity_poll(&mut self, seat: usize) {
         self.events.inboxes[seat].integrity_poll_lost = Some(self.now);
     }
@@ -297,8 +305,9 @@ impl Model {
             .silent_outages += 1;
     }
 
-    /// The host does not store which events it has taken, so even a clean stop forgets them. That matters if the
-    /// confirm was lost, if the device could not be reached for it, or if a copy of the reply is still on a serial line.
+    /// The host does not store which events it has taken, so even a clean stop forgets them. That
+    /// matters if the confirm was lost, if the device could not be reached for it, or if a copy of
+    /// the reply is still on a serial line.
     pub(super) fn doubt_taken_events(&mut self) {
         let still_offered = self
             .events
@@ -320,7 +329,8 @@ impl Model {
         self.events.doubtful.extend(given_up);
     }
 
-    /// The host may have forgotten the confirms since `from`, and which of the events on offer it has taken.
+    /// The host may have forgotten the confirms since `from`, and which of the events on offer it
+    /// has taken.
     pub(super) fn doubt_events(&mut self, from: Millis) {
         self.events.crashed = Some(self.now);
         self.events.doubtful.extend(self.events.offered.keys());
@@ -353,7 +363,8 @@ impl Model {
         None
     }
 
-    /// A master whose entry gives way to one with its address on another channel has moved, and takes its events along.
+    /// A master whose entry gives way to one with its address on another channel has moved, and
+    /// takes its events along.
     fn went_with_a_move(&self, seat: &Seat, debt: &Debt) -> bool {
         let is_namesake =
             |other: &Seat| other.station == seat.station && other.address == seat.address;

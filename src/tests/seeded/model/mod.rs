@@ -44,7 +44,8 @@ impl Feat {
     ];
 }
 
-/// A configuration and its time in force. While a reload is under way, both the old and the new are.
+/// A configuration and its time in force. While a reload is under way, both the old and the new
+/// are.
 struct Era {
     layout: Layout,
     from: Millis,
@@ -115,7 +116,8 @@ impl Model {
         });
     }
 
-    /// The host has ended. If not cleanly, it may have forgotten whatever happened from `unsaved_from` on.
+    /// The host has ended. If not cleanly, it may have forgotten whatever happened from
+    /// `unsaved_from` on.
     pub fn end_host(&mut self, unsaved_from: Option<Millis>) {
         for seat in 0..SEATS.len() {
             self.forget_clock(seat);

@@ -1,4 +1,5 @@
-//! Online means that the value came from the point's origin, and from a device heard lately. A set clock stays set.
+//! Online means that the value came from the point's origin, and from a device heard lately. A set
+//! clock stays set.
 
 use std::collections::BTreeMap;
 
@@ -56,7 +57,8 @@ impl Model {
         self.values.births(value.origin)[usize::from(value.serial)]
     }
 
-    /// No two events of an input share a time. The host takes those that do for a stopped clock, and may repeat them.
+    /// No two events of an input share a time. The host takes those that do for a stopped clock,
+    /// and may repeat them.
     pub fn device_time(&self, value: Value) -> u64 {
         DEVICE_EPOCH + self.born(value) + u64::from(value.serial)
     }
@@ -75,7 +77,8 @@ impl Model {
         self.values.disk_troubled = Some(self.now);
     }
 
-    /// The value in an online sample, which its point must have been bound to at some time since `from`.
+    /// The value in an online sample, which its point must have been bound to at some time since
+    /// `from`.
     pub(super) fn trace(&self, seat: usize, sample: &Sample, from: Millis) -> Value {
         let name = SEATS[seat].name;
         let value =
@@ -126,7 +129,8 @@ impl Model {
             .births(value.origin)
             .get(usize::from(value.serial) + 1)
         {
-            // An old event that has only just come is the latest that the host can know of, until its next poll.
+            // An old event that has only just come is the latest that the host can know of, until
+            // its next poll.
             let stale_from = replaced.max(self.arrival(value).unwrap_or(0));
             assert!(
                 asked < stale_from + limit,
