@@ -277,8 +277,7 @@ keys! {
         channel: Option<String> = None,
         /// Its controls get NOT_AUTHORIZED, and it can change nothing that other masters see.
         read_only: bool = false,
-        /// If false, any address is answered, and `address` is where unsolicited responses go until
-        /// one has spoken.
+        /// If false, any address is answered, and `address` is where unsolicited responses go until one has spoken.
         check_source: bool = true,
         /// The only networks that it may speak from.
         allow_from: Many<Network> = Many::default(),
@@ -352,8 +351,7 @@ keys! {
         from: Option<FromKeys> = None,
         simulate: Option<Waveform> = None,
         follows: Option<FollowsKeys> = None,
-        /// While this binary input is on, the outstation is in local control, or has device
-        /// trouble.
+        /// While this binary input is on, the outstation is in local control, or has device trouble.
         indicates: Option<Indication> = None,
         model: Many<Model> = Many(Model::ALL.into()),
         operate: Many<OperateMode> = Many(OperateMode::ALL.into()),

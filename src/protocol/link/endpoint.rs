@@ -291,6 +291,8 @@ impl Endpoint {
                 };
                 self.ask(now, function, retries);
             } else if let Some(fragment) = self.queue.pop_front() {
+                // A reload may have turned confirms off part way through it. It goes again whole.
+                self.offset = 0;
                 self.put_unconfirmed(&fragment);
             }
         }
@@ -450,6 +452,25 @@ mod tests {
         assert_eq!(sent(&mut endpoint), first);
         assert_eq!(endpoint.handle_overdue(now), Err(DropReason::LinkFailed));
         assert!(!endpoint.is_sending() && !endpoint.has_output());
+    }
+
+    #[test]
+    fn confirms_that_are_turned_off_within_a_fragment_leave_the_next_one_whole() {
+        let now = Instant::now();
+        let confirming = LinkOptions {
+            confirm: ConfirmMode::Always,
+            ..OPTIONS
+        };
+        let mut endpoint = Endpoint::new(confirming, Address(10), Address(1));
+        endpoint.send(now, &[0; 400]).unwrap();
+        endpoint.handle_frame(now, &reply(Ack)).unwrap();
+        endpoint.set_options(OPTIONS);
+        endpoint.handle_frame(now, &reply(Ack)).unwrap();
+        sent(&mut endpoint);
+
+        endpoint.set_options(confirming);
+        endpoint.send(now, b"next").unwrap();
+        assert_eq!(&sent(&mut endpoint)[0].payload[1..], b"next");
     }
 
     #[test]

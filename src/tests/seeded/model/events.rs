@@ -31,6 +31,14 @@ pub struct Events {
     inboxes: [Inbox; SEATS.len()],
 }
 
+impl Events {
+    /// Without a time, a copy that comes long after the confirm cannot be told from a new event.
+    fn is_straggler(&self, value: Value, posted: Millis, now: Millis) -> bool {
+        let is_given_up = !self.offered.contains_key(&value);
+        is_given_up && !value.origin.is_timed() && now > posted + SOURCE_TIMEOUT / 2
+    }
+}
+
 /// What one master has had, and is owed.
 #[derive(Default)]
 struct Inbox {
@@ -136,13 +144,10 @@ impl Model {
     pub fn drain_replies(&mut self, device: usize) {
         let events = &mut self.events;
         let is_own = |value: &Value, _: &mut Millis| value.origin.device == device;
-        for (value, posted) in events.in_transit.extract_if(.., is_own) {
+        let drained: Vec<_> = events.in_transit.extract_if(.., is_own).collect();
+        for (value, posted) in drained {
             events.arrived.insert(value, self.now);
-            // Without a time, a copy that comes long after the confirm cannot be told from a new
-            // event.
-            let is_straggler =
-                self.now > posted + SOURCE_TIMEOUT / 2 && !events.offered.contains_key(&value);
-            if is_straggler && !value.origin.is_timed() {
+            if events.is_straggler(value, posted, self.now) {
                 events.doubtful.insert(value);
             }
         }
@@ -231,6 +236,10 @@ impl Model {
         may_be_a_return: bool,
         was_offline: bool,
     ) -> bool {
+        let posted = self.events.in_transit.get(&value);
+        if posted.is_some_and(|&posted| self.events.is_straggler(value, posted, self.now)) {
+            return true;
+        }
         let born = self.born(value);
         let short_queues = self.layout().short_queues;
         let inbox = &mut self.events.inboxes[seat];
