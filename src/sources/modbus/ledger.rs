@@ -251,6 +251,13 @@ impl Ledger {
             self.owe(request, Debt::Possible);
         }
         self.note_life(intent, is_disputed);
+        // The first reply may be to an earlier process's fence. This one's would then follow, and
+        // if it is an exception it would fit any read.
+        if intent == Intent::Fence && !self.has_replied {
+            self.has_replied = true;
+            self.owe(request, Debt::Trailing);
+            return;
+        }
         self.may_be_behind = self.is_copy(request, reply)
             || self.may_be_behind && self.has_shape_of_previous(request);
         self.remember(request, reply);
@@ -416,5 +423,38 @@ impl Ledger {
         if self.owed.len() > MAX_REQUESTS {
             self.owed.remove(0);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(start: u16, count: u16) -> ModbusRequest {
+        ModbusRequest::Read {
+            area: Area::Holding,
+            start,
+            count,
+        }
+    }
+
+    #[test]
+    fn an_exception_behind_an_inherited_reply_is_not_at_once_taken_for_the_next_read() {
+        let mut ledger = Ledger::new([read(0, 1), read(100, 1)]);
+        let fence = read(0, 2);
+        ledger.handle_sent(&fence, Intent::Fence);
+        ledger.handle_answered(&fence, Intent::Fence, &[3, 4, 0, 0, 0, 0]);
+
+        let wanted = read(0, 1);
+        assert_eq!(ledger.detour(&wanted), None);
+        ledger.handle_sent(&wanted, Intent::Wanted);
+        assert_eq!(
+            ledger.judge(&wanted, Intent::Wanted, &[0x83, 2]),
+            Verdict::OwnIfAlone
+        );
+        assert_eq!(
+            ledger.judge(&wanted, Intent::Wanted, &[3, 2, 0, 7]),
+            Verdict::Own
+        );
     }
 }
