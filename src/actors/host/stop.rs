@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use actix::Addr;
-use futures_util::future::{join, join_all};
+use futures_util::future::join_all;
 use tokio::sync::oneshot;
 use tokio::time::timeout_at;
 
@@ -33,11 +33,9 @@ pub async fn run(host: Addr<Host>, shared: &Shared, fleet: &Fleet) {
     for channel in fleet.channels.values() {
         channel.address.do_send(ChannelInput::StopAccepting);
     }
-    join(
-        finish_controls(fleet, start + CONTROLS_BY),
-        finish_intake(fleet, start + CONTROLS_BY),
-    )
-    .await;
+    finish_controls(fleet, start + CONTROLS_BY).await;
+    // This comes second, since the lines go on taking events while the controls finish.
+    finish_intake(fleet, start + CONTROLS_BY).await;
     let lines = host.send(StopLines).await.unwrap_or_default();
     await_confirms(fleet, lines, start + CONFIRMS_BY).await;
     if let Some(store) = shared.store.get() {

@@ -227,3 +227,29 @@ fn a_disk_that_recovers_during_a_stop_repeats_no_event() {
         online([1])
     );
 }
+
+#[test]
+fn an_event_that_comes_while_a_stop_waits_for_a_pulse_is_not_repeated() {
+    let disk = Disk::new();
+    let yaml = config(
+        RELAY,
+        &format!("points: {{ {COUNTER}, binary_outputs: [{{ index: 0 }}] }}"),
+    );
+    let (mut relay, rig, mut master) = Relay::started(|| Rig::start_on(&yaml, &disk));
+    master.send(&format!("05 {}", crob(0, 1, 1, 700, 0)));
+    relay.run(&rig, 200);
+    assert_eq!(master.receive().statuses(), [Status::SUCCESS]);
+    let stopping = rig.begin_stop();
+    relay.run(&rig, 20);
+    disk.set(Condition::Failing);
+    relay.count_up();
+    relay.run(&rig, 700);
+    disk.set(Disk::PROMPT);
+    relay.run(&rig, 3000);
+    assert!(stopping.is_done() && relay.events.is_empty());
+    drop((rig, master));
+    assert_eq!(
+        take_events(&mut Rig::start_on(&yaml, &disk).master(1)),
+        online([1])
+    );
+}
