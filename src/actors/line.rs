@@ -257,7 +257,10 @@ impl<'a> LineDriver<'a> {
         while let Some(output) = self.io.pop() {
             match output {
                 LineOutput::Open(timeout) => self.open(timeout),
-                LineOutput::Close => self.wire = WirePhase::Closed,
+                LineOutput::Close => {
+                    tracing::debug!("closed the wire");
+                    self.wire = WirePhase::Closed;
+                }
                 LineOutput::Transmit(octets) => {
                     if let Err(cause) = self.write(&octets).await {
                         self.handle_wire(WireEvent::Failed(cause), &[]);

@@ -320,3 +320,27 @@ fn events_behind_a_stale_response_with_the_same_number_are_taken_once() {
     assert_eq!(values.len(), 1);
     assert!(values[0].is_event() && values[0].value.number() == 1.0);
 }
+
+#[test]
+fn a_stale_response_that_is_still_held_is_not_confirmed_once_the_true_one_has_come() {
+    let mut bench = Bench::new(1, false);
+    assert_eq!(bench.sent(), [INTEGRITY]);
+    bench.receive(&format!("E0 81 0000 {EVENT}"));
+    bench.receive(&format!("E0 81 0000 {EVENT} 0201 17 01 06 81"));
+    bench.reports();
+    assert_eq!(bench.sent(), [INTEGRITY]);
+}
+
+#[test]
+fn an_overflow_that_follows_another_unseen_brings_an_integrity_poll_too() {
+    let mut bench = Bench::new(1, false);
+    assert_eq!(bench.sent(), [INTEGRITY]);
+    bench.receive(&format!("E0 81 0008 {EVENT} 0102 00 05 05 81"));
+    bench.reports();
+    assert_eq!(bench.sent(), ["00"]);
+    bench.wait(1000);
+    assert_eq!(bench.sent(), [POLL]);
+    bench.receive("E1 81 0008 0201 17 01 06 81");
+    bench.reports();
+    assert_eq!(bench.sent(), ["00", INTEGRITY]);
+}

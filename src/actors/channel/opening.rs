@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
+use tracing::Instrument;
 
 use super::connection::{self, ConnectionSetup};
 use super::socket::Listening;
@@ -71,7 +72,7 @@ impl Channel {
         }
         let channel = self.address.clone();
         let max_stall = self.max_stall();
-        OwnedTask::spawn(async move {
+        let dialling = async move {
             tokio::time::sleep(pause).await;
             let dialer = Dialer {
                 dial: &dial,
@@ -79,7 +80,9 @@ impl Channel {
             };
             let opened = dialer.open_with_max_stall(max_stall).await;
             channel.do_send(ChannelInput::Opened(opened));
-        })
+        };
+        let span = tracing::debug_span!(parent: None, "channel", channel = &*self.plan.name);
+        OwnedTask::spawn(dialling.instrument(span))
     }
 
     /// Does nothing on a channel that listens.

@@ -19,6 +19,7 @@ use crate::store::{Durability, Store};
 
 /// By when, from the start of the stop, each step is over.
 const CONTROLS_BY: Duration = Duration::from_millis(3000);
+const INTAKE_BY: Duration = Duration::from_millis(3250);
 const CONFIRMS_BY: Duration = Duration::from_millis(3600);
 const SETTLED_BY: Duration = Duration::from_millis(3950);
 const STORED_BY: Duration = Duration::from_millis(4700);
@@ -35,7 +36,7 @@ pub async fn run(host: Addr<Host>, shared: &Shared, fleet: &Fleet) {
     }
     finish_controls(fleet, start + CONTROLS_BY).await;
     // This comes second, since the lines go on taking events while the controls finish.
-    finish_intake(fleet, start + CONTROLS_BY).await;
+    finish_intake(fleet, start + INTAKE_BY).await;
     let lines = host.send(StopLines).await.unwrap_or_default();
     await_confirms(fleet, lines, start + CONFIRMS_BY).await;
     if let Some(store) = shared.store.get() {

@@ -158,6 +158,13 @@ impl Association {
 
     pub fn handle_deselect(&mut self, owner: u64) {
         self.selected.take_if(|(select, _)| select.owner == owner);
+        // A select that the device has yet to answer must not hold back the polls either.
+        if let Some(exchange) = &mut self.exchange
+            && let Asked::Order(order) = &mut exchange.asked
+            && order.owner == owner
+        {
+            order.hold = Duration::ZERO;
+        }
     }
 
     pub fn handle_timeout(&mut self, now: Now) {
@@ -311,6 +318,7 @@ impl Association {
                 ..AppControl::single(of.sequence)
             };
             self.transmit(now, &[control.octet(), Function::CONFIRM.0]);
+            self.intake.note_confirm(of);
         }
     }
 
@@ -334,7 +342,7 @@ impl Association {
             Some(Asked::Reselect(waiting)) => self.refuse(&waiting.order, Status::DOWNSTREAM_FAIL),
             Some(Asked::Task(_)) | None => {}
         }
-        self.intake.forget_last_unsolicited();
+        self.intake.forget_last_fragments();
         self.agenda = Agenda::new(self.options, now.mono);
         self.selected = None;
         self.standing = Standing {

@@ -25,6 +25,13 @@ pub(super) struct Held {
     since: Instant,
 }
 
+/// The latest solicited fragment, if it asked for a confirm.
+struct LastResponse {
+    sequence: Sequence,
+    objects: Vec<u8>,
+    is_confirmed: bool,
+}
+
 /// The state of the flow of events from one device.
 #[derive(Default)]
 pub(super) struct Intake {
@@ -35,8 +42,7 @@ pub(super) struct Intake {
     unsolicited: Option<(Held, Vec<u8>)>,
     /// The unsolicited response that was last confirmed, to know its repeats by.
     last_unsolicited: Vec<u8>,
-    /// The sequence number and objects of the latest solicited fragment, if it asked for a confirm.
-    last_response: Option<(Sequence, Vec<u8>)>,
+    last_response: Option<LastResponse>,
     /// The owner can keep no events now.
     is_refusing: bool,
     /// Since when events have been on offer that the owner has not had safe.
@@ -55,15 +61,26 @@ impl Intake {
         self.unsolicited = None;
     }
 
-    pub fn forget_last_unsolicited(&mut self) {
+    pub fn forget_last_fragments(&mut self) {
         self.last_unsolicited.clear();
+        self.last_response = None;
     }
 
     pub fn note_response(&mut self, response: &Fragment<'_>) {
         let AppControl {
             confirm, sequence, ..
         } = response.control;
-        self.last_response = confirm.then(|| (sequence, response.objects.to_vec()));
+        self.last_response = confirm.then(|| LastResponse {
+            sequence,
+            objects: response.objects.to_vec(),
+            is_confirmed: false,
+        });
+    }
+
+    pub fn note_confirm(&mut self, of: AppControl) {
+        if let Some(last) = &mut self.last_response {
+            last.is_confirmed |= !of.unsolicited && of.sequence == last.sequence;
+        }
     }
 
     pub fn handle_restart(&mut self) {
@@ -134,7 +151,7 @@ impl Association {
             ..
         }) = self.exchange.take_if(is_holding)
         {
-            tracing::debug!("a control goes ahead of a confirm that waits for the disk");
+            tracing::debug!("gave up a confirm that waits for the disk");
             self.agenda.again(task, now.mono);
         }
     }
@@ -226,17 +243,24 @@ impl Association {
     /// response. The true one follows it, and the device applies our confirm to that. So its events
     /// must not be dropped with it.
     pub(super) fn rescue_events(&mut self, now: Now, unexpected: &Fragment<'_>) {
-        let Some((sequence, objects)) = &self.intake.last_response else {
+        let Some(last) = &mut self.intake.last_response else {
             return;
         };
-        if *sequence != unexpected.control.sequence || objects == unexpected.objects {
+        if last.sequence != unexpected.control.sequence || last.objects == unexpected.objects {
+            return;
+        }
+        last.objects = unexpected.objects.to_vec();
+        // The values that were taken are the stale response's.
+        self.agenda.again(Task::Integrity, now.mono);
+        if !last.is_confirmed {
+            // With no confirm, the device keeps its events for the next poll.
+            self.abandon_hold(now);
             return;
         }
         let Ok(mut events) = measurements(unexpected) else {
             return;
         };
         events.retain(Measurement::is_event);
-        self.intake.note_response(unexpected);
         // The confirm clears the device's overflow bit too.
         self.handle_iin(now, unexpected.iin, false);
         let already_confirmed = Fragment {
@@ -251,7 +275,7 @@ impl Association {
 
     /// Reports a fragment's values, without the events that have been reported before.
     fn offer(&mut self, now: Now, response: &Fragment<'_>, mut values: Vec<Measurement>) -> Offer {
-        self.watch_overflow(response.iin, values.iter().any(Measurement::is_event));
+        self.watch_overflow(now, response.iin, &values);
         let control = response.control;
         let mut report = FragmentValues {
             values: Vec::new(),
@@ -293,12 +317,16 @@ impl Association {
 
     /// Reports an overflow that has followed another with no response between to show the bit
     /// clear.
-    fn watch_overflow(&mut self, iin: Iin, has_events: bool) {
+    fn watch_overflow(&mut self, now: Now, iin: Iin, values: &[Measurement]) {
         let relief = self.standing.relief;
         if !iin.intersects(Iin::OVERFLOW) || matches!(relief, Relief::None | Relief::Stuck) {
             return;
         }
-        if has_events {
+        if values.iter().any(Measurement::is_event) {
+            // A point whose event was lost is out of date until its static value is read.
+            if values.iter().all(Measurement::is_event) {
+                self.agenda.again(Task::Integrity, now.mono);
+            }
             self.standing.relief = Relief::None;
             self.reports.push_back(Report::Overflowed {
                 is_new: relief == Relief::Drained,

@@ -129,6 +129,7 @@ impl ControlDesk {
         control: Control,
     ) -> Progress {
         if !surroundings.has_program() {
+            tracing::debug!("refused a control, since no program is there to approve it");
             return Progress::Decided(Status::DOWNSTREAM_FAIL);
         }
         let id = surroundings.new_id();

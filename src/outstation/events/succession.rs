@@ -165,6 +165,11 @@ impl EventBuffer {
         }
         for (position, mut master) in masters.into_iter().enumerate() {
             if !found.iter().any(|ancestors| ancestors.contains(&position)) {
+                if let Some(namesake) = self.absent.iter().find(|other| other.key == master.key) {
+                    let mut own = namesake.events.clone();
+                    own.sort_by_key(|(_, event)| event.serial);
+                    master.events.retain(|inherited| !contains(&own, inherited));
+                }
                 master.events.sort_by_key(|(_, event)| event.serial);
                 self.renumber(&mut master.events);
                 displaced.set_aside += self.set_aside(now, master);

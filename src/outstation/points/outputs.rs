@@ -76,23 +76,40 @@ impl Database {
     /// Who decides a control, or why the host refuses it. Changes nothing.
     pub fn check_control(&self, function: Function, control: &Control) -> Result<Decider, Status> {
         let id = control.output();
-        let (position, point) = self.table.find(id).ok_or(Status::NOT_SUPPORTED)?;
-        let spec = point.spec.output.as_ref().ok_or(Status::NOT_SUPPORTED)?;
-        if !takes_command(spec, control.command) || !spec.modes.contains(&mode_of(function)) {
-            return Err(Status::NOT_SUPPORTED);
+        let refuse = |status, reason: &str| {
+            tracing::debug!(output = %id, reason, "refused a control");
+            status
+        };
+        let missing = || refuse(Status::NOT_SUPPORTED, "there is no such output");
+        let (position, point) = self.table.find(id).ok_or_else(missing)?;
+        let spec = point.spec.output.as_ref().ok_or_else(missing)?;
+        check_command(spec, control.command)
+            .map_err(|reason| refuse(Status::NOT_SUPPORTED, reason))?;
+        if !spec.modes.contains(&mode_of(function)) {
+            return Err(refuse(
+                Status::NOT_SUPPORTED,
+                "its `operate` does not allow this function",
+            ));
         }
         // Local control, of the outstation or of this one output, shuts masters out.
         let flags = self.values.column(id.kind)[position].flags;
         if self.is_local() || flags.contains(Flags::LOCAL_FORCED) {
-            return Err(Status::LOCAL);
+            return Err(refuse(
+                Status::LOCAL,
+                "local control is on, or the output is forced",
+            ));
         }
         if spec.action == Some(OutputAction::ResetCounters) {
-            self.check_reset()?;
+            self.check_reset()
+                .map_err(|status| refuse(status, "a counter is sourced or forced"))?;
         }
         if let Command::Analog(_, value) = control.command {
             let unscaled = value / point.scale;
             if !(spec.min..=spec.max).contains(&unscaled) {
-                return Err(Status::OUT_OF_RANGE);
+                return Err(refuse(
+                    Status::OUT_OF_RANGE,
+                    "the value is beyond its `min` or `max`",
+                ));
             }
         }
         Ok(spec.decider)
@@ -216,14 +233,19 @@ fn mode_of(function: Function) -> OperateMode {
 }
 
 /// A binary command must be of one of the output's models, and match its pattern.
-fn takes_command(spec: &OutputSpec, command: Command) -> bool {
+/// The error is the reason, for the log.
+fn check_command(spec: &OutputSpec, command: Command) -> Result<(), &'static str> {
     let Command::Binary(crob) = command else {
-        return true;
+        return Ok(());
     };
-    let Some(operation) = crob.operation() else {
-        return false;
-    };
+    let operation = crob.operation().ok_or("the control code is not defined")?;
     // A cancel belongs to no model, and suits them all.
     let is_in_model = Model::of(operation).is_none_or(|model| spec.models.contains(&model));
-    is_in_model && spec.pattern.matches(crob)
+    if !is_in_model {
+        return Err("its `model` does not have this control code");
+    }
+    if !spec.pattern.matches(crob) {
+        return Err("the command does not match its `accept`");
+    }
+    Ok(())
 }

@@ -257,6 +257,16 @@ impl Client {
                 unanswered(ledger, &call, Fault::BadReply)
             }
         };
+        match &ending {
+            Ending::Reply(reply) => {
+                let exception = reply.get(1).filter(|_| call.request.is_refused_by(reply));
+                tracing::debug!(unit = call.unit, exception, "reply");
+            }
+            Ending::Failed(fault) => tracing::debug!(unit = call.unit, %fault, "no reply"),
+            Ending::TryAgain => {
+                tracing::debug!(unit = call.unit, "the request ended with no result")
+            }
+        }
         Some((call, ending))
     }
 
@@ -330,6 +340,13 @@ impl Client {
                     outstanding.hear(ledger, adu.pdu);
                 }
                 (_, ledger) => {
+                    // A unit answers in order, so a reply with another behind it is an older one.
+                    if let Some(outstanding) = &mut self.outstanding
+                        && outstanding.call.unit == adu.unit
+                        && matches!(outstanding.heard, Heard::Candidate(_))
+                    {
+                        outstanding.heard = Heard::Doubtful;
+                    }
                     tracing::debug!(unit = adu.unit, "passed over a reply to another request");
                     self.bad_replies += 1;
                     if let Some(ledger) = ledger {

@@ -105,6 +105,8 @@ pub struct Ledger {
     /// The latest reply was the same as the one before it, and was taken because its registers had
     /// that value before. If it was a copy after all, the true one comes next.
     may_be_behind: bool,
+    /// The fence that got the first reply, until the next request has ended.
+    first_fence: Option<ModbusRequest>,
     /// The unit has been heard to send a reply twice.
     doubles: bool,
     fences: Fences,
@@ -224,6 +226,11 @@ impl Ledger {
     }
 
     pub fn handle_answered(&mut self, request: &ModbusRequest, intent: Intent, reply: &[u8]) {
+        // Data, or an exception and then a whole timeout, has shown that nothing was behind it.
+        if let Some(fence) = self.first_fence.take() {
+            self.owed
+                .retain(|owed| owed.request != fence || owed.debt != Debt::Trailing);
+        }
         // The reply is to the first request that it could be to, or to a later one. It says nothing
         // of those.
         let own = self.owed.iter().filter(|owed| owed.request == *request);
@@ -256,6 +263,7 @@ impl Ledger {
         if intent == Intent::Fence && !self.has_replied {
             self.has_replied = true;
             self.owe(request, Debt::Trailing);
+            self.first_fence = Some(request.clone());
             return;
         }
         self.may_be_behind = self.is_copy(request, reply)
@@ -312,6 +320,9 @@ impl Ledger {
             .iter()
             .any(|owed| owed.debt != Debt::Possible && owed.request.admits(reply));
         self.doubles |= !is_explained;
+        // If it is no copy, the reply that was taken before it may have been an older one too.
+        let is_copy = self.previous.as_ref().is_some_and(|(_, its)| its == reply);
+        self.may_be_behind |= !is_explained && !is_copy;
     }
 
     fn note_life(&mut self, intent: Intent, is_disputed: bool) {
@@ -454,6 +465,20 @@ mod tests {
         );
         assert_eq!(
             ledger.judge(&wanted, Intent::Wanted, &[3, 2, 0, 7]),
+            Verdict::Own
+        );
+    }
+
+    #[test]
+    fn a_unit_that_only_refuses_is_waited_for_once() {
+        let mut ledger = Ledger::new([read(0, 1), read(100, 1)]);
+        let refusal = [0x83, 0x0B];
+        for (request, intent) in [(read(0, 2), Intent::Fence), (read(0, 1), Intent::Wanted)] {
+            ledger.handle_sent(&request, intent);
+            ledger.handle_answered(&request, intent, &refusal);
+        }
+        assert_eq!(
+            ledger.judge(&read(0, 1), Intent::Wanted, &refusal),
             Verdict::Own
         );
     }

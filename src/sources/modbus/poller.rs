@@ -442,8 +442,14 @@ impl Poller for ModbusPoller {
         let mut rest = VecDeque::new();
         for (control, binding) in order.controls.iter().zip(&bindings) {
             rest.push_back(match unit::write(control, binding) {
-                Err(status) => Err(status),
-                Ok(_) if unit.feed.is_down() => Err(Status::DOWNSTREAM_FAIL),
+                Err(status) => {
+                    tracing::debug!(%status, "refused a control that no Modbus write can carry");
+                    Err(status)
+                }
+                Ok(_) if unit.feed.is_down() => {
+                    tracing::debug!("refused a control, since its device is down");
+                    Err(Status::DOWNSTREAM_FAIL)
+                }
                 // Modbus has no select, so one succeeds if the operate could be sent.
                 Ok(Some(request)) if order.function != Function::SELECT => Ok(request),
                 Ok(_) => Err(Status::SUCCESS),

@@ -219,6 +219,7 @@ impl Dnp3Device {
             .expect("a control that is not the one g41v2 that the master sent");
         match (request[1], selection) {
             (SELECT, _) => {
+                scene.model.hold_polls(self.id);
                 self.selection = Selection::Armed {
                     sequence: next_sequence(sequence),
                     objects: objects.into(),
@@ -290,6 +291,10 @@ impl Device for Dnp3Device {
     }
 
     fn miss_request(&mut self, scene: &mut Scene, request: &[u8]) {
+        // Once the host has lost touch, a restart bit that is still set may tell of another restart.
+        if self.restarted {
+            scene.model.reboot_device(self.id);
+        }
         match request[1] {
             CONFIRM => scene.model.lose_hosts_confirm(self.id),
             OPERATE | DIRECT_OPERATE => scene

@@ -275,7 +275,7 @@ impl<S: Clone + Eq + Hash> Switchboard<S> {
         } else if self.table.presumed(peer).is_some() {
             "it had no connection, and this silent peer can only be its master"
         } else {
-            tracing::debug!(%peer, "a silent peer adopts nothing: which master it is is not known");
+            tracing::debug!(%peer, "a silent peer adopts nothing, since it could be any of several masters");
             return;
         };
         let mut orphans = Vec::new();

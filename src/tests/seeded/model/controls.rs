@@ -9,7 +9,7 @@ const BLOCKED_BY_OTHER_MASTER: u8 = 17;
 /// How long after a fault the host may still take a device to be down.
 const RECOVERY: Millis = 5000;
 /// The host's default.
-const SELECT_TIMEOUT: Millis = 5000;
+pub(super) const SELECT_TIMEOUT: Millis = 5000;
 /// How long one control may keep a line from another.
 const CROWDING: Millis = 3000;
 

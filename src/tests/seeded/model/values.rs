@@ -20,6 +20,8 @@ pub struct Values {
     births: Vec<Vec<Vec<Millis>>>,
     heard: [Millis; DEVICES.len()],
     disk_troubled: Option<Millis>,
+    /// When each DNP3 device last had a select.
+    selected: [Option<Millis>; DEVICES.len()],
     /// For each seat and point, the latest static value and when it was asked for.
     shown: BTreeMap<(usize, usize), (Millis, Sample)>,
     /// For each seat, when it set its clock.
@@ -34,6 +36,7 @@ impl Values {
             births: vec![vec![vec![0]; INPUTS.into()]; DEVICES.len()],
             heard: Default::default(),
             disk_troubled: None,
+            selected: Default::default(),
             shown: BTreeMap::new(),
             clocks: Default::default(),
             clocks_forgotten: Default::default(),
@@ -67,6 +70,11 @@ impl Model {
     pub fn change(&mut self, origin: Origin) -> Value {
         self.values.births[origin.device][usize::from(origin.slot)].push(self.now);
         self.current(origin)
+    }
+
+    /// No poll may come between a select and its operate.
+    pub fn hold_polls(&mut self, device: usize) {
+        self.values.selected[device] = Some(self.now);
     }
 
     pub fn hear_from(&mut self, device: usize) {
@@ -120,8 +128,10 @@ impl Model {
             STALE_AFTER
         };
         let heard = self.values.heard[device];
+        let is_awaiting_operate = self.values.selected[device]
+            .is_some_and(|at| heard <= at && asked < at + super::controls::SELECT_TIMEOUT + limit);
         assert!(
-            asked < heard + limit,
+            asked < heard + limit || is_awaiting_operate,
             "{name} got {sample:?} online, from a device last heard at {heard}"
         );
         if let Some(&replaced) = self
