@@ -152,6 +152,8 @@ impl Association {
         }) = self.exchange.take_if(is_holding)
         {
             tracing::debug!("gave up a confirm that waits for the disk");
+            // It has just answered, so a stop must wait for it to be confirmed.
+            self.standing.is_down = false;
             self.agenda.again(task, now.mono);
         }
     }

@@ -110,6 +110,8 @@ pub struct Ledger {
     /// The unit has been heard to send a reply twice.
     doubles: bool,
     fences: Fences,
+    /// The latest fence whose silence was taken to mean that the unit ignores them.
+    excused_fence: Option<ModbusRequest>,
     /// Fences in a row that have got no answer, with no repeat between them.
     ignored_fences: u8,
     signs_of_life: u8,
@@ -292,6 +294,7 @@ impl Ledger {
         let was_precaution = self.fences != Fences::Answered && self.is_precaution(fence);
         if was_precaution {
             self.fences = Fences::Ignored;
+            self.excused_fence = Some(fence.clone());
         }
         let outcome = if was_precaution || self.signs_of_life >= SIGNS_OF_LIFE {
             self.clear();
@@ -315,6 +318,13 @@ impl Ledger {
     pub fn handle_stray(&mut self, reply: &[u8]) {
         self.has_replied = true;
         self.signs_of_life = 0;
+        // Then the unit was only slow, and its silence at a fence must never again be excused.
+        let is_answered =
+            |fence: &ModbusRequest| fence.admits(reply) && !fence.is_refused_by(reply);
+        if self.excused_fence.as_ref().is_some_and(is_answered) {
+            self.excused_fence = None;
+            self.fences = Fences::Answered;
+        }
         let is_explained = self
             .owed
             .iter()
@@ -480,6 +490,20 @@ mod tests {
         assert_eq!(
             ledger.judge(&read(0, 1), Intent::Wanted, &refusal),
             Verdict::Own
+        );
+    }
+
+    #[test]
+    fn a_unit_that_answers_a_fence_late_is_not_taken_to_ignore_them() {
+        let mut ledger = Ledger::new([read(0, 1), read(100, 1)]);
+        let fence = read(0, 2);
+        ledger.handle_sent(&fence, Intent::Fence);
+        assert_eq!(ledger.handle_unanswered_fence(&fence), FenceOutcome::Clear);
+        ledger.handle_stray(&[3, 4, 0, 0, 0, 0]);
+        ledger.handle_sent(&fence, Intent::Fence);
+        assert_eq!(
+            ledger.handle_unanswered_fence(&fence),
+            FenceOutcome::Blocked
         );
     }
 }
