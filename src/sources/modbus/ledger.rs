@@ -100,7 +100,7 @@ pub struct Ledger {
     replies: HashMap<ModbusRequest, Vec<u8>>,
     /// The latest request that was answered, and its reply.
     previous: Option<(ModbusRequest, Vec<u8>)>,
-    /// Any reply has come since the process started.
+    /// A request has had a reply that fits it, since the process started.
     has_replied: bool,
     /// The latest reply was the same as the one before it, and was taken because its registers had
     /// that value before. If it was a copy after all, the true one comes next.
@@ -316,7 +316,7 @@ impl Ledger {
 
     /// The unit has sent a reply that was not awaited.
     pub fn handle_stray(&mut self, reply: &[u8]) {
-        self.has_replied = true;
+        // It does not count as the first reply: an earlier process may have left several.
         self.signs_of_life = 0;
         // Then the unit was only slow, and its silence at a fence must never again be excused.
         let is_answered =
