@@ -228,10 +228,12 @@ impl Ledger {
     }
 
     pub fn handle_answered(&mut self, request: &ModbusRequest, intent: Intent, reply: &[u8]) {
-        // Data, or an exception and then a whole timeout, has shown that nothing was behind it.
+        // Only the request after the first fence waits out an exception that may be the fence's.
+        let mut may_be_the_fences = false;
         if let Some(fence) = self.first_fence.take() {
             self.owed
                 .retain(|owed| owed.request != fence || owed.debt != Debt::Trailing);
+            may_be_the_fences = fence.is_refused_by(reply);
         }
         // The reply is to the first request that it could be to, or to a later one. It says nothing
         // of those.
@@ -257,6 +259,9 @@ impl Ledger {
         // reply is still to come.
         if intent == Intent::Wanted && self.is_copy(request, reply) && self.is_news(request, reply)
         {
+            self.owe(request, Debt::Possible);
+        }
+        if may_be_the_fences {
             self.owe(request, Debt::Possible);
         }
         self.note_life(intent, is_disputed);
@@ -491,6 +496,8 @@ mod tests {
             ledger.judge(&read(0, 1), Intent::Wanted, &refusal),
             Verdict::Own
         );
+        // The refusal may have been the fence's, with the read's own reply still to come.
+        assert_eq!(ledger.detour(&read(100, 1)), Some(Detour::Fence));
     }
 
     #[test]
