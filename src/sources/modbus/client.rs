@@ -368,6 +368,12 @@ impl Outstanding {
     /// Takes an RTU reply that fits the request.
     fn hear(&mut self, ledger: &mut Ledger, reply: Vec<u8>) {
         let verdict = ledger.judge(&self.call.request, self.call.intent, &reply);
+        // Data behind an exception shows that the exception was another request's.
+        if let Heard::Fallback(exception) = &self.heard
+            && !self.call.request.is_refused_by(&reply)
+        {
+            ledger.handle_passed_over(exception);
+        }
         match (&self.heard, verdict) {
             (_, Verdict::Anothers) => ledger.handle_anothers(),
             (Heard::Doubtful, _) => ledger.handle_stray(&reply),

@@ -323,13 +323,7 @@ impl Ledger {
     pub fn handle_stray(&mut self, reply: &[u8]) {
         // It does not count as the first reply: an earlier process may have left several.
         self.signs_of_life = 0;
-        // Then the unit was only slow, and its silence at a fence must never again be excused.
-        let is_answered =
-            |fence: &ModbusRequest| fence.admits(reply) && !fence.is_refused_by(reply);
-        if self.excused_fence.as_ref().is_some_and(is_answered) {
-            self.excused_fence = None;
-            self.fences = Fences::Answered;
-        }
+        self.handle_passed_over(reply);
         let is_explained = self
             .owed
             .iter()
@@ -338,6 +332,19 @@ impl Ledger {
         // If it is no copy, the reply that was taken before it may have been an older one too.
         let is_copy = self.previous.as_ref().is_some_and(|(_, its)| its == reply);
         self.may_be_behind |= !is_explained && !is_copy;
+    }
+
+    /// A reply has turned out not to be the outstanding request's. If it can only be the excused
+    /// fence's, the unit was merely slow, and its silence at a fence must not be excused again.
+    pub fn handle_passed_over(&mut self, reply: &[u8]) {
+        let Some(fence) = &self.excused_fence else {
+            return;
+        };
+        let may_be_anothers = fence.is_refused_by(reply) && !self.is_precaution(fence);
+        if fence.admits(reply) && !may_be_anothers {
+            self.excused_fence = None;
+            self.fences = Fences::Answered;
+        }
     }
 
     fn note_life(&mut self, intent: Intent, is_disputed: bool) {
@@ -507,6 +514,20 @@ mod tests {
         ledger.handle_sent(&fence, Intent::Fence);
         assert_eq!(ledger.handle_unanswered_fence(&fence), FenceOutcome::Clear);
         ledger.handle_stray(&[3, 4, 0, 0, 0, 0]);
+        ledger.handle_sent(&fence, Intent::Fence);
+        assert_eq!(
+            ledger.handle_unanswered_fence(&fence),
+            FenceOutcome::Blocked
+        );
+    }
+
+    #[test]
+    fn nor_is_one_that_refuses_a_fence_late() {
+        let mut ledger = Ledger::new([read(0, 1), read(100, 1)]);
+        let fence = read(0, 2);
+        ledger.handle_sent(&fence, Intent::Fence);
+        assert_eq!(ledger.handle_unanswered_fence(&fence), FenceOutcome::Clear);
+        ledger.handle_passed_over(&[0x83, 2]);
         ledger.handle_sent(&fence, Intent::Fence);
         assert_eq!(
             ledger.handle_unanswered_fence(&fence),
