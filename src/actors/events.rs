@@ -193,13 +193,7 @@ impl Events {
             OnDisk::Outdated { former_name }
         };
         // Its devices were polled while it was away, and gave up their events to others.
-        let has_events = self
-            .outstation
-            .mapping
-            .sources
-            .iter()
-            .any(|source| source.device.has_events());
-        if saved.absent_since.is_some() && has_events {
+        if saved.absent_since.is_some() && self.outstation.mapping.has_events() {
             self.buffer.handle_upstream_loss();
         }
         self.after_succession(restoration.displaced);

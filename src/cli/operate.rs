@@ -135,6 +135,7 @@ pub(super) async fn run(args: &OperateArgs) -> CliResult {
     let control = Control {
         index: args.index,
         command: args.command()?,
+        has_short_index: false,
     };
     let mut link = args
         .remote

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::scalars::{Indices, Later, Many, MasterAddress, Network};
+use super::scalars::{ControlCode, Indices, Later, Many, MasterAddress, Network, Sentinel};
 use super::sources::AnySourceKeys;
 use crate::modbus::{ByteOrder, Format};
 use crate::outstation::settings::{
@@ -19,6 +19,7 @@ use crate::protocol::app::{Function, Variation};
 use crate::protocol::link::Address;
 use crate::protocol::point::{Classes, Kind};
 use crate::sources::simulation::Waveform;
+use crate::sources::{DeviceIndication, FreezeScope, Procedure};
 use crate::units::{Span, Timeout, Within};
 use crate::wires::Parity;
 use crate::wires::modem::Script;
@@ -201,6 +202,18 @@ keys_with_wire! {
     SourceKeys {
         poll: Timeout = Span::secs(1),
         timeout: Timeout = Span::secs(2),
+        /// Further tries of a read before the source is down. A control is never sent again.
+        retries: Within<0, 100> = Within(2),
+        /// From opening the line to the first request.
+        connect_delay: Span = Span::secs(0),
+        /// From a reply to the next request.
+        request_delay: Span = Span::secs(0),
+        /// The serial adapter returns what was sent.
+        echo: bool = false,
+        /// The address is the host's own, and the device dials in to it.
+        listen: bool = false,
+        /// The only networks that a device may dial in from.
+        allow_from: Many<Network> = Many::default(),
     }
 }
 
@@ -378,7 +391,7 @@ keys! {
 keys! {
     /// The fields that a binary command must have.
     AcceptKeys {
-        code: Option<u8> = None,
+        code: Many<ControlCode> = Many::default(),
         count: Option<u8> = None,
         on_time: Option<Span> = None,
         off_time: Option<Span> = None,
@@ -418,5 +431,52 @@ keys! {
         column: Option<String> = None,
         /// On while the source is answering.
         health: bool = false,
+        /// On while a DNP3 source shows this indication.
+        indication: Option<DeviceIndication> = None,
+        /// Swaps on and off.
+        invert: bool = false,
+        /// What the device sends when it has no value, before `multiplier` and `offset`.
+        invalid: Many<Sentinel> = Many::default(),
+        /// The period at which a Modbus address is read; by default the source's.
+        poll: Option<Timeout> = None,
+        /// The two binaries that make a double-bit input.
+        open: Option<PlaceKeys> = None,
+        closed: Option<PlaceKeys> = None,
+        /// Where the value comes from while it is not online here.
+        backup: Option<Box<FromKeys>> = None,
+        /// How a DNP3 device is operated; by default as the master did.
+        operate: Option<Procedure> = None,
+        /// What is sent for a trip or latch off, and for a close or latch on.
+        trip: Option<RedirectKeys> = None,
+        close: Option<RedirectKeys> = None,
+        /// A Modbus output takes a pulse, as two writes.
+        pulse: bool = false,
+        /// A master's freeze is passed to the DNP3 device, for the counters that it named or for all.
+        freeze: Option<FreezeScope> = None,
+    }
+}
+
+keys! {
+    PlaceKeys {
+        index: Option<u16> = None,
+        coil: Option<u16> = None,
+        discrete: Option<u16> = None,
+        holding: Option<u16> = None,
+        input: Option<u16> = None,
+        bit: Option<Within<0, 63>> = None,
+    }
+}
+
+keys! {
+    RedirectKeys {
+        index: Option<u16> = None,
+        coil: Option<u16> = None,
+        holding: Option<u16> = None,
+        bit: Option<Within<0, 63>> = None,
+        code: Option<ControlCode> = None,
+        on_time: Option<Span> = None,
+        off_time: Option<Span> = None,
+        /// What a holding register is set to, in place of 1.
+        value: Option<f64> = None,
     }
 }

@@ -9,6 +9,7 @@ pub mod csv;
 mod document;
 mod files;
 mod fleet;
+mod from;
 mod http;
 mod keys;
 mod masters;

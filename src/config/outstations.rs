@@ -144,6 +144,7 @@ impl<'a> OutstationReader<'a, '_> {
             return None;
         }
         check_fit(&at, &settings, table);
+        warn_of_floods(&at, &settings, &draft);
         let switches_to_modbus = table
             .column(Kind::BinaryOutput)
             .iter()
@@ -315,6 +316,38 @@ fn check_fit(at: &At<'_>, settings: &Settings, table: &PointTable) {
             .key("terminals")
             .key("keep")
             .error("a terminal is a stream, and needs every event; use `all`");
+    }
+}
+
+/// A source that is lost and comes back makes two events for each of its points, which must not
+/// push the real ones out.
+fn warn_of_floods(at: &At<'_>, settings: &Settings, draft: &Draft<'_>) {
+    let mut counts: BTreeMap<(usize, Kind), usize> = BTreeMap::new();
+    for bindings in draft
+        .set
+        .bindings
+        .chunk_by(|one, other| one.point == other.point)
+    {
+        let first = &bindings[0];
+        let point = draft.set.table.find(first.point);
+        if point.is_some_and(|(_, point)| !point.spec.classes.is_empty()) {
+            *counts.entry((first.source, first.point.kind)).or_default() += 1;
+        }
+    }
+    for ((source, kind), points) in counts {
+        let buffer = settings.events.of(kind);
+        let events = match buffer.keep {
+            Keep::All => 2 * points,
+            Keep::Last => points,
+        };
+        if events > buffer.capacity.0 {
+            let source = &draft.sources[source].template;
+            at.key("events").key(&format!("{kind}s")).warn(format!(
+                "one loss and return of source {source:?} makes {events} events, which would \
+                 overflow this buffer of {}; raise its `capacity` well above that",
+                buffer.capacity.0
+            ));
+        }
     }
 }
 

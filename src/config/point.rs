@@ -9,10 +9,10 @@ use super::scalars::{Many, boolean};
 use super::value::{parse_hex, parse_value};
 use crate::modbus::Format;
 use crate::outstation::table::{
-    CrobPattern, Decider, Follower, OperateMode, OutputAction, OutputSpec, Point, PointSpec,
+    CrobPattern, Decider, Follower, Model, OperateMode, OutputAction, OutputSpec, Point, PointSpec,
     keys_for_all_digits,
 };
-use crate::protocol::app::{Encoding, Role, TimeField, Variation};
+use crate::protocol::app::{Crob, Encoding, Role, TimeField, Variation};
 use crate::protocol::point::{Classes, Kind, PointId, Value};
 use crate::sources::simulation::Waveform;
 
@@ -134,7 +134,12 @@ impl PointEntry<'_> {
         }
         let at = self.at.key("frozen");
         let kind = Kind::FrozenCounter;
+        let passes_freezes = self.at.key("from").has("freeze");
         let keys = match at.node.text().and_then(boolean) {
+            Some(false) if passes_freezes => {
+                at.error("`freeze` needs a frozen value; remove one of them");
+                return None;
+            }
             Some(false) => return None,
             Some(true) => FrozenKeys::default(),
             None if at.exists() => at.read()?,
@@ -150,7 +155,7 @@ impl PointEntry<'_> {
             classes,
             event,
             deadband: 0.0,
-            sourced: false,
+            sourced: passes_freezes,
             ..(*counter.spec).clone()
         };
         Some(Point {
@@ -313,7 +318,7 @@ impl PointEntry<'_> {
             models: keys.model.0.clone(),
             modes: keys.operate.0.clone(),
             pattern: CrobPattern {
-                code: keys.accept.code,
+                codes: self.accepted_codes(),
                 count: keys.accept.count,
                 on_ms: keys.accept.on_time.map(|span| millis(*span)),
                 off_ms: keys.accept.off_time.map(|span| millis(*span)),
@@ -329,6 +334,21 @@ impl PointEntry<'_> {
             command_classes,
             command_event,
         })
+    }
+
+    fn accepted_codes(&self) -> Vec<u8> {
+        let codes: Vec<_> = self.keys.accept.code.0.iter().map(|code| code.0).collect();
+        for &code in &codes {
+            let model = Crob::once(code).meaning().map(Model::of);
+            let cause = match model {
+                None => "means nothing",
+                Some(Some(model)) if !self.keys.model.0.contains(&model) => "is not in `model`",
+                Some(_) => continue,
+            };
+            let message = format!("the code 0x{code:02X} {cause}, so it is refused all the same");
+            self.at.key("accept").key("code").warn(message);
+        }
+        codes
     }
 
     fn check_waveform(&self) {

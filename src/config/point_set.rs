@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use super::document::{At, Node};
 use super::fleet::{Member, Registry, check_name};
+use super::from::Tie;
 use super::keys::{FromKeys, Indication, PointKeys, PointsKeys, TerminalKeys};
 use super::plan::PointSet;
 use super::point::PointEntry;
 use super::scalars::Indices;
-use super::sources::FromEntry;
 use super::{Files, csv, profiles};
 use crate::outstation::table::{Point, PointTable, Wiring};
 use crate::protocol::point::{Kind, PointId};
@@ -26,7 +26,7 @@ const TELNET_PORT: u16 = 23;
 /// A source that points take their values from.
 pub(super) struct SourceUse<'a> {
     /// Its name, with {n} unfilled.
-    template: String,
+    pub template: String,
     /// Where it was first named.
     at: At<'a>,
     /// The protocol that the `from` keys were checked for.
@@ -144,20 +144,27 @@ impl<'a> PointSetBuilder<'a> {
         let Some(indices) = at.require("index", keys.index, "0") else {
             return;
         };
-        let mut from = None;
-        if let Some(from_keys) = &keys.from
-            && let Some((position, device)) =
-                self.use_source(&at.key("from"), from_keys, sources, member)
-        {
-            let from_entry = FromEntry {
-                at: at.key("from"),
-                keys: from_keys,
-                kind,
-                indices,
-                device,
-            };
-            from_entry.check();
-            from = Some((position, from_entry));
+        let mut binders = Vec::new();
+        let backup = keys.from.as_ref().and_then(|from| from.backup.as_deref());
+        let ties = [
+            (at.key("from"), keys.from.as_ref(), false),
+            (at.key("from").key("backup"), backup, true),
+        ];
+        for (at, from_keys, is_backup) in ties {
+            if let Some(keys) = from_keys
+                && let Some((source, device)) = self.use_source(&at, keys, sources, member)
+            {
+                let tie = Tie {
+                    at,
+                    keys,
+                    kind,
+                    indices,
+                    device,
+                    source,
+                    is_backup,
+                };
+                binders.extend(tie.binder());
+            }
         }
         if let Some(Waveform::Integrate { analog_input, .. }) = keys.simulate {
             let integrated = PointId::new(Kind::AnalogInput, analog_input);
@@ -209,16 +216,8 @@ impl<'a> PointSetBuilder<'a> {
                 let followers = self.wiring.followers.entry(output).or_default();
                 followers.push(follower);
             }
-            if let Some((source, from)) = &from
-                && let Some(origin) = from.origin(step, name.as_deref())
-            {
-                self.bindings.push(Binding {
-                    point: id,
-                    source: *source,
-                    origin,
-                    multiplier: from.keys.multiplier,
-                    offset: from.keys.offset,
-                });
+            for binder in &binders {
+                binder.bind(id, step, name.as_deref(), &mut self.bindings);
             }
         }
     }

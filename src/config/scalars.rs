@@ -14,9 +14,10 @@ use crate::modbus::{ByteOrder, Format};
 use crate::outstation::settings::{ApplicationConfirm, TimeSync, UnsolicitedMode};
 use crate::outstation::support::FUNCTIONS;
 use crate::outstation::table::{Model, OperateMode, OutputAction};
-use crate::protocol::app::{Function, Variation};
+use crate::protocol::app::{Function, Operation, Variation};
 use crate::protocol::link::{Address, ConfirmMode};
 use crate::protocol::point::{Classes, Kind};
+use crate::sources::{DeviceIndication, FreezeScope, Procedure};
 use crate::units::{Timeout, by_name, choose, scalar};
 use crate::wires::Parity;
 use crate::wires::modem::Script;
@@ -24,12 +25,15 @@ use crate::wires::modem::Script;
 by_name!(ApplicationConfirm);
 by_name!(ByteOrder);
 by_name!(ConfirmMode);
+by_name!(DeviceIndication);
 by_name!(Format);
+by_name!(FreezeScope);
 by_name!(Kind);
 by_name!(Model);
 by_name!(OperateMode);
 by_name!(OutputAction);
 by_name!(Parity);
+by_name!(Procedure);
 by_name!(TimeProcedure);
 by_name!(UnsolicitedMode);
 
@@ -45,6 +49,10 @@ scalar!(MasterAddress, MasterAddress::parse, {
     "anyOf": [{ "type": "integer" }, { "const": "any" }]
 });
 scalar!(Indices, Indices::parse, { "type": ["integer", "string"], "examples": [0, "1-15"] });
+scalar!(ControlCode, ControlCode::parse, {
+    "type": ["integer", "string"], "examples": ["pulse_on", "0x80"]
+});
+scalar!(Sentinel, Sentinel::parse, { "type": ["number", "string"], "examples": [-9999, "0xFFFF"] });
 scalar!(Network, Network::parse, { "type": "string", "examples": ["10.0.0.0/24"] });
 
 /// A decimal or hexadecimal whole number.
@@ -155,6 +163,52 @@ impl Indices {
 
     pub fn contains(self, number: u16) -> bool {
         (self.first..=self.last).contains(&number)
+    }
+}
+
+/// The code of a binary control, by its name or as a number.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct ControlCode(pub u8);
+
+impl ControlCode {
+    fn parse(text: &str) -> Result<Self, String> {
+        if let Some(number) = integer(text) {
+            let code = u8::try_from(number).map(Self);
+            return code.map_err(|_| format!("{number} is out of range; use 0 to 255"));
+        }
+        let operations = Operation::ALL.map(|operation| (operation.code(), operation.name()));
+        choose(text, operations).map(Self)
+    }
+}
+
+/// What a device sends when it has no value.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Sentinel {
+    /// Written in hexadecimal, so the bits of a register whatever its format.
+    Pattern(u64),
+    Whole(i128),
+    Fraction(f64),
+}
+
+impl Sentinel {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let sentinel = match text.strip_prefix("0x").or(text.strip_prefix("0X")) {
+            Some(digits) => u64::from_str_radix(digits, 16).ok().map(Self::Pattern),
+            None => {
+                let whole = text.parse().ok().map(Self::Whole);
+                whole.or_else(|| text.parse().ok().map(Self::Fraction))
+            }
+        };
+        sentinel
+            .ok_or_else(|| format!("{text:?} is not a number; write one such as -9999 or 0xFFFF"))
+    }
+
+    pub fn number(self) -> f64 {
+        match self {
+            Self::Pattern(bits) => bits as f64,
+            Self::Whole(whole) => whole as f64,
+            Self::Fraction(number) => number,
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use crate::outstation::job::{EventQuery, Job, Outcome, Ticket, Work};
 use crate::outstation::masters::MasterId;
 use crate::outstation::points::{Database, Effect, Update};
 use crate::outstation::session::{Session, SessionOutput};
-use crate::protocol::app::{Fragment, Function, measurements};
+use crate::protocol::app::{Control, Fragment, Function, Status, measurements};
 use crate::protocol::link::{Address, Frame, LinkControl, parse_frame};
 use crate::protocol::point::{Flags, Kind, PointId};
 use crate::protocol::time::{Now, Timestamp, earliest};
@@ -27,8 +27,8 @@ const MAX_JOBS: usize = 1000;
 struct Alone;
 
 impl Surroundings for Alone {
-    fn source_of(&self, _: PointId) -> Option<(usize, Duration)> {
-        None
+    fn source_of(&self, _: &Control) -> Result<(usize, Duration), Status> {
+        Err(Status::DOWNSTREAM_FAIL)
     }
 
     fn has_program(&self) -> bool {

@@ -34,7 +34,9 @@ impl Order {
     }
 
     pub(super) fn body(&self) -> Vec<u8> {
-        self.controls.iter().flat_map(encoded).collect()
+        let mut body = Vec::new();
+        Control::put_all(&self.controls, &mut body);
+        body
     }
 
     /// The device's status for each control.
@@ -56,22 +58,12 @@ impl Order {
                 .next()
                 .and_then(|object| Some((object.index, object.command()?)));
             statuses.push(match echo {
-                Some((index, (command, status)))
-                    if encoded(&Control { index, command }) == encoded(control) =>
-                {
-                    status
-                }
+                Some((index, (command, status))) if control.is_echoed_by(index, command) => status,
                 _ => unechoed,
             });
         }
         statuses
     }
-}
-
-fn encoded(control: &Control) -> Vec<u8> {
-    let mut octets = Vec::new();
-    control.put(&mut octets);
-    octets
 }
 
 /// An order that waits its turn. `T` says which device it is for.

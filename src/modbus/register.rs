@@ -52,6 +52,16 @@ pub struct Register {
     pub bits: Option<(u8, u8)>,
 }
 
+impl std::fmt::Display for Register {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} {}", self.area, self.address)?;
+        match self.bits {
+            Some((first, _)) if !self.area.is_bits() => write!(f, " bit {first}"),
+            _ => Ok(()),
+        }
+    }
+}
+
 impl Register {
     /// How many addresses the value spans.
     pub fn width(&self) -> u16 {
@@ -68,7 +78,6 @@ impl Register {
         Self {
             format: Format::U16,
             order: ByteOrder::Abcd,
-            bits: None,
             ..*self
         }
     }
@@ -94,11 +103,20 @@ impl Register {
                 .fold(0, |state, bit| state << 1 | bit)
                 .into();
         }
+        self.decode_pattern(self.pattern(words))
+    }
+
+    /// The bits of the value's registers, most significant first.
+    fn pattern(&self, words: &[u16]) -> u64 {
         let mut words = words.to_vec();
         self.reorder(&mut words);
-        let raw = words
+        words
             .iter()
-            .fold(0, |raw, &word| raw << 16 | u64::from(word));
+            .fold(0, |raw, &word| raw << 16 | u64::from(word))
+    }
+
+    /// The value that these bits spell.
+    pub fn decode_pattern(&self, raw: u64) -> f64 {
         match (self.bits, self.format) {
             (Some((first, count)), _) => (raw >> first & ((1 << count) - 1)) as f64,
             (_, Format::U16 | Format::U32 | Format::U64) => raw as f64,
@@ -127,12 +145,23 @@ impl Register {
             }
             _ => return None,
         };
+        Some(self.words(raw))
+    }
+
+    /// The registers in `present`, with this value's bit set or cleared and the others as they are.
+    pub fn with_bit(&self, present: &[u16], is_set: bool) -> Vec<u16> {
+        let bit = self.bits.map_or(0, |(first, _)| first);
+        let others = self.pattern(present) & !(1 << bit);
+        self.words(others | u64::from(is_set) << bit)
+    }
+
+    fn words(&self, pattern: u64) -> Vec<u16> {
         let mut words: Vec<u16> = (0..self.width())
             .rev()
-            .map(|n| (raw >> (16 * n)) as u16)
+            .map(|n| (pattern >> (16 * n)) as u16)
             .collect();
         self.reorder(&mut words);
-        Some(words)
+        words
     }
 }
 

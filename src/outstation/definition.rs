@@ -54,9 +54,10 @@ pub enum Decider {
 }
 
 /// The fields that a binary command must have. One that is absent may have any value.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct CrobPattern {
-    pub code: Option<u8>,
+    /// Any one of these.
+    pub codes: Vec<u8>,
     pub count: Option<u8>,
     pub on_ms: Option<u32>,
     pub off_ms: Option<u32>,
@@ -64,7 +65,7 @@ pub struct CrobPattern {
 
 impl CrobPattern {
     pub fn matches(&self, crob: Crob) -> bool {
-        self.code.is_none_or(|code| code == crob.code)
+        (self.codes.is_empty() || self.codes.contains(&crob.code))
             && self.count.is_none_or(|count| count == crob.count)
             && self.on_ms.is_none_or(|on| on == crob.on_ms)
             && self.off_ms.is_none_or(|off| off == crob.off_ms)

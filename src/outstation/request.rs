@@ -307,6 +307,7 @@ impl<'a> RequestReader<'a> {
                 let control = Control {
                     index: object.index,
                     command,
+                    has_short_index: header.qualifier == Qualifier::Index8,
                 };
                 // The status is the last octet of every command object.
                 controls.push((control, object.end - 1));

@@ -197,6 +197,13 @@ impl Poller for Dnp3Poller {
         self.take_reports(io);
     }
 
+    fn feed(&self, source: &str) -> Option<&Feed> {
+        self.devices
+            .iter()
+            .map(|unit| &unit.feed)
+            .find(|feed| &*feed.source().name == source)
+    }
+
     fn handle_opened(&mut self, io: &mut LineIo) {
         self.wire = Dnp3Wire::Open;
         self.line.handle_opened(io.now);
@@ -275,8 +282,10 @@ impl Polled {
         let events = values.iter().filter(|value| value.is_event()).count();
         let statics = values.iter().filter(|value| !value.is_event());
         self.seen.extend(statics.map(|value| value.id));
-        let by_origin = values.iter().map(|value| (Origin::Dnp3(value.id), value));
-        self.feed.deliver(io, by_origin, update, hold);
+        let by_origin = values
+            .iter()
+            .map(|value| (Origin::Dnp3(value.id), value.into()));
+        self.feed.deliver(io, by_origin, hold);
         self.feed.stats().events.add(events as u64);
         // The events are true, but a device that answers no poll might never tell of the next
         // change.
@@ -296,19 +305,5 @@ impl Polled {
             );
         }
         self.feed.mark_polled(io, took);
-    }
-}
-
-fn update(binding: &Binding, measurement: &&Measurement) -> Update {
-    let value = match &measurement.value {
-        Value::Number(raw) => Value::Number(binding.to_point(*raw)),
-        octets => octets.clone(),
-    };
-    Update {
-        id: binding.point,
-        value: Some(value),
-        flags: measurement.flags,
-        stamp: measurement.stamp(),
-        is_event: measurement.is_event(),
     }
 }

@@ -5,30 +5,16 @@ use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Binding, LineIo, LineOutput, Mapping, Origin, Source};
+use super::{Binding, LineIo, LineOutput, Mapping, Origin, Raw, Share, Source, SourceStats};
 use crate::logging::RateLimit;
 use crate::master::Hold;
 use crate::outstation::points::Update;
-use crate::outstation::stats::Count;
 use crate::outstation::table::PointTable;
 use crate::protocol::app::Encoding;
 use crate::protocol::point::{PointId, Value};
 
 /// A single float holds every whole number up to this.
 const EXACT_IN_SINGLE: f64 = 16_777_216.0;
-
-#[derive(Debug, Default)]
-pub struct SourceStats {
-    pub up: Count,
-    pub polls: Count,
-    pub failures: Count,
-    pub bad_replies: Count,
-    pub events: Count,
-    pub overflows: Count,
-    pub poll_micros: Count,
-    /// In milliseconds since 1970.
-    pub last_success: Count,
-}
 
 /// One outstation, as one of its sources sees it.
 #[derive(Clone)]
@@ -55,7 +41,7 @@ pub struct FeedSetup {
 pub struct Delivery {
     /// The mapping that the updates were made under. A reload may have overtaken them.
     pub mapping: Arc<Mapping>,
-    pub updates: Vec<Update>,
+    pub updates: Vec<(Share, Update)>,
     /// The device has lost events.
     pub has_lost_events: bool,
 }
@@ -68,10 +54,21 @@ enum Health {
     Down,
 }
 
+/// One value of the source.
+#[derive(Default)]
+struct Tap {
+    /// The positions of the subscribers and bindings that take it.
+    takers: Vec<(usize, usize)>,
+    /// What the source last gave.
+    latest: Option<Raw>,
+}
+
+/// For each subscriber, its updates.
+type Updates = Vec<Vec<(Share, Update)>>;
+
 pub struct Feed {
     setup: FeedSetup,
-    /// For each origin, the positions of the subscribers and bindings that take it.
-    by_origin: HashMap<Origin, Vec<(usize, usize)>>,
+    by_origin: HashMap<Origin, Tap>,
     health: Health,
     /// A value has been passed on since the points were last marked as lost.
     has_vouched: bool,
@@ -105,6 +102,20 @@ impl Feed {
         self.health == Health::Down
     }
 
+    pub fn is_up(&self) -> bool {
+        self.health == Health::Up
+    }
+
+    /// What the source last gave for this origin, before any conversion.
+    pub fn latest(&self, origin: &Origin) -> Option<&Raw> {
+        self.by_origin.get(origin)?.latest.as_ref()
+    }
+
+    pub fn bindings(&self) -> impl Iterator<Item = &Binding> {
+        let subscribers = self.setup.subscribers.iter();
+        subscribers.flat_map(|subscriber| &subscriber.bindings)
+    }
+
     pub fn origins(&self) -> impl Iterator<Item = &Origin> {
         self.by_origin.keys()
     }
@@ -113,7 +124,12 @@ impl Feed {
     /// bound to, whose values are owed.
     pub fn rebind(&mut self, io: &mut LineIo, setup: FeedSetup) -> HashSet<Origin> {
         let old = std::mem::replace(&mut self.setup, setup);
-        self.by_origin = index_by_origin(&self.setup);
+        let old_taps = std::mem::replace(&mut self.by_origin, index_by_origin(&self.setup));
+        for (origin, old_tap) in old_taps {
+            if let Some(tap) = self.by_origin.get_mut(&origin) {
+                tap.latest = old_tap.latest;
+            }
+        }
         self.setup.stats.up.set((self.health == Health::Up).into());
         let earlier: HashMap<_, _> = old
             .subscribers
@@ -132,7 +148,8 @@ impl Feed {
                 .iter()
                 .filter(|binding| is_new(subscriber, binding))
             {
-                updates.extend(self.health_update(binding));
+                let update = self.health_update(binding);
+                updates.extend(update.map(|update| (binding.share, update)));
                 if binding.origin != Origin::Health {
                     owed.insert(binding.origin.clone());
                 }
@@ -142,27 +159,29 @@ impl Feed {
         owed
     }
 
-    /// Passes values on in order. `update` says what each binding makes of a value. With `hold`,
-    /// the line is told when they are safe.
-    pub fn deliver<T>(
+    /// Passes values on in order. With `hold`, the line is told when they are safe.
+    pub fn deliver(
         &mut self,
         io: &mut LineIo,
-        values: impl IntoIterator<Item = (Origin, T)>,
-        update: impl Fn(&Binding, &T) -> Update,
+        values: impl IntoIterator<Item = (Origin, Raw)>,
         hold: Option<Hold>,
     ) {
         let mut updates = self.no_updates();
-        for (origin, value) in values {
-            for &(position, binding) in self.by_origin.get(&origin).into_iter().flatten() {
+        for (origin, raw) in values {
+            let Some(tap) = self.by_origin.get_mut(&origin) else {
+                continue;
+            };
+            for &(position, binding) in &tap.takers {
                 let subscriber = &self.setup.subscribers[position];
                 let binding = &subscriber.bindings[binding];
-                let update = update(binding, &value);
+                let update = binding.update(&raw);
                 self.has_vouched |= update.value.is_some();
                 if loses_digits(&subscriber.table, binding, &update) {
                     log_rounding(&mut self.rounded, subscriber, &update);
                 }
-                updates[position].push(update);
+                updates[position].push((binding.share, update));
             }
+            tap.latest = Some(raw);
         }
         self.send(io, updates, hold);
     }
@@ -186,8 +205,29 @@ impl Feed {
         self.stats().last_success.set(io.now.wall.millis());
     }
 
+    /// A request has failed, and the source is within its retries.
+    pub fn mark_missed(&self, io: &LineIo, cause: &dyn Display) {
+        tracing::debug!(source = &*self.source().name, %cause, "trying again");
+        self.stats().retries.increment();
+        self.stats().set_last_error(io.now.wall, cause.to_string());
+    }
+
+    /// Tells the user, once, of something that the device does.
+    pub fn note(&self, text: &str) {
+        let is_new = self.stats().add_note(text);
+        if is_new {
+            tracing::warn!(source = &*self.source().name, "{text}");
+        }
+    }
+
+    /// A user has stopped its polling, so nothing vouches for its points.
+    pub fn mark_off_scan(&mut self, io: &mut LineIo) {
+        self.set_health(io, Health::Down);
+    }
+
     pub fn mark_failed(&mut self, io: &mut LineIo, cause: &dyn Display) {
         self.stats().failures.increment();
+        self.stats().set_last_error(io.now.wall, cause.to_string());
         if self.is_down() {
             tracing::debug!(source = &*self.source().name, %cause, "the source is still down");
         } else {
@@ -243,26 +283,26 @@ impl Feed {
         let point = binding.point;
         match (self.health, &binding.origin) {
             (Health::Unknown, _) => None,
-            (health, Origin::Health) => Some(Update::online(
-                point,
-                Value::state(point.kind, health == Health::Up),
-            )),
+            (health, Origin::Health) => {
+                Some(binding.update(&Raw::number((health == Health::Up).into())))
+            }
             (Health::Down, _) => Some(Update::lost(point)),
             (Health::Up, _) => None,
         }
     }
 
-    fn no_updates(&self) -> Vec<Vec<Update>> {
+    fn no_updates(&self) -> Updates {
         vec![Vec::new(); self.setup.subscribers.len()]
     }
 
     /// For each subscriber, what `update` makes of its bindings.
-    fn each(&self, update: impl Fn(&Binding) -> Option<Update>) -> Vec<Vec<Update>> {
-        let of = |subscriber: &Subscriber| subscriber.bindings.iter().filter_map(&update).collect();
+    fn each(&self, update: impl Fn(&Binding) -> Option<Update>) -> Updates {
+        let shared = |binding: &Binding| Some((binding.share, update(binding)?));
+        let of = |subscriber: &Subscriber| subscriber.bindings.iter().filter_map(shared).collect();
         self.setup.subscribers.iter().map(of).collect()
     }
 
-    fn send(&self, io: &mut LineIo, updates: Vec<Vec<Update>>, hold: Option<Hold>) {
+    fn send(&self, io: &mut LineIo, updates: Updates, hold: Option<Hold>) {
         let mut deliveries = Vec::new();
         for (subscriber, updates) in self.setup.subscribers.iter().zip(updates) {
             // A hold also covers what a subscriber was given earlier and may not have stored.
@@ -277,7 +317,7 @@ impl Feed {
 }
 
 impl Subscriber {
-    fn delivery(&self, updates: Vec<Update>) -> Delivery {
+    fn delivery(&self, updates: Vec<(Share, Update)>) -> Delivery {
         Delivery {
             mapping: self.mapping.clone(),
             updates,
@@ -286,14 +326,13 @@ impl Subscriber {
     }
 }
 
-fn index_by_origin(setup: &FeedSetup) -> HashMap<Origin, Vec<(usize, usize)>> {
-    let mut by_origin: HashMap<Origin, Vec<_>> = HashMap::new();
+fn index_by_origin(setup: &FeedSetup) -> HashMap<Origin, Tap> {
+    let mut by_origin: HashMap<Origin, Tap> = HashMap::new();
     for (position, subscriber) in setup.subscribers.iter().enumerate() {
         for (at, binding) in subscriber.bindings.iter().enumerate() {
-            by_origin
-                .entry(binding.origin.clone())
-                .or_insert_with(|| Vec::with_capacity(1))
-                .push((position, at));
+            let takers = &mut by_origin.entry(binding.origin.clone()).or_default().takers;
+            takers.reserve_exact(usize::from(takers.is_empty()));
+            takers.push((position, at));
         }
     }
     by_origin
@@ -304,7 +343,7 @@ fn loses_digits(table: &PointTable, binding: &Binding, update: &Update) -> bool 
     let Some(Value::Number(value)) = update.value else {
         return false;
     };
-    if value.abs() <= EXACT_IN_SINGLE * binding.multiplier.abs() / 2.0 {
+    if value.abs() <= EXACT_IN_SINGLE * binding.rules.multiplier.abs() / 2.0 {
         return false;
     }
     let Some((_, point)) = table.find(update.id) else {
@@ -314,7 +353,7 @@ fn loses_digits(table: &PointTable, binding: &Binding, update: &Update) -> bool 
         || point.spec.event.encoding == Encoding::F32 && !point.spec.classes.is_empty();
     let wire = value * point.scale;
     let error = (f64::from(wire as f32) - wire).abs();
-    is_single && error > (binding.multiplier * point.scale).abs() / 2.0
+    is_single && error > (binding.rules.multiplier * point.scale).abs() / 2.0
 }
 
 fn log_rounding(

@@ -6,7 +6,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Binding, Delivery, FeedSetup, Origin, Source, SourceStats};
+use super::{Delivery, Feed, FeedSetup, Origin, Source, SourceStats, Target};
 use crate::master::{Hold, Order, Safekeeping};
 use crate::outstation::controls::Selects;
 use crate::outstation::masters::MasterId;
@@ -18,8 +18,8 @@ use crate::protocol::time::Now;
 pub struct Dispatch {
     pub source: Arc<Source>,
     pub order: Order,
-    /// For each control, the binding that it came through.
-    pub bindings: Vec<Binding>,
+    /// One for each control.
+    pub targets: Vec<Target>,
     /// When the master's request arrived.
     pub received: Instant,
 }
@@ -30,6 +30,9 @@ pub enum LineOutput {
     Open(Duration),
     /// Close the wire. No call follows.
     Close,
+    /// Close a wire that has brought no answer, and prefer another address or caller at the next
+    /// `Open`. No call follows.
+    MoveOn,
     Transmit(Vec<u8>),
     /// Give each to the outstation at its position. With a hold, call `handle_kept` once all are
     /// stored, or one is not.
@@ -46,6 +49,8 @@ pub struct LineIo {
     pub now: Now,
     /// Events could not be made safe now.
     pub is_store_failing: bool,
+    /// A device has dialled in, and waits for the wire in use to be given up.
+    pub has_caller: bool,
     outputs: VecDeque<LineOutput>,
 }
 
@@ -54,6 +59,7 @@ impl LineIo {
         Self {
             now,
             is_store_failing: false,
+            has_caller: false,
             outputs: VecDeque::new(),
         }
     }
@@ -83,7 +89,16 @@ pub trait Poller {
     /// poller winds down.
     fn configure(&mut self, io: &mut LineIo, feeds: Vec<FeedSetup>);
 
+    /// The feed of the source with this name.
+    fn feed(&self, source: &str) -> Option<&Feed>;
+
+    /// Reads all of the source as soon as it has its turn, though it be down and resting.
+    fn poll_now(&mut self, _io: &mut LineIo, _source: &str) {}
+
     fn handle_opened(&mut self, _io: &mut LineIo) {}
+
+    /// A device has dialled in, so an `Open` would succeed now.
+    fn handle_called(&mut self, _io: &mut LineIo) {}
 
     /// The wire has failed, or could not be opened.
     fn handle_closed(&mut self, _io: &mut LineIo, _cause: &io::Error) {}
@@ -147,13 +162,14 @@ impl SourceLine {
         let Dispatch {
             source,
             order,
-            bindings,
+            targets,
             received,
         } = dispatch;
         let master = MasterId(order.owner);
-        let outputs: Vec<_> = bindings
+        let outputs: Vec<_> = targets
             .iter()
-            .map(|binding| (source.address.clone(), binding.origin.place()))
+            .flat_map(|target| &target.places)
+            .map(|place| (source.address.clone(), place.clone()))
             .collect();
         let holders: Vec<_> = outputs
             .iter()

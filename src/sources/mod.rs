@@ -5,15 +5,25 @@
 //! devices of one line. Like the outstation, they touch no clock, socket or runtime.
 
 mod binding;
+mod conversion;
 pub mod dnp3;
 mod feed;
 mod line;
+mod merger;
 pub mod modbus;
 pub mod replay;
 pub mod simulation;
 mod spec;
+mod stats;
+mod translation;
 
-pub use binding::{Binding, Mapping, Origin};
-pub use feed::{Delivery, Feed, FeedSetup, SourceStats, Subscriber};
+pub use binding::{
+    Binding, Contact, DeviceIndication, FreezeScope, Mapping, Origin, Rules, Share, bindings_of,
+};
+pub use conversion::Raw;
+pub use feed::{Delivery, Feed, FeedSetup, Subscriber};
 pub use line::{Dispatch, LineIo, LineOutput, Poller, SourceLine};
-pub use spec::{Device, Protocol, Source};
+pub use merger::Merger;
+pub use spec::{Device, Listening, Manners, Protocol, Source};
+pub use stats::SourceStats;
+pub use translation::{Procedure, Redirect, Redirects, Target};

@@ -3,9 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{Binding, Device, Feed, FeedSetup, LineIo, Origin, Poller, Protocol};
-use crate::outstation::points::Update;
-use crate::protocol::point::{Kind, Value};
+use super::{Device, Feed, FeedSetup, LineIo, Origin, Poller, Protocol, Raw};
 use crate::protocol::time::{Stamp, Timestamp};
 use crate::wires::Dial;
 
@@ -95,15 +93,9 @@ struct Playing {
     /// For each column.
     origins: Vec<Origin>,
     /// For each column, what it last gave, for a point that is bound to it later.
-    latest: Vec<Option<RecordedValue>>,
+    latest: Vec<Option<Raw>>,
     start: Instant,
     next_row: usize,
-}
-
-#[derive(Clone, Copy)]
-struct RecordedValue {
-    value: f64,
-    stamp: Option<Stamp>,
 }
 
 impl Playing {
@@ -137,11 +129,14 @@ impl Playing {
             .map(Stamp::supplied);
         let mut values = Vec::with_capacity(row.values.len());
         for &(column, value) in &row.values {
-            let sample = RecordedValue { value, stamp };
-            self.latest[column] = Some(sample);
+            let sample = Raw {
+                stamp,
+                ..Raw::number(value)
+            };
+            self.latest[column] = Some(sample.clone());
             values.push((self.origins[column].clone(), sample));
         }
-        self.feed.deliver(io, values, update, None);
+        self.feed.deliver(io, values, None);
         self.feed.mark_polled(io, Duration::ZERO);
         self.next_row += 1;
         if self.next_row == rows.len() && self.replay.repeat {
@@ -169,8 +164,9 @@ impl Poller for Player {
                 .iter()
                 .zip(&playing.latest)
                 .filter(|(origin, _)| owed.contains(origin));
-            let values = known.filter_map(|(origin, sample)| Some((origin.clone(), (*sample)?)));
-            playing.feed.deliver(io, values, update, None);
+            let values =
+                known.filter_map(|(origin, sample)| Some((origin.clone(), sample.clone()?)));
+            playing.feed.deliver(io, values, None);
             self.0 = Some(playing);
             return;
         }
@@ -194,6 +190,10 @@ impl Poller for Player {
         self.0 = Some(playing);
     }
 
+    fn feed(&self, _: &str) -> Option<&Feed> {
+        Some(&self.0.as_ref()?.feed)
+    }
+
     fn handle_timeout(&mut self, io: &mut LineIo) {
         let Some(playing) = &mut self.0 else { return };
         for _ in 0..MAX_ROWS_AT_ONCE {
@@ -206,19 +206,5 @@ impl Poller for Player {
 
     fn deadline(&self, _: Instant) -> Option<Instant> {
         self.0.as_ref()?.next_due()
-    }
-}
-
-fn update(binding: &Binding, sample: &RecordedValue) -> Update {
-    let kind = binding.point.kind;
-    // A recording has only on and off for a double-bit input.
-    let value = if kind == Kind::DoubleBitInput {
-        Value::state(kind, sample.value != 0.0)
-    } else {
-        sample.value
-    };
-    Update {
-        stamp: sample.stamp,
-        ..binding.update(value)
     }
 }

@@ -1,8 +1,11 @@
 //! Descriptions of sources.
 
+use std::net::SocketAddr;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
+
+use ipnet::IpNet;
 
 use super::{Poller, dnp3, modbus, replay};
 use crate::wires::Dial;
@@ -23,7 +26,7 @@ pub trait Protocol {
     /// Tells the device from the others on its line.
     fn unit(&self) -> u16;
 
-    /// How long it has to answer, and how long a control may wait for its turn.
+    /// How long it has to answer.
     fn timeout(&self) -> Duration;
 
     /// It keeps events of its own, which are gone once they have been confirmed.
@@ -54,44 +57,87 @@ impl Deref for Device {
     }
 }
 
+/// What a device needs of whoever talks to it, whatever its protocol.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Manners {
+    /// Further tries of a read before the source is down.
+    pub retries: u32,
+    /// From opening the wire to the first request.
+    pub connect_delay: Duration,
+    /// From a reply to the next request.
+    pub request_delay: Duration,
+    /// The wire returns what was sent.
+    pub echo: bool,
+}
+
+impl Manners {
+    /// Those of a line, which must suit each of its sources.
+    pub fn of_line<'a>(sources: impl IntoIterator<Item = &'a Source>) -> Self {
+        let mut line = Self::default();
+        for Source { manners, .. } in sources {
+            line.connect_delay = line.connect_delay.max(manners.connect_delay);
+            line.request_delay = line.request_delay.max(manners.request_delay);
+            line.echo |= manners.echo;
+        }
+        line
+    }
+}
+
+/// Where the host waits for a device that dials in.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Listening {
+    pub address: SocketAddr,
+    /// The only networks that it may call from; empty for any.
+    pub networks: Vec<IpNet>,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Source {
     pub name: Arc<str>,
     pub device: Device,
+    pub manners: Manners,
+    pub listening: Option<Listening>,
     /// Says which device this is, whatever it is called and however it is polled.
     pub address: Arc<str>,
 }
 
 impl Source {
-    pub fn new(name: Arc<str>, device: Device) -> Self {
-        let address = format!(
-            "{} {} {}",
-            device.name(),
-            line(&name, &device),
-            device.unit()
-        )
-        .into();
-        Self {
+    pub fn new(
+        name: Arc<str>,
+        device: Device,
+        manners: Manners,
+        listening: Option<Listening>,
+    ) -> Self {
+        let mut source = Self {
             name,
             device,
-            address,
-        }
+            manners,
+            listening,
+            address: "".into(),
+        };
+        let device = &source.device;
+        source.address = format!("{} {} {}", device.name(), source.line(), device.unit()).into();
+        source
     }
 
     /// Sources with the same line share one connection or port.
     pub fn line(&self) -> String {
-        line(&self.name, &self.device)
+        match (self.device.dial(), &self.listening) {
+            (Some(dial), Some(_)) => format!("listening on {dial}"),
+            (Some(dial), None) => dial.to_string(),
+            (None, _) => format!("{} {}", self.device.name(), self.name),
+        }
     }
 
     /// Whether one wire and one poller can serve both.
     pub fn can_share_line_with(&self, other: &Self) -> bool {
-        self.device.dial() == other.device.dial() && self.device.framing() == other.device.framing()
+        self.device.dial() == other.device.dial()
+            && self.device.framing() == other.device.framing()
+            && self.listening == other.listening
     }
-}
 
-fn line(name: &str, device: &Device) -> String {
-    match device.dial() {
-        Some(dial) => dial.to_string(),
-        None => format!("{} {name}", device.name()),
+    /// How long a control may wait for its turn.
+    pub fn patience(&self) -> Duration {
+        self.device.timeout() + self.manners.connect_delay + self.manners.request_delay
     }
 }

@@ -110,6 +110,7 @@ impl Bench {
     fn order(&mut self, device: u16, function: Function) {
         let controls = vec![Control {
             index: 3,
+            has_short_index: false,
             command: Command::Binary(Crob {
                 code: 3,
                 count: 1,

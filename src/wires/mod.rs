@@ -1,6 +1,7 @@
 //! The wires that DNP3 and Modbus travel on, each presented as a stream of octets.
 
 pub mod bus;
+pub mod callers;
 mod dial;
 pub mod modem;
 mod serial;

@@ -76,6 +76,30 @@ impl Dial {
         }
     }
 
+    pub fn tls(&self) -> Option<&Tls> {
+        match self {
+            Self::Network { tls, .. } => tls.as_ref(),
+            Self::Serial(_) => None,
+        }
+    }
+
+    /// The same wire once for each of its addresses, with that one alone.
+    pub fn each_address(&self) -> Vec<Self> {
+        let Self::Network { targets, tls, bind } = self else {
+            return vec![self.clone()];
+        };
+        let alone = |target: &Target| Self::Network {
+            targets: vec![target.clone()],
+            tls: tls.clone(),
+            bind: *bind,
+        };
+        targets.iter().map(alone).collect()
+    }
+
+    pub fn has_fallback(&self) -> bool {
+        matches!(self, Self::Network { targets, .. } if targets.len() > 1)
+    }
+
     pub fn is_datagram(&self) -> bool {
         match self {
             Self::Serial(_) => false,

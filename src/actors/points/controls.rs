@@ -13,8 +13,7 @@ use crate::outstation::controls::{DeskOutput, Forward, Surroundings};
 use crate::outstation::job::{ControlRequest, EventQuery, Outcome, Ticket};
 use crate::outstation::masters::MasterId;
 use crate::outstation::points::ControlRecord;
-use crate::protocol::app::Function;
-use crate::protocol::point::PointId;
+use crate::protocol::app::{Control, Status};
 use crate::protocol::time::Now;
 use crate::sources::Dispatch;
 
@@ -25,10 +24,14 @@ struct Around<'a> {
 }
 
 impl Surroundings for Around<'_> {
-    fn source_of(&self, output: PointId) -> Option<(usize, Duration)> {
+    fn source_of(&self, control: &Control) -> Result<(usize, Duration), Status> {
         let mapping = &self.outstation.mapping;
-        let source = mapping.find(output)?.source;
-        Some((source, mapping.sources[source].device.timeout()))
+        let binding = mapping
+            .find(control.output())
+            .ok_or(Status::DOWNSTREAM_FAIL)?;
+        // No scale can make a control impossible to translate.
+        binding.downstream(control, 1.0)?;
+        Ok((binding.source, mapping.sources[binding.source].patience()))
     }
 
     fn has_program(&self) -> bool {
@@ -151,7 +154,7 @@ impl Points {
         } = &*self.outstation;
         let source = mapping.sources[forward.source].clone();
         let mut controls = Vec::new();
-        let mut bindings = Vec::new();
+        let mut targets = Vec::new();
         for control in &forward.controls {
             let Some(binding) = mapping.find(control.output()) else {
                 continue;
@@ -160,28 +163,25 @@ impl Points {
                 .table()
                 .find(control.output())
                 .map_or(1.0, |(_, point)| point.scale);
-            controls.push(binding.downstream(control, scale));
-            bindings.push(binding.clone());
+            if let Ok((control, target)) = binding.downstream(control, scale) {
+                controls.push(control);
+                targets.push(target);
+            }
         }
         tracing::debug!(source = &*source.name, function = %forward.function, "passed controls to their source");
         let order = Order {
             id: forward.id,
-            // The device's answer is wanted for the record, even where the master wants none.
-            function: if forward.function.is_no_ack() {
-                Function::DIRECT_OPERATE
-            } else {
-                forward.function
-            },
+            function: forward.function,
             controls,
             owner: forward.master.0,
-            send_by: forward.received + source.device.timeout(),
+            send_by: forward.received + source.patience(),
             hold: *plan.settings.controls.select_timeout,
             clearances: forward.clearances,
         };
         let dispatch = Box::new(Dispatch {
             source,
             order,
-            bindings,
+            targets,
             received: forward.received,
         });
         let has_line = lines[forward.source]

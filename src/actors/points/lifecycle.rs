@@ -11,6 +11,7 @@ use crate::actors::events::EventsInput;
 use crate::outstation::saved::{Saved, SavedPoints};
 use crate::protocol::point::PointId;
 use crate::protocol::time::Now;
+use crate::sources::Merger;
 use crate::sources::simulation::Simulator;
 
 impl Points {
@@ -66,6 +67,9 @@ impl Points {
     pub(super) fn reconfigure(&mut self, now: Now, outstation: Arc<OutstationHandle>) {
         let rebound = self.outstation.mapping.differences(&outstation.mapping);
         self.end_outdated_selects(&outstation, &rebound);
+        let mut merger = self.merger.take().unwrap_or_default();
+        merger.forget(&rebound);
+        self.merger = Merger::is_needed(&outstation.mapping).then_some(merger);
         let old = std::mem::replace(&mut self.outstation, outstation);
         // Otherwise only its sources have changed, of which its masters need know nothing.
         if old.generation != self.outstation.generation {

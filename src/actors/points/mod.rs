@@ -27,8 +27,8 @@ use crate::outstation::points::{Database, Effect};
 use crate::outstation::saved::SavedPoints;
 use crate::protocol::app::Iin;
 use crate::protocol::time::{Now, earliest};
-use crate::sources::Delivery;
 use crate::sources::simulation::Simulator;
+use crate::sources::{Delivery, Merger};
 use crate::store::{Ack, Durability, Store};
 
 /// Batches of notices that a watcher may fall behind by.
@@ -50,6 +50,8 @@ pub struct Points {
     outstation: Arc<OutstationHandle>,
     database: Database,
     simulator: Option<Box<Simulator>>,
+    /// Only where a point has several bindings.
+    merger: Option<Box<Merger>>,
     /// The device bits that the events were last told.
     iin: Iin,
     extras: Option<Box<Extras>>,
@@ -59,10 +61,12 @@ pub struct Points {
 impl Points {
     pub fn new(shared: Arc<Shared>, outstation: Arc<OutstationHandle>) -> Self {
         let database = outstation.plan.database();
+        let merger = Merger::is_needed(&outstation.mapping).then(Box::default);
         Self {
             shared,
             outstation,
             database,
+            merger,
             simulator: None,
             iin: Iin::NONE,
             extras: None,
@@ -176,14 +180,22 @@ impl Points {
         let Delivery {
             mapping,
             mut updates,
-            has_lost_events,
+            mut has_lost_events,
         } = delivery;
         let present = &self.outstation.mapping;
         // A reload has overtaken it. A value from where a point was bound before is not that
         // point's.
         if !Arc::ptr_eq(&mapping, present) {
-            updates.retain(|update| mapping.agrees_with(present, update.id));
+            updates.retain(|(_, update)| mapping.agrees_with(present, update.id));
         }
+        let updates = match &mut self.merger {
+            Some(merger) => {
+                let merged = merger.merge(present, updates);
+                has_lost_events |= merged.has_lost_events;
+                merged.updates
+            }
+            None => updates.into_iter().map(|(_, update)| update).collect(),
+        };
         if has_lost_events {
             self.tell_events(EventsInput::UpstreamLoss);
         }
@@ -372,8 +384,7 @@ impl Driver for Points {
         let now = clock::now();
         self.tell_events(EventsInput::LostJobs);
         // The message that was lost may have been a device's events.
-        let sources = &self.outstation.mapping.sources;
-        if sources.iter().any(|source| source.device.has_events()) {
+        if self.outstation.mapping.has_events() {
             self.tell_events(EventsInput::UpstreamLoss);
         }
         self.renew(now, &[]);

@@ -64,12 +64,15 @@ fn controls(kind: Kind, point: &Point) -> String {
         return String::new();
     };
     let pattern = [
-        ("code", output.pattern.code.map(u32::from)),
         ("count", output.pattern.count.map(u32::from)),
         ("on ms", output.pattern.on_ms),
         ("off ms", output.pattern.off_ms),
     ];
     let mut exact = Vec::new();
+    if !output.pattern.codes.is_empty() {
+        let codes: Vec<_> = output.pattern.codes.iter().map(u8::to_string).collect();
+        exact.push(format!("code {}", codes.join(" or ")));
+    }
     for (field, value) in pattern {
         if let Some(value) = value {
             exact.push(format!("{field} {value}"));

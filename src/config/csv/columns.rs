@@ -2,6 +2,8 @@
 
 use super::sheet::Sheet;
 use crate::config::document::Problems;
+use crate::config::scalars::{Sentinel, boolean};
+use crate::sources::DeviceIndication;
 
 /// A shorter name is one letter away from too many other words to call those misspellings.
 const MIN_MISSPELT: usize = 5;
@@ -12,6 +14,10 @@ pub(super) enum Cell {
     Text,
     Number,
     Word,
+    /// Yes or no.
+    Switch,
+    /// Numbers separated by spaces.
+    Numbers,
     /// Words separated by spaces or commas.
     Words,
     /// YAML on one line.
@@ -24,6 +30,9 @@ pub(super) struct Column {
     /// Its key under `from`, if that is where it belongs.
     pub from: Option<&'static str>,
     aliases: &'static [&'static str],
+    /// For a name that lists also use for notes of their own: whether a cell could be this key's.
+    /// If none could, the column is not this one.
+    could_hold: Option<fn(&str) -> bool>,
 }
 
 const fn own(name: &'static str, cell: Cell, aliases: &'static [&'static str]) -> Column {
@@ -32,6 +41,7 @@ const fn own(name: &'static str, cell: Cell, aliases: &'static [&'static str]) -
         cell,
         from: None,
         aliases,
+        could_hold: None,
     }
 }
 
@@ -46,7 +56,43 @@ const fn from(
         cell,
         from: Some(key),
         aliases,
+        could_hold: None,
     }
+}
+
+/// A key of `from` whose name is an everyday word.
+const fn from_if(name: &'static str, cell: Cell, could_hold: fn(&str) -> bool) -> Column {
+    Column {
+        could_hold: Some(could_hold),
+        ..from(name, name, cell, &[])
+    }
+}
+
+fn is_group(cell: &str) -> bool {
+    cell.starts_with('{')
+}
+
+fn is_switch(cell: &str) -> bool {
+    switch(cell).is_some()
+}
+
+/// Yes or no, as people mark it in a column.
+pub(super) fn switch(cell: &str) -> Option<bool> {
+    match cell.to_ascii_lowercase().as_str() {
+        "y" | "x" => Some(true),
+        "n" => Some(false),
+        other => boolean(other),
+    }
+}
+
+fn is_indication(cell: &str) -> bool {
+    let mut known = DeviceIndication::ALL.iter();
+    known.any(|indication| indication.name().eq_ignore_ascii_case(cell))
+}
+
+fn has_sentinel(cell: &str) -> bool {
+    let mut words = cell.split([' ', ',', ';']);
+    words.any(|word| Sentinel::parse(word).is_ok())
 }
 
 /// In the order in which they are written.
@@ -102,6 +148,18 @@ pub(super) const COLUMNS: &[Column] = &[
     from("offset", "offset", Cell::Number, &[]),
     from("column", "column", Cell::Text, &[]),
     from("health", "health", Cell::Word, &[]),
+    from_if("indication", Cell::Word, is_indication),
+    from_if("invert", Cell::Switch, is_switch),
+    from_if("invalid", Cell::Numbers, has_sentinel),
+    from_if("open", Cell::Flow, is_group),
+    from_if("closed", Cell::Flow, is_group),
+    from_if("backup", Cell::Flow, is_group),
+    from_if("trip", Cell::Flow, is_group),
+    from_if("close", Cell::Flow, is_group),
+    from("source_poll", "poll", Cell::Word, &[]),
+    from("source_operate", "operate", Cell::Word, &[]),
+    from("source_pulse", "pulse", Cell::Switch, &[]),
+    from("source_freeze", "freeze", Cell::Word, &[]),
     own("model", Cell::Words, &[]),
     own("operate", Cell::Words, &[]),
     own("action", Cell::Word, &[]),
@@ -137,9 +195,15 @@ pub(super) fn find(sheet: &Sheet<'_>, problems: &Problems) -> Vec<(usize, &'stat
     let mut known = Vec::new();
     let mut absent = Vec::new();
     for column in COLUMNS {
-        match locate(column, &header) {
-            Some(position) => known.push((position, column)),
-            None => absent.push(column.name),
+        match (locate(column, &header), column.could_hold) {
+            (Some(position), None) => known.push((position, column)),
+            (Some(position), Some(could_hold)) => {
+                if sheet.rows.iter().any(|row| could_hold(row.cell(position))) {
+                    known.push((position, column));
+                }
+            }
+            (None, None) => absent.push(column.name),
+            (None, Some(_)) => {}
         }
     }
     for (position, name) in header.iter().enumerate() {

@@ -11,7 +11,7 @@ use crate::config::scalars::integer;
 use crate::outstation::table::Point;
 use crate::protocol::hex;
 use crate::protocol::point::{DOUBLE_BIT_STATES, Kind, PointId, Value};
-use crate::sources::{Binding, Origin};
+use crate::sources::{Binding, Origin, bindings_of};
 
 type Cells = BTreeMap<&'static str, String>;
 
@@ -92,30 +92,59 @@ fn cells(
     if let Some(follows) = entry.get("follows") {
         cells.insert("follows", spell_follows(follows, step));
     }
-    let bindings = &outstation.points.bindings;
-    if let Ok(position) = bindings.binary_search_by_key(&id, |binding| binding.point) {
-        place_in_source(outstation, &bindings[position], &mut cells);
+    let bindings = bindings_of(&outstation.points.bindings, id);
+    if let Some(main) = bindings.first() {
+        cells.insert("source", guard(&outstation.sources[main.source]));
+        for (key, number) in place_in_source(main) {
+            let column = if key == "index" { "source_index" } else { key };
+            cells.insert(column, number.to_string());
+        }
+    }
+    let backup = bindings.iter().find(|binding| binding.share.is_backup);
+    let written = entry.get("from").and_then(|from| from.get("backup"));
+    if let Some((backup, written)) = backup.zip(written) {
+        cells.insert("backup", spell_backup(outstation, backup, written));
     }
     cells
 }
 
-/// Replaces the start of a range with this point's own place.
-fn place_in_source(outstation: &OutstationPlan, binding: &Binding, cells: &mut Cells) {
-    cells.insert("source", guard(&outstation.sources[binding.source]));
-    match &binding.origin {
-        Origin::Dnp3(theirs) => {
-            cells.insert("source_index", theirs.index.to_string());
-        }
-        Origin::Modbus(register) => {
-            cells.insert(register.area.name(), register.address.to_string());
-            if let Some((first, _)) = register.bits
-                && !register.area.is_bits()
-            {
-                cells.insert("bit", first.to_string());
-            }
-        }
-        Origin::Column(_) | Origin::Health => {}
+/// The keys of `from` that replace the start of a range with this point's own place.
+fn place_in_source(binding: &Binding) -> Vec<(&'static str, u16)> {
+    let redirects = &binding.rules.redirects;
+    // These are never part of a range, and stay as they were written.
+    if binding.share.contact.is_some() || redirects.trip.is_some() || redirects.close.is_some() {
+        return Vec::new();
     }
+    let (place, bit) = match &binding.origin {
+        Origin::Dnp3(theirs) => (("index", theirs.index), binding.bit),
+        Origin::Modbus(register) => {
+            let bits = register.bits.filter(|_| !register.area.is_bits());
+            let place = (register.area.name(), register.address);
+            (place, bits.map(|(first, _)| first))
+        }
+        Origin::Indication(_) | Origin::Column(_) | Origin::Health => return Vec::new(),
+    };
+    let mut keys = vec![place];
+    keys.extend(bit.map(|bit| ("bit", bit.into())));
+    keys
+}
+
+/// The `backup` key, with its source named and its place moved along its range.
+fn spell_backup(outstation: &OutstationPlan, backup: &Binding, written: &Node) -> String {
+    let mut entries = BTreeMap::new();
+    for (key, node) in written.entries() {
+        entries.insert(key.as_str(), node.flow());
+    }
+    let source = serde_json::Value::from(&*outstation.sources[backup.source]);
+    entries.insert("source", source.to_string());
+    for (key, number) in place_in_source(backup) {
+        entries.insert(key, number.to_string());
+    }
+    let spelt: Vec<_> = entries
+        .iter()
+        .map(|(key, value)| format!("\"{key}\": {value}"))
+        .collect();
+    format!("{{{}}}", spelt.join(", "))
 }
 
 fn spell_value(kind: Kind, value: &Value) -> String {
@@ -155,7 +184,7 @@ fn spell(node: &Node, cell: Cell) -> String {
         (_, Some(text), Cell::Text) => guard(text),
         (Data::Number(number, _), _, Cell::Number) => number.to_string(),
         (_, Some(text), _) => text.into(),
-        (Data::List(items), _, Cell::Words) => items
+        (Data::List(items), _, Cell::Words | Cell::Numbers) => items
             .iter()
             .filter_map(|item| item.text())
             .collect::<Vec<_>>()

@@ -143,7 +143,8 @@ impl<'a> RowReader<'a> {
 
     fn says_nothing(&self, column: &Column, kind: Kind, text: &str) -> bool {
         let is_filler = !is_text(column, kind) && FILLERS.contains(&text.to_lowercase().as_str());
-        if text.is_empty() || is_filler {
+        let is_off = column.cell == Cell::Switch && columns::switch(text) == Some(false);
+        if text.is_empty() || is_filler || is_off {
             return true;
         }
         // A spreadsheet often has a neutral value all the way down a column, even in the rows that
@@ -174,7 +175,21 @@ impl<'a> RowReader<'a> {
             Cell::Word if column.name == "source_type" => {
                 Data::Text(kind(text).map_or(text, |kind| kind.name()).into())
             }
-            Cell::Word => Data::Text(text.into()),
+            Cell::Switch if columns::switch(text) == Some(true) => Data::Text("true".into()),
+            Cell::Word | Cell::Switch => Data::Text(text.into()),
+            Cell::Numbers => {
+                let mut numbers = Vec::new();
+                for word in text.split_whitespace() {
+                    let word = word.trim_end_matches([',', ';']);
+                    // A whole number may have more digits than a float keeps.
+                    let plain = match word.parse::<i128>() {
+                        Ok(_) => word.into(),
+                        Err(_) => self.numbers.plain(word)?,
+                    };
+                    numbers.push(Node::new(place.clone(), Data::Text(plain)));
+                }
+                Data::List(numbers)
+            }
             Cell::Words => words(text, place),
             Cell::Flow => flow(text, place)?,
         })

@@ -1,7 +1,7 @@
 //! The keys of a DNP3 source.
 
 use super::{DeviceMaker, FromEntry, SourceEntry, Syntax};
-use crate::config::scalars::Many;
+use crate::config::scalars::{Many, Sentinel};
 use crate::config::wires::DNP3_PORT;
 use crate::master::{Duty, Options, TimeProcedure};
 use crate::outstation::settings::keys;
@@ -14,7 +14,7 @@ use crate::units::{Span, Timeout};
 pub(super) const SYNTAX: Syntax = Syntax {
     name: "dnp3",
     source_keys: Dnp3Keys::KEYS,
-    from_keys: &["index", "type"],
+    from_keys: &["index", "type", "bit", "indication", "operate", "freeze"],
     read,
     origin,
 };
@@ -60,17 +60,26 @@ fn origin(from: &FromEntry<'_>, step: u16, _: Option<&str>) -> Option<Origin> {
         indices,
         ..
     } = from;
-    let theirs = keys.r#type.unwrap_or(*kind);
+    if let Some(indication) = keys.indication {
+        at.forbid(
+            &["index", "type", "bit"],
+            "this cannot go with `indication`",
+        );
+        if *kind != Kind::BinaryInput {
+            at.key("indication")
+                .error("an indication is on or off; use a binary input");
+        }
+        return Some(Origin::Indication(indication));
+    }
+    let theirs = their_kind(from);
     let range = keys.index.unwrap_or(*indices);
-    let is_alike = theirs.is_binary() && kind.is_binary()
-        || theirs.is_analog() && kind.is_analog()
-        || theirs.is_counter() && kind.is_counter();
-    let is_point = Kind::points().any(|point| point == theirs);
-    // An output's controls go to the device's output of the same type.
-    if theirs != *kind && (!is_alike || !is_point || kind.is_output()) {
-        at.key("type").error(format!(
-            "{theirs}s cannot feed {kind}s; use a type of the same sort"
-        ));
+    // The points of a range take one bit after another of the same number.
+    if keys.bit.is_some() {
+        if keys.index.is_none() || range.count() != 1 {
+            at.key("index")
+                .error("say which one of the device's points has the bits; give one index");
+        }
+        return Some(Origin::Dnp3(PointId::new(theirs, range.first)));
     }
     if range.count() != 1 && range.count() != indices.count() {
         let message = format!(
@@ -88,4 +97,60 @@ fn origin(from: &FromEntry<'_>, step: u16, _: Option<&str>) -> Option<Origin> {
         theirs,
         at.key("index").check(index)?,
     )))
+}
+
+/// The type of the device's point, which must be able to feed this one.
+fn their_kind(from: &FromEntry<'_>) -> Kind {
+    let FromEntry { at, keys, kind, .. } = from;
+    let is_number = |kind: Kind| kind.is_analog() || kind.is_counter();
+    let has_bit = keys.bit.is_some();
+    let usual = if has_bit { Kind::AnalogInput } else { *kind };
+    let theirs = keys.r#type.unwrap_or(usual);
+    let is_point = Kind::points().any(|point| point == theirs);
+    let is_alike = theirs.is_state() && kind.is_state() || is_number(theirs) && is_number(*kind);
+    if has_bit {
+        if !is_point || !is_number(theirs) || !kind.is_state() || kind.is_output() {
+            at.key("bit")
+                .error("only a binary or double-bit input takes bits, of an analog or a counter");
+        }
+    // An output's controls go to the device's output of the same type.
+    } else if theirs != *kind && (!is_alike || !is_point || kind.is_output()) {
+        at.key("type").error(format!(
+            "{theirs}s cannot feed {kind}s; use a type of the same sort"
+        ));
+    }
+    if theirs != Kind::Counter {
+        at.forbid(&["freeze"], "only a device's counters can be frozen");
+    }
+    theirs
+}
+
+pub(super) fn bit(from: &FromEntry<'_>, step: u16) -> Option<u8> {
+    let width = if from.kind == Kind::DoubleBitInput {
+        2
+    } else {
+        1
+    };
+    let bit = from.keys.bit?.0 + usize::from(step) * width;
+    if bit + width > u32::BITS as usize {
+        from.at
+            .key("bit")
+            .error("a DNP3 number has bits 0 to 31; stay within those");
+        return None;
+    }
+    Some(bit as u8)
+}
+
+/// The numbers that a sentinel may arrive as, in whichever variation the device uses.
+pub(super) fn decoded(sentinel: Sentinel) -> Vec<f64> {
+    let number = sentinel.number();
+    let mut numbers = vec![number];
+    match sentinel {
+        Sentinel::Pattern(bits) if bits <= u16::MAX.into() => numbers.push((bits as i16).into()),
+        Sentinel::Pattern(bits) if bits <= u32::MAX.into() => numbers.push((bits as i32).into()),
+        Sentinel::Fraction(_) => numbers.push((number as f32).into()),
+        Sentinel::Pattern(_) | Sentinel::Whole(_) => {}
+    }
+    numbers.retain(|number| number.is_finite());
+    numbers
 }

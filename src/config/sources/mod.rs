@@ -18,7 +18,8 @@ use super::plan::ChannelPlan;
 use super::scalars::Indices;
 use super::wires::WireReader;
 use crate::protocol::point::Kind;
-use crate::sources::{Device, Origin, Source};
+use crate::sources::{Device, Listening, Manners, Origin, Source};
+use crate::wires::{Dial, Scheme, Wire};
 
 /// How one protocol is written in the configuration.
 struct Syntax {
@@ -62,6 +63,39 @@ struct SourceEntry<'a> {
     recordings: &'a replay::Recordings,
 }
 
+impl SourceEntry<'_> {
+    fn manners(&self) -> Manners {
+        Manners {
+            retries: self.keys.retries.0 as u32,
+            connect_delay: *self.keys.connect_delay,
+            request_delay: *self.keys.request_delay,
+            echo: self.keys.echo,
+        }
+    }
+
+    fn listening(&self, device: &Device) -> Option<Listening> {
+        if !self.keys.listen {
+            self.at.forbid(&["allow_from"], "this needs `listen: true`");
+            return None;
+        }
+        let targets = match device.dial()? {
+            Dial::Network { targets, .. } => &targets[..],
+            Dial::Serial(_) => &[],
+        };
+        let at = self.at.key(device.name());
+        match targets {
+            [target] if target.scheme != Scheme::Udp && target.port != 0 => Some(Listening {
+                address: at.check(target.local())?,
+                networks: self.keys.allow_from.0.iter().map(|net| net.0).collect(),
+            }),
+            _ => {
+                at.error("to listen, give one tcp:// or tls:// address of this host, with a port");
+                None
+            }
+        }
+    }
+}
+
 /// The lines that sources have taken so far.
 struct TakenLines<'a> {
     channels: &'a Registry<ChannelPlan>,
@@ -97,7 +131,9 @@ pub(super) fn read(
         };
         let make_device = syntax.and_then(|syntax| (syntax.read)(&entry));
         sources.add(&at, keys.name.as_deref(), keys.count, |member, name| {
-            let source = Source::new(name, make_device.as_ref()?(member)?);
+            let device = make_device.as_ref()?(member)?;
+            let listening = entry.listening(&device);
+            let source = Source::new(name, device, entry.manners(), listening);
             lines.claim(&at.key(source.device.name()), &source);
             Some(source)
         });
@@ -151,14 +187,21 @@ impl TakenLines<'_> {
                 at.error("another source has the same line and addresses; use that one for both");
             }
         }
-        let Some(port) = source.device.dial().and_then(|dial| dial.serial()) else {
+        let serial = source.device.dial().and_then(Dial::serial);
+        if serial.is_none() && source.listening.is_none() {
             return;
-        };
-        let has_port = |channel: &&Arc<ChannelPlan>| {
-            channel
-                .wire
+        }
+        let has_port = |channel: &&Arc<ChannelPlan>| match (&channel.wire, &source.listening) {
+            (Wire::Listen { address, .. }, Some(Listening { address: own, .. })) => {
+                let overlaps = address.ip() == own.ip()
+                    || address.ip().is_unspecified()
+                    || own.ip().is_unspecified();
+                address.port() == own.port() && overlaps
+            }
+            (wire, _) => wire
                 .serial()
-                .is_some_and(|other| other.path == port.path)
+                .zip(serial)
+                .is_some_and(|(theirs, own)| theirs.path == own.path),
         };
         if let Some(channel) = self.channels.values().find(has_port) {
             at.error(format!(
@@ -188,16 +231,21 @@ impl FromEntry<'_> {
             device,
             ..
         } = self;
+        let own_keys = self.syntax().map_or(&[][..], |syntax| syntax.from_keys);
         for syntax in &PROTOCOLS {
             if keys.health {
                 at.forbid(syntax.from_keys, "this cannot go with `health`");
-            } else if syntax.name != device.name() {
-                let reason = format!(
-                    "this is for a {} source, and that one is {}",
-                    syntax.name,
-                    device.name()
-                );
-                at.forbid(syntax.from_keys, &reason);
+                continue;
+            }
+            for key in syntax.from_keys {
+                if at.has(key) && !own_keys.contains(key) {
+                    let reason = format!(
+                        "this is for a {} source, and that one is {}",
+                        syntax.name,
+                        device.name()
+                    );
+                    at.forbid(&[key], &reason);
+                }
             }
         }
         if kind.is_state() || *kind == Kind::OctetString {
@@ -214,10 +262,7 @@ impl FromEntry<'_> {
     /// Where the point that is `step` into the range gets its value.
     pub fn origin(&self, step: u16, name: Option<&str>) -> Option<Origin> {
         if !self.keys.health {
-            let syntax = PROTOCOLS
-                .iter()
-                .find(|syntax| syntax.name == self.device.name())?;
-            return (syntax.origin)(self, step, name);
+            return (self.syntax()?.origin)(self, step, name);
         }
         if self.kind != Kind::BinaryInput {
             self.at
@@ -226,6 +271,32 @@ impl FromEntry<'_> {
             return None;
         }
         Some(Origin::Health)
+    }
+
+    /// The lowest bit that the point takes from a DNP3 number. A register has its bits in itself.
+    pub fn bit_of_number(&self, origin: &Origin, step: u16) -> Option<u8> {
+        let Origin::Dnp3(_) = origin else {
+            return None;
+        };
+        dnp3::bit(self, step)
+    }
+
+    /// The numbers by which the device says that it has no value, as they are decoded.
+    pub fn invalid(&self) -> Vec<f64> {
+        let sentinels = self.keys.invalid.0.iter();
+        match self.device {
+            Device::Modbus(_) => sentinels
+                .filter_map(|&sentinel| modbus::decoded(self, sentinel))
+                .collect(),
+            _ => sentinels
+                .flat_map(|&sentinel| dnp3::decoded(sentinel))
+                .collect(),
+        }
+    }
+
+    fn syntax(&self) -> Option<&'static Syntax> {
+        let name = self.device.name();
+        PROTOCOLS.iter().find(|syntax| syntax.name == name)
     }
 
     /// For a protocol that has only numbers.

@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{DeviceMaker, FromEntry, SourceEntry, Syntax};
-use crate::config::scalars::Many;
+use crate::config::scalars::{Many, Sentinel};
 use crate::modbus::{Area, Format, Register};
 use crate::outstation::settings::keys;
 use crate::protocol::point::Kind;
@@ -20,7 +20,7 @@ pub(super) const SYNTAX: Syntax = Syntax {
     name: "modbus",
     source_keys: ModbusKeys::KEYS,
     from_keys: &[
-        "holding", "input", "coil", "discrete", "format", "order", "bit",
+        "holding", "input", "coil", "discrete", "format", "order", "bit", "poll", "pulse",
     ],
     read,
     origin,
@@ -33,6 +33,13 @@ pub enum Framing {
     Rtu,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum WriteFunctions {
+    Single,
+    Multiple,
+}
+
 keys! {
     ModbusKeys {
         /// tcp:// or tls:// with an address, or a serial port.
@@ -43,6 +50,8 @@ keys! {
         /// The most unwanted registers that one read may span.
         max_gap: Within<0, 123> = Within(8),
         max_registers: Within<1, 125> = Within(125),
+        /// `multiple` always writes with functions 15 and 16.
+        write: WriteFunctions = WriteFunctions::Single,
     }
 }
 
@@ -70,6 +79,7 @@ fn read<'a>(entry: &'a SourceEntry<'a>) -> Option<DeviceMaker<'a>> {
             timeout: *entry.keys.timeout,
             max_gap: keys.max_gap.0 as u16,
             max_registers: keys.max_registers.0 as u16,
+            writes_multiple: keys.write == WriteFunctions::Multiple,
         }))
     }))
 }
@@ -142,10 +152,50 @@ fn place_bits(from: &FromEntry<'_>, register: &mut Register, step: u16) -> u32 {
             keys.format,
             register_bits - 1
         ));
-    } else if matches!(keys.format, Format::F32 | Format::F64) || kind.is_output() {
+    } else if matches!(keys.format, Format::F32 | Format::F64) {
         at.key("bit")
-            .error("a single bit cannot be written, or taken from a float; remove it");
+            .error("a single bit cannot be taken from a float; remove it");
+    } else if *kind == Kind::AnalogOutput {
+        at.key("bit")
+            .error("an analog output cannot write a single bit; use a binary output");
     }
     register.bits = Some(((position % register_bits) as u8, count));
     position / register_bits
+}
+
+/// The number that a register which holds the sentinel is decoded as.
+pub(super) fn decoded(from: &FromEntry<'_>, sentinel: Sentinel) -> Option<f64> {
+    let FromEntry { at, keys, .. } = from;
+    if at.has("bit") {
+        at.forbid(&["invalid"], "this applies only to a whole register");
+    }
+    let register = Register {
+        area: Area::Holding,
+        address: 0,
+        format: keys.format,
+        order: keys.order,
+        bits: None,
+    };
+    let bits = u16::BITS * u32::from(register.width());
+    // Manuals give a sentinel as signed or unsigned, whatever the format of its register.
+    let patterns = -(1i128 << (bits - 1))..1i128 << bits;
+    let whole = match (sentinel, keys.format) {
+        (Sentinel::Pattern(pattern), _) => Some(pattern.into()),
+        (_, Format::F32) => return Some((sentinel.number() as f32).into()),
+        (_, Format::F64) => return Some(sentinel.number()),
+        (Sentinel::Whole(whole), _) => Some(whole),
+        (Sentinel::Fraction(number), _) => (number.fract() == 0.0).then_some(number as i128),
+    };
+    let Some(whole) = whole.filter(|whole| patterns.contains(whole)) else {
+        let message = format!(
+            "{} cannot hold {}; give the value as the device sends it, before `multiplier`",
+            keys.format,
+            sentinel.number()
+        );
+        at.key("invalid").error(message);
+        return None;
+    };
+    let number = register.decode_pattern(whole.rem_euclid(patterns.end) as u64);
+    // What is not a number is invalid anyway, and would make two equal settings differ.
+    number.is_finite().then_some(number)
 }

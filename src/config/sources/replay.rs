@@ -23,6 +23,19 @@ pub(super) const SYNTAX: Syntax = Syntax {
     origin,
 };
 
+/// The keys of every source that has a wire.
+const LINE_KEYS: &[&str] = &[
+    "poll",
+    "timeout",
+    "retries",
+    "connect_delay",
+    "request_delay",
+    "echo",
+    "listen",
+    "tls",
+    "bind",
+];
+
 /// Each file is read once, however many sources play it. `None` if it could not be.
 pub(super) type Recordings = RefCell<HashMap<String, Option<Arc<Recording>>>>;
 
@@ -47,7 +60,7 @@ fn read<'a>(entry: &'a SourceEntry<'a>) -> Option<DeviceMaker<'a>> {
     let at = entry.at;
     let keys: ReplayKeys = at.only(ReplayKeys::KEYS).read()?;
     at.forbid(
-        &[SERIAL_KEYS, &["poll", "timeout", "tls", "bind"]].concat(),
+        &[SERIAL_KEYS, LINE_KEYS].concat(),
         "this does not apply to a replay",
     );
     if !(0.001..=1e6).contains(&keys.speed) {

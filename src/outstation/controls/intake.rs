@@ -156,8 +156,9 @@ fn forward(
     request: &ControlRequest,
     control: Control,
 ) -> Progress {
-    let Some((source, timeout)) = surroundings.source_of(control.output()) else {
-        return Progress::Decided(Status::DOWNSTREAM_FAIL);
+    let (source, timeout) = match surroundings.source_of(&control) {
+        Ok(found) => found,
+        Err(status) => return Progress::Decided(status),
     };
     let order = forwards.entry(source).or_insert_with(|| Forward {
         id: surroundings.new_id(),

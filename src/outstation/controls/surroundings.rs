@@ -11,9 +11,9 @@ use crate::protocol::point::PointId;
 
 /// What the desk asks of its owner about the world beyond the outstation.
 pub trait Surroundings {
-    /// The source that an output is bound to, by its position in the outstation's list, and that
-    /// source's timeout.
-    fn source_of(&self, output: PointId) -> Option<(usize, Duration)>;
+    /// The source that a control goes to, by its position in the outstation's list, and how long
+    /// it may wait for its turn there. An error refuses a control that means nothing to the device.
+    fn source_of(&self, control: &Control) -> Result<(usize, Duration), Status>;
 
     /// A program is listening for questions.
     fn has_program(&self) -> bool;

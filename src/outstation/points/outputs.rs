@@ -147,7 +147,7 @@ impl Database {
     ) {
         let (kind, value) = match control.command {
             Command::Binary(crob) => {
-                let turns_on = crob.operation().is_some_and(Operation::turns_on);
+                let turns_on = crob.meaning().is_some_and(Operation::turns_on);
                 (Kind::BinaryCommand, f64::from(turns_on))
             }
             Command::Analog(_, value) => (Kind::AnalogCommand, value / scale),
@@ -187,7 +187,7 @@ impl Database {
         // A count of zero asks for nothing to be done, unless the output is defined by that very
         // count.
         let is_idle = crob.count == 0 && spec.pattern.count != Some(0);
-        match (spec.action, crob.operation()) {
+        match (spec.action, crob.meaning()) {
             (_, Some(Operation::Cancel)) => self.cancel_pulse(now, index),
             _ if is_idle => {}
             (Some(OutputAction::ResetCounters), _) => self.reset_counters(now),
@@ -238,7 +238,13 @@ fn check_command(spec: &OutputSpec, command: Command) -> Result<(), &'static str
     let Command::Binary(crob) = command else {
         return Ok(());
     };
-    let operation = crob.operation().ok_or("the control code is not defined")?;
+    // A bare trip or close is taken only by an output that names its code.
+    let operation = if spec.pattern.codes.contains(&crob.code) {
+        crob.meaning()
+    } else {
+        crob.operation()
+    };
+    let operation = operation.ok_or("the control code is not defined")?;
     // A cancel belongs to no model, and suits them all.
     let is_in_model = Model::of(operation).is_none_or(|model| spec.models.contains(&model));
     if !is_in_model {

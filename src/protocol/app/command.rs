@@ -81,6 +81,29 @@ impl Crob {
     /// Ends whatever the output is doing, before any operation in the same code.
     const CLEAR: u8 = 0x20;
 
+    /// A trip and a close with no operation of their own, which some old masters send.
+    const BARE_TRIP: u8 = 0x80;
+    const BARE_CLOSE: u8 = 0x40;
+
+    /// The code, to be carried out once, with no times.
+    pub fn once(code: u8) -> Self {
+        Self {
+            code,
+            count: 1,
+            on_ms: 0,
+            off_ms: 0,
+        }
+    }
+
+    /// Its operation, where a bare trip or close counts as one too.
+    pub fn meaning(self) -> Option<Operation> {
+        match self.code {
+            Self::BARE_TRIP => Some(Operation::Trip),
+            Self::BARE_CLOSE => Some(Operation::Close),
+            _ => self.operation(),
+        }
+    }
+
     pub fn operation(self) -> Option<Operation> {
         // The clear bit is a cancel when it stands alone, and is otherwise ignored.
         let code = if self.code == Self::CLEAR {
@@ -131,6 +154,8 @@ impl fmt::Display for Command {
 pub struct Control {
     pub index: u16,
     pub command: Command,
+    /// The index goes in one octet if it fits, as under qualifier 0x17.
+    pub has_short_index: bool,
 }
 
 impl Control {
@@ -142,21 +167,57 @@ impl Control {
         PointId::new(kind, self.index)
     }
 
-    /// Writes the control under a header of its own.
-    pub fn put(&self, out: &mut Vec<u8>) {
-        let (group, number) = match self.command {
-            Command::Binary(_) => (Crob::GROUP, Crob::VARIATION),
-            Command::Analog(variation, _) => (variation.group, variation.number),
+    /// Writes controls in order. Neighbours share a header where they can.
+    pub fn put_all(controls: &[Self], out: &mut Vec<u8>) {
+        let runs = controls.chunk_by(|one, other| one.header() == other.header());
+        for run in runs.flat_map(|run| run.chunks(u8::MAX.into())) {
+            let (group, number, qualifier) = run[0].header();
+            put_count_header(out, group, number, qualifier, run.len() as u16);
+            for control in run {
+                out.extend_from_slice(&control.index.to_le_bytes()[..qualifier.prefix()]);
+                control.command.put(out);
+            }
+        }
+    }
+
+    /// Whether an echo is of this control, whatever its qualifier.
+    pub fn is_echoed_by(&self, index: u16, command: Command) -> bool {
+        let spelling = |command: Command| {
+            let mut octets = Vec::new();
+            command.put(&mut octets);
+            (command.object(), octets)
         };
-        put_count_header(out, group, number, Qualifier::Index16, 1);
-        out.extend_from_slice(&self.index.to_le_bytes());
-        match self.command {
-            Command::Binary(crob) => {
+        index == self.index && spelling(command) == spelling(self.command)
+    }
+
+    fn header(&self) -> (u8, u8, Qualifier) {
+        let (group, number) = self.command.object();
+        let qualifier = if self.has_short_index && self.index <= u8::MAX.into() {
+            Qualifier::Index8
+        } else {
+            Qualifier::Index16
+        };
+        (group, number, qualifier)
+    }
+}
+
+impl Command {
+    /// Its group and variation.
+    fn object(self) -> (u8, u8) {
+        match self {
+            Self::Binary(_) => (Crob::GROUP, Crob::VARIATION),
+            Self::Analog(variation, _) => (variation.group, variation.number),
+        }
+    }
+
+    fn put(self, out: &mut Vec<u8>) {
+        match self {
+            Self::Binary(crob) => {
                 out.extend_from_slice(&[crob.code, crob.count]);
                 out.extend_from_slice(&crob.on_ms.to_le_bytes());
                 out.extend_from_slice(&crob.off_ms.to_le_bytes());
             }
-            Command::Analog(variation, value) => variation.encoding.put(out, value),
+            Self::Analog(variation, value) => variation.encoding.put(out, value),
         }
         out.push(Status::SUCCESS.0);
     }

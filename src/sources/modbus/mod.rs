@@ -16,6 +16,9 @@ use std::time::Duration;
 use super::{Poller, Protocol};
 use crate::wires::Dial;
 
+/// The longest that an output is pulsed for.
+pub const LONGEST_PULSE: Duration = Duration::from_secs(600);
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct ModbusDevice {
     pub dial: Dial,
@@ -27,6 +30,8 @@ pub struct ModbusDevice {
     /// The most registers that nobody wants which one read may span.
     pub max_gap: u16,
     pub max_registers: u16,
+    /// It lacks functions 5 and 6, and is written with 15 and 16.
+    pub writes_multiple: bool,
 }
 
 impl Protocol for ModbusDevice {

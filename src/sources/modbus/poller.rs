@@ -398,6 +398,13 @@ impl Poller for ModbusPoller {
         }
     }
 
+    fn feed(&self, source: &str) -> Option<&crate::sources::Feed> {
+        self.units
+            .iter()
+            .map(|unit| &unit.feed)
+            .find(|feed| &*feed.source().name == source)
+    }
+
     fn handle_opened(&mut self, io: &mut LineIo) {
         self.wire = ModbusWire::Open;
         self.client.handle_opened(io.now.mono);
@@ -427,7 +434,7 @@ impl Poller for ModbusPoller {
         let Dispatch {
             source,
             order,
-            bindings,
+            targets: bindings,
             ..
         } = dispatch;
         let same_device = self

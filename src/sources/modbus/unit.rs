@@ -9,9 +9,8 @@ use super::ModbusDevice;
 use super::blocks::{self, Block};
 use super::request::{Fault, ModbusRequest};
 use crate::modbus::Register;
-use crate::outstation::points::Update;
 use crate::protocol::app::{Command, Control, Operation, Status};
-use crate::sources::{Binding, Feed, FeedSetup, LineIo, Origin};
+use crate::sources::{Feed, FeedSetup, LineIo, Origin, Raw, Target};
 
 /// The longest that a silent unit on a shared line is left alone.
 const LONGEST_REST: Duration = Duration::from_secs(10);
@@ -194,11 +193,18 @@ impl Unit {
         if !round.values.is_empty() && round.values.iter().all(|(_, value)| value.is_none()) {
             return Err(Fault::Refused(IllegalDataAddress));
         }
-        let update = |binding: &Binding, value: &Option<f64>| match value {
-            Some(raw) => binding.update(*raw),
-            None => Update::lost(binding.point),
-        };
-        self.feed.deliver(io, round.values, update, None);
+        let refused: Vec<_> = round
+            .values
+            .iter()
+            .filter(|v| v.1.is_none())
+            .map(|v| v.0.clone())
+            .collect();
+        let values = round
+            .values
+            .into_iter()
+            .filter_map(|(origin, value)| Some((origin, Raw::number(value?))));
+        self.feed.deliver(io, values, None);
+        self.feed.lose(io, |origin| refused.contains(origin));
         self.feed.mark_polled(io, io.now.mono - round.started);
         Ok(())
     }
@@ -241,7 +247,7 @@ fn read(block: &Block) -> ModbusRequest {
 }
 
 /// What to write for a control; `None` for a count of zero, which asks for nothing.
-pub(super) fn write(control: &Control, binding: &Binding) -> Result<Option<ModbusRequest>, Status> {
+pub(super) fn write(control: &Control, binding: &Target) -> Result<Option<ModbusRequest>, Status> {
     let Origin::Modbus(register) = binding.origin else {
         return Err(Status::NOT_SUPPORTED);
     };
@@ -249,8 +255,8 @@ pub(super) fn write(control: &Control, binding: &Binding) -> Result<Option<Modbu
         Command::Analog(_, value) => value,
         Command::Binary(crob) => match crob.operation() {
             _ if crob.count == 0 => return Ok(None),
-            Some(Operation::LatchOn | Operation::Close) => binding.to_device(1.0),
-            Some(Operation::LatchOff | Operation::Trip) => binding.to_device(0.0),
+            Some(Operation::LatchOn | Operation::Close) => binding.on,
+            Some(Operation::LatchOff | Operation::Trip) => binding.off,
             // A pulse would be two writes, and losing the second would leave the output on.
             _ => return Err(Status::NOT_SUPPORTED),
         },

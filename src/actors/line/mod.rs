@@ -1,6 +1,8 @@
 //! The task behind one line of sources: it opens the wire, and carries out what the line's poller
 //! decides.
 
+mod wire;
+
 use std::collections::HashMap;
 use std::io;
 use std::panic::AssertUnwindSafe;
@@ -11,23 +13,22 @@ use actix::Addr;
 use futures_util::future::{LocalBoxFuture, join_all};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::{mpsc, oneshot};
 use tracing::Instrument;
 
+use self::wire::{LineWire, WireEvent};
 use super::ActorKind;
 use super::directory::Shared;
 use super::points::{Points, PointsInput, Wait};
 use crate::clock;
 use crate::master::{Hold, Safekeeping};
 use crate::outstation::masters::MasterId;
-use crate::sources::{Delivery, Dispatch, FeedSetup, LineIo, LineOutput, Source, SourceLine};
+use crate::protocol::app::Status;
+use crate::sources::{Delivery, Dispatch, Feed, FeedSetup, LineIo, LineOutput, Source, SourceLine};
 use crate::store::{Durability, Store};
+use crate::wires::Dial;
 use crate::wires::udp::MAX_DATAGRAM;
-use crate::wires::{Dial, Dialer, Stream};
 
-/// A peer that takes nothing for this long is dead.
-const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
 const PAUSE_AFTER_PANIC: Duration = Duration::from_secs(1);
 /// With this many fragments waiting for the disk, the wire is not read.
 const MAX_HOLDS: usize = 1024;
@@ -47,23 +48,20 @@ pub enum LineInput {
     /// With the outstation that awaits its statuses.
     Dispatch(Box<Dispatch>, Addr<Points>),
     Deselect(MasterId),
+    /// A source has been taken off scan or put back, as its stats say. The sender is dropped once
+    /// its points are marked.
+    Rescan(oneshot::Sender<()>),
+    /// With the name of the source.
+    PollNow(Arc<str>),
+    Inspect(Arc<str>, Inspection),
     /// Drops the sender once every event that has been passed on is confirmed to its device.
     Drain(oneshot::Sender<()>),
     /// Finishes the control and the confirm that are under way, and ends.
     Stop,
 }
 
-enum WirePhase {
-    Closed,
-    Opening(LocalBoxFuture<'static, io::Result<Stream>>),
-    Open(Stream),
-}
-
-enum WireEvent {
-    Opened(Stream),
-    Read(usize),
-    Failed(io::Error),
-}
+/// Is given the source's feed, unless the source is off scan or has gone.
+pub type Inspection = Box<dyn FnOnce(Option<&Feed>) + Send>;
 
 /// What outlasts a panic.
 struct Lasting {
@@ -81,7 +79,8 @@ struct LineDriver<'a> {
     lasting: &'a mut Lasting,
     line: SourceLine,
     io: LineIo,
-    wire: WirePhase,
+    wire: LineWire,
+    rescanned: Vec<oneshot::Sender<()>>,
     drained: Vec<oneshot::Sender<()>>,
     holds: FuturesUnordered<LocalBoxFuture<'static, (Hold, Safekeeping)>>,
 }
@@ -138,11 +137,13 @@ pub async fn run(
 impl<'a> LineDriver<'a> {
     fn new(lasting: &'a mut Lasting) -> Self {
         let line = SourceLine::new(lasting.model.device.poller());
+        let wire = LineWire::new(lasting.model.clone());
         Self {
             lasting,
             line,
             io: LineIo::new(clock::now()),
-            wire: WirePhase::Closed,
+            wire,
+            rescanned: Vec::new(),
             drained: Vec::new(),
             holds: FuturesUnordered::new(),
         }
@@ -166,6 +167,7 @@ impl<'a> LineDriver<'a> {
         let mut buffer = vec![0; buffer_size];
         loop {
             self.advance().await;
+            self.rescanned.clear();
             if !self.drained.is_empty() && !self.line.poller.owes_confirm() {
                 self.drained.clear();
             }
@@ -186,7 +188,7 @@ impl<'a> LineDriver<'a> {
                 input = self.lasting.inbox.recv(), if !self.lasting.is_stopping => {
                     self.take(input.unwrap_or(LineInput::Stop));
                 }
-                event = next_event(&mut self.wire, &mut buffer), if self.holds.len() < MAX_HOLDS => {
+                event = self.wire.next_event(&mut buffer), if self.holds.len() < MAX_HOLDS => {
                     self.handle_wire(event, &buffer);
                 }
                 () = clock::until(deadline) => {}
@@ -198,11 +200,30 @@ impl<'a> LineDriver<'a> {
         self.io.now = clock::now();
         let store = self.lasting.shared.store.get();
         self.io.is_store_failing = store.is_some_and(Store::is_failing);
+        self.io.has_caller = self.wire.has_caller();
     }
 
+    /// To the poller, a source that is off scan has been removed.
     fn configure_poller(&mut self) {
-        let feeds = self.lasting.setup.feeds.clone();
-        self.line.poller.configure(&mut self.io, feeds);
+        let feeds = self.lasting.setup.feeds.iter().cloned();
+        let (on_scan, off_scan): (Vec<_>, Vec<_>) =
+            feeds.partition(|setup| setup.stats.off_scan.get() == 0);
+        self.line.poller.configure(&mut self.io, on_scan);
+        for setup in off_scan {
+            Feed::new(setup).mark_off_scan(&mut self.io);
+        }
+    }
+
+    fn dispatch(&mut self, dispatch: Dispatch) {
+        let is_off_scan = |setup: &FeedSetup| {
+            setup.source.name == dispatch.source.name && setup.stats.off_scan.get() == 1
+        };
+        if self.lasting.setup.feeds.iter().any(is_off_scan) {
+            tracing::debug!("refused a control, since its source is off scan");
+            self.io.refuse(&dispatch.order, Status::DOWNSTREAM_FAIL);
+        } else {
+            self.line.handle_dispatch(&mut self.io, dispatch);
+        }
     }
 
     fn take(&mut self, input: LineInput) {
@@ -214,9 +235,15 @@ impl<'a> LineDriver<'a> {
             }
             LineInput::Dispatch(dispatch, client) => {
                 self.lasting.clients.insert(dispatch.order.id, client);
-                self.line.handle_dispatch(&mut self.io, *dispatch);
+                self.dispatch(*dispatch);
             }
             LineInput::Deselect(master) => self.line.handle_deselect(master),
+            LineInput::Rescan(done) => {
+                self.configure_poller();
+                self.rescanned.push(done);
+            }
+            LineInput::PollNow(source) => self.line.poller.poll_now(&mut self.io, &source),
+            LineInput::Inspect(source, inspect) => inspect(self.line.poller.feed(&source)),
             LineInput::Drain(drained) => self.drained.push(drained),
             LineInput::Stop => {
                 self.lasting.is_stopping = true;
@@ -228,9 +255,9 @@ impl<'a> LineDriver<'a> {
     fn handle_wire(&mut self, event: WireEvent, buffer: &[u8]) {
         self.look_around();
         match event {
-            WireEvent::Opened(stream) => {
+            WireEvent::Called => self.line.poller.handle_called(&mut self.io),
+            WireEvent::Opened => {
                 tracing::debug!("the wire is open");
-                self.wire = WirePhase::Open(stream);
                 self.line.poller.handle_opened(&mut self.io);
             }
             WireEvent::Read(length) => self
@@ -239,7 +266,7 @@ impl<'a> LineDriver<'a> {
                 .handle_bytes(&mut self.io, &buffer[..length]),
             WireEvent::Failed(cause) => {
                 tracing::debug!(%cause, "the wire is closed");
-                self.wire = WirePhase::Closed;
+                self.wire.close();
                 self.line.poller.handle_closed(&mut self.io, &cause);
             }
         }
@@ -256,13 +283,21 @@ impl<'a> LineDriver<'a> {
     async fn carry_out(&mut self) {
         while let Some(output) = self.io.pop() {
             match output {
-                LineOutput::Open(timeout) => self.open(timeout),
+                LineOutput::Open(timeout) => {
+                    if let Err(cause) = self.wire.open(timeout) {
+                        self.handle_wire(WireEvent::Failed(cause), &[]);
+                    }
+                }
+                LineOutput::MoveOn => {
+                    tracing::debug!("gave up a wire that brings no answer");
+                    self.wire.move_on();
+                }
                 LineOutput::Close => {
                     tracing::debug!("closed the wire");
-                    self.wire = WirePhase::Closed;
+                    self.wire.close();
                 }
                 LineOutput::Transmit(octets) => {
-                    if let Err(cause) = self.write(&octets).await {
+                    if let Err(cause) = self.wire.write(&octets).await {
                         self.handle_wire(WireEvent::Failed(cause), &[]);
                     }
                 }
@@ -275,32 +310,6 @@ impl<'a> LineDriver<'a> {
                 }
             }
         }
-    }
-
-    fn open(&mut self, timeout: Duration) {
-        let Some(dial) = self.lasting.model.device.dial().cloned() else {
-            return;
-        };
-        let opening = async move {
-            let dialer = Dialer {
-                dial: &dial,
-                timeout,
-            };
-            let opened = dialer.open().await?;
-            Ok(opened.0)
-        };
-        self.wire = WirePhase::Opening(opening.boxed_local());
-    }
-
-    async fn write(&mut self, octets: &[u8]) -> io::Result<()> {
-        let WirePhase::Open(stream) = &mut self.wire else {
-            return Ok(());
-        };
-        let write = async {
-            stream.write_all(octets).await?;
-            stream.flush().await
-        };
-        tokio::time::timeout(WRITE_TIMEOUT, write).await?
     }
 
     /// Waits for the outstations, so that a source cannot outrun them, but never for the disk.
@@ -342,20 +351,4 @@ impl<'a> LineDriver<'a> {
             None => drop(safekeeping.await),
         }
     }
-}
-
-/// Safe to cancel.
-async fn next_event(wire: &mut WirePhase, buffer: &mut [u8]) -> WireEvent {
-    let result = match wire {
-        WirePhase::Closed => std::future::pending().await,
-        WirePhase::Opening(opening) => opening.await.map(WireEvent::Opened),
-        WirePhase::Open(stream) => match stream.read(buffer).await {
-            Ok(0) => Err(io::Error::new(
-                io::ErrorKind::UnexpectedEof,
-                "the peer closed the connection",
-            )),
-            read => read.map(WireEvent::Read),
-        },
-    };
-    result.unwrap_or_else(WireEvent::Failed)
 }
