@@ -325,6 +325,16 @@ def test_after_the_switch_pymodbus_reads_what_dnp3_gave(wire, start, own, tmp_pa
         words = client.read_holding_registers(address, count=2 * count, device_id=10).registers
         assert client.convert_from_registers(words, datatype) == [master[kind, n].value for n in range(count)]
     assert master["Counter", 1].value == 10015
+    refusals = [
+        client.read_exception_status(device_id=10),
+        client.diag_query_data(b"\x12\x34\x56\x78", device_id=10),
+        client.report_device_id(device_id=10),
+        client.readwrite_registers(read_address=0, read_count=1, write_address=2, values=[5, 6], device_id=10),
+        client.read_device_information(device_id=10),
+    ]
+    assert [(reply.function_code, reply.exception_code) for reply in refusals] == [
+        (0x80 | function, 1) for function in [0x07, 0x08, 0x11, 0x17, 0x2B]
+    ]
     assert not client.write_register(9999, 1, device_id=10).isError()
     client.close()
     assert cli("poll", place).returncode == 0

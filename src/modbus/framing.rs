@@ -2,7 +2,7 @@
 
 /// Marks the function code of a reply that refuses its request.
 pub const EXCEPTION: u8 = 0x80;
-const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_MODBUS);
+pub(super) const CRC: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_MODBUS);
 /// A transaction, a protocol, a length and a unit.
 const TCP_HEADER: usize = 7;
 

@@ -2,6 +2,7 @@
 //! it.
 
 pub mod framing;
+pub mod listener;
 mod register;
 pub mod server;
 

@@ -1,6 +1,6 @@
 //! The Modbus that a port speaks after an output has switched it.
 //!
-//! Requests are delimited here, since `framing` reads replies, whose lengths follow other rules.
+//! TCP requests are delimited here and RTU requests in `listener`, since `framing` reads replies.
 
 use std::collections::BTreeMap;
 
@@ -22,14 +22,9 @@ const UNFIT: [u16; 2] = [0xFFFF; 2];
 const READ_HOLDING: u8 = 3;
 const READ_INPUT: u8 = 4;
 const WRITE_REGISTER: u8 = 6;
-const WRITE_COILS: u8 = 15;
-const WRITE_REGISTERS: u8 = 16;
 
 /// A transaction, a protocol, and the length of the rest.
 const TCP_PREFIX: usize = 6;
-/// A unit, a function, two words and a CRC.
-const RTU_REQUEST: usize = 8;
-const RTU_CRC: usize = 2;
 
 /// Why a request is refused.
 enum ExceptionCode {
@@ -69,29 +64,11 @@ impl ServerRequest {
         }
     }
 
-    /// Takes the next whole RTU request, and discards what cannot start one.
-    pub fn take_rtu(buffer: &mut Vec<u8>) -> Option<Self> {
-        loop {
-            let end = match buffer[..] {
-                // These go on with a count, and that many octets.
-                [_, WRITE_COILS | WRITE_REGISTERS, _, _, _, _, count, ..] => {
-                    RTU_REQUEST + 1 + usize::from(count)
-                }
-                _ => RTU_REQUEST,
-            };
-            let frame = buffer.get(..end)?;
-            let unit = frame[0];
-            let pdu = frame[1..end - RTU_CRC].to_vec();
-            let has_good_crc = rtu_frame(unit, &pdu) == frame;
-            if has_good_crc {
-                buffer.drain(..end);
-                return Some(Self {
-                    transaction: None,
-                    unit,
-                    pdu,
-                });
-            }
-            buffer.remove(0);
+    pub fn rtu(unit: u8, function: u8, data: &[u8]) -> Self {
+        Self {
+            transaction: None,
+            unit,
+            pdu: [&[function], data].concat(),
         }
     }
 
@@ -178,15 +155,6 @@ mod tests {
         assert_eq!(request.transaction, Some(0x0102));
         assert_eq!(request.unit, 9);
         assert_eq!(request.pdu, READ);
-        assert!(buffer.is_empty());
-    }
-
-    #[test]
-    fn an_rtu_request_with_a_wrong_crc_is_passed_over() {
-        let mut buffer = rtu_frame(8, &READ);
-        buffer[7] ^= 1;
-        buffer.extend(rtu_frame(9, &READ));
-        assert_eq!(ServerRequest::take_rtu(&mut buffer).unwrap().unit, 9);
         assert!(buffer.is_empty());
     }
 }

@@ -12,6 +12,7 @@ mod implementation;
 mod level2;
 mod lossy;
 mod master;
+mod meter_rtu;
 pub mod network;
 mod objects;
 mod polling;

@@ -1,6 +1,7 @@
 //! The task behind one connection: it frames what arrives, writes what is sent, and keeps the
 //! line's timers.
 
+mod modbus;
 mod output;
 
 use std::collections::VecDeque;
@@ -16,13 +17,13 @@ use tokio::io::{AsyncRead, ReadBuf};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::coop;
 
+use self::modbus::ModbusInput;
 use super::arrivals::Arrivals;
 use super::outlet::{ConnectionInput, Outgoing, Outlet};
 use super::transit::Transit;
 use super::{ChannelInput, Refusal};
 use crate::clock;
 use crate::config::plan::ChannelPlan;
-use crate::modbus::server::ServerRequest;
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::link::{Frame, KeepAlive, Parser};
 use crate::protocol::time::earliest;
@@ -55,8 +56,8 @@ struct ConnectionTask {
     stream: Stream,
     peer: Peer,
     parser: Parser,
-    /// The unfinished request, while the port speaks Modbus.
-    modbus: Option<Vec<u8>>,
+    /// Present while the port speaks Modbus.
+    modbus: Option<ModbusInput>,
     permits: Arc<Semaphore>,
     keep_alive: KeepAlive,
     bus: Option<Box<Bus<Outgoing>>>,
@@ -144,15 +145,12 @@ impl ConnectionTask {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        let partial = self.parser.has_partial_frame()
-            || self
-                .modbus
-                .as_ref()
-                .is_some_and(|pending| !pending.is_empty());
+        let partial = self.parser.has_partial_frame();
         earliest([
             self.setup.first_frame_by,
             self.keep_alive.deadline(),
             self.transmit_deadline(),
+            self.modbus_deadline(),
             partial.then(|| self.heard + self.setup.plan.frame_timeout),
         ])
     }
@@ -163,9 +161,9 @@ impl ConnectionTask {
         if let Some(bus) = &mut self.bus {
             bus.handle_bytes(self.heard);
         }
-        if let Some(pending) = &mut self.modbus {
-            pending.extend_from_slice(bytes);
-            return self.pass_modbus_requests().await;
+        if let Some(modbus) = &mut self.modbus {
+            modbus.handle_bytes(self.heard, bytes);
+            return self.pass_modbus_requests(self.heard).await;
         }
         self.parser.handle_bytes(bytes);
         self.pass_frames().await?;
@@ -174,26 +172,6 @@ impl ConnectionTask {
             self.abandon_partial_frame().await?;
         }
         Ok(())
-    }
-
-    async fn pass_modbus_requests(&mut self) -> io::Result<()> {
-        while let Some(request) = self.take_modbus_request() {
-            self.setup.first_frame_by = None;
-            let permit = self.permit().await?;
-            let outlet = &self.setup.outlet;
-            outlet
-                .channel
-                .do_send(ChannelInput::Modbus(outlet.id, request, permit));
-        }
-        Ok(())
-    }
-
-    fn take_modbus_request(&mut self) -> Option<ServerRequest> {
-        let pending = self.modbus.as_mut()?;
-        match self.bus {
-            Some(_) => ServerRequest::take_rtu(pending),
-            None => ServerRequest::take_tcp(pending),
-        }
     }
 
     async fn pass_frames(&mut self) -> io::Result<()> {
@@ -268,10 +246,8 @@ impl ConnectionTask {
         if self.setup.first_frame_by.is_some_and(|due| due <= now) {
             return Err(self.setup.outlet.stats.cut_off(Refusal::NoValidFrame));
         }
+        self.expire_modbus(now).await?;
         if self.heard + self.setup.plan.frame_timeout <= now {
-            if let Some(pending) = &mut self.modbus {
-                pending.clear();
-            }
             self.abandon_partial_frame().await?;
         }
         match self.keep_alive.handle_timeout(now) {

@@ -8,6 +8,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::task::coop;
 
 use super::ConnectionTask;
+use super::modbus::ModbusInput;
 use crate::actors::channel::outlet::{ConnectionInput, Outgoing, Outlet};
 use crate::actors::channel::transit::Transit;
 use crate::actors::channel::{ChannelInput, Forwarded, Refusal, RouteDirection};
@@ -52,7 +53,7 @@ impl ConnectionTask {
             ConnectionInput::Routes(routes) => self.apply_routes(&routes),
             ConnectionInput::KeepAlive(probe) => self.keep_alive.probe = Some(*probe),
             ConnectionInput::SpeakModbus => {
-                self.modbus = Some(Vec::new());
+                self.modbus = Some(ModbusInput::new(&self.setup.plan, clock::mono()));
                 self.reset_dnp3();
             }
             ConnectionInput::SpeakDnp3 => {
