@@ -11,6 +11,7 @@ use super::ActorKind;
 use super::channel::{Channel, ChannelStats};
 use super::events::Events;
 use super::line::LineInput;
+use super::owed::OwedWrites;
 use super::points::Points;
 use super::session::SessionActor;
 use crate::clock;
@@ -114,6 +115,7 @@ pub struct HostStats {
 pub struct Shared {
     fleet: watch::Sender<Arc<Fleet>>,
     pub store: OnceLock<Store>,
+    pub owed: OwedWrites,
     pub stats: HostStats,
     pub threads: Vec<ArbiterHandle>,
     pub started: Timestamp,
@@ -131,6 +133,7 @@ impl Shared {
         Self {
             fleet: watch::Sender::new(Arc::new(fleet)),
             store: OnceLock::new(),
+            owed: OwedWrites::default(),
             stats: HostStats::default(),
             threads,
             started: clock::now().wall,

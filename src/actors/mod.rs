@@ -7,6 +7,7 @@ mod driver;
 pub mod events;
 pub mod host;
 pub mod line;
+mod owed;
 pub mod points;
 pub mod session;
 

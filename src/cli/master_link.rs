@@ -28,6 +28,7 @@ impl MasterLink {
             timeout: options.timeout,
         };
         let (stream, _) = dialer.open().await?;
+        let station = options.station();
         let mut line = Line::default();
         line.configure(
             clock::now(),
@@ -37,7 +38,7 @@ impl MasterLink {
         line.handle_opened(clock::now());
         Ok(Self {
             line,
-            station: options.station(),
+            station,
             stream,
             buffer: vec![0; MAX_DATAGRAM],
         })
@@ -61,7 +62,8 @@ impl MasterLink {
             if let Some((_, report)) = self.line.poll_report() {
                 return Ok(report);
             }
-            self.line.handle_timeout(clock::now());
+            self.line.expire(clock::now());
+            self.line.start_next(clock::now());
             self.flush().await?;
             if let Some((_, report)) = self.line.poll_report() {
                 return Ok(report);

@@ -110,6 +110,7 @@ impl OperateArgs {
             id: 0,
             function,
             controls: vec![control],
+            counters: Vec::new(),
             owner: 0,
             send_by,
             hold: Duration::ZERO,

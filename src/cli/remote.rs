@@ -7,8 +7,8 @@ use super::error::{CliError, CliResult};
 use super::master_link::MasterLink;
 use crate::config::scalars::{Many, address};
 use crate::config::{TlsKeys, serial_path, tls_from_files};
-use crate::master::{Duty, Options, Report};
-use crate::protocol::link::Address;
+use crate::master::{Duty, Note, Options, Report};
+use crate::protocol::link::{Address, ConfirmMode};
 use crate::units::{Timeout, choose};
 use crate::wires::modem::{Modem, Script};
 use crate::wires::{Dial, Parity, Scheme, Serial, Target};
@@ -94,6 +94,10 @@ impl Remote {
             timeout: *self.timeout,
             poll,
             integrity: INTEGRITY_PERIOD,
+            polls: [].into(),
+            retries: 0,
+            resets_link: false,
+            link_confirm: ConfirmMode::Never,
         };
         let dial = self.dial()?;
         let opened = MasterLink::open(&dial, options).await;
@@ -116,6 +120,11 @@ impl Remote {
                 "outstation {outstation} at {url}, asked as master {master}: {failure}; \
                  check --outstation and --master"
             ))),
+            // What cannot be shown is told of, and costs nothing else.
+            Ok(Report::Noted(note @ Note::Unread(_))) => {
+                eprintln!("warning: {note}");
+                Ok(Report::Noted(note))
+            }
             Ok(report) => Ok(report),
             Err(cause) => Err(CliError::Connection {
                 url: url.clone(),

@@ -7,7 +7,7 @@ use crate::master::{
 use crate::outstation::request;
 use crate::protocol::app::{Fragment, measurements};
 use crate::protocol::explain::Explainer;
-use crate::protocol::link::{Address, Frame, Parser, parse_frame};
+use crate::protocol::link::{Address, ConfirmMode, Frame, Parser, parse_frame};
 use crate::protocol::transport::{Reassembler, SegmentHeader};
 
 /// A stream gives the same frames however it is cut, and each encodes back to itself.
@@ -72,6 +72,10 @@ pub fn response(data: &[u8]) {
     }
     let second = std::time::Duration::from_secs(1);
     let options = Options {
+        polls: [].into(),
+        retries: 2,
+        resets_link: false,
+        link_confirm: ConfirmMode::Never,
         master: Address(1),
         outstation: Address(2),
         duty: Duty::Manage {
@@ -87,7 +91,8 @@ pub fn response(data: &[u8]) {
     line.configure(now, Timing::on(None, second), &[options]);
     line.handle_opened(now);
     for fragment in pieces(data) {
-        line.handle_timeout(now);
+        line.expire(now);
+        line.start_next(now);
         line.poll_transmit(now.mono);
         assert!(
             line.deadline(now.mono)

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::association::Association;
 use super::orders::{OrderQueue, QueuedOrder};
-use super::{Hold, Options, Order, Report, Safekeeping, Station};
+use super::{Failure, Hold, Options, Order, Read, Report, Safekeeping, Station};
 use crate::protocol::app::Status;
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::link::{Frame, Parser};
@@ -26,6 +26,9 @@ pub struct Timing {
     pub turnaround: Duration,
     /// A device is not late while a request and one full frame are still on the wire.
     pub on_wire: Duration,
+    /// From opening the wire to the first request, and from a reply to the next.
+    pub connect_delay: Duration,
+    pub request_delay: Duration,
 }
 
 impl Timing {
@@ -36,6 +39,7 @@ impl Timing {
                 frame_timeout: serial.frame_timeout,
                 turnaround: serial.reply_delay,
                 on_wire: serial.wire_time(EXCHANGE_OCTETS),
+                ..Self::default()
             },
             None => Self {
                 frame_timeout: timeout,
@@ -47,8 +51,8 @@ impl Timing {
 
 /// The master's end of one line.
 ///
-/// It starts closed. Call any `handle_*` method; then `poll_report` until it is empty,
-/// `handle_timeout`, `poll_report` again and `poll_transmit`; and call `handle_timeout` again by
+/// It starts closed. Call any `handle_*` method; then `expire`, `start_next` and
+/// `poll_transmit`, with `poll_report` until it is empty after each; and call those again by
 /// `deadline`. Each report of values with a [`Hold`] is to be answered with `handle_kept`, however
 /// much later. Each order ends in exactly one [`Report::Controls`].
 #[derive(Default)]
@@ -68,6 +72,8 @@ pub struct Line {
 struct OpenWire {
     parser: Parser,
     heard: Instant,
+    /// No request starts before this.
+    ready_at: Instant,
     /// When the frames that are waiting may go. It is not put off again, so that noise cannot
     /// silence the line.
     speak_at: Option<Instant>,
@@ -88,18 +94,18 @@ impl Line {
         }
         for options in devices {
             let options = Options {
-                timeout: options.timeout + timing.on_wire,
-                ..*options
+                timeout: options.timeout + timing.on_wire + timing.request_delay,
+                ..options.clone()
             };
             let position = self
                 .position(options.station())
                 .unwrap_or(self.devices.len());
             if position == self.devices.len() {
-                self.devices.push(Association::new(options, now));
+                self.devices.push(Association::new(options.clone(), now));
             }
             let device = &mut self.devices[position];
             if device.options != options || was_retired.get(position) == Some(&true) {
-                device.set_options(now, options);
+                device.set_options(now, options.clone());
             }
             device.is_retired = false;
             // Each try at a dead device costs the others its timeout, so it gets a third of the
@@ -118,6 +124,7 @@ impl Line {
         self.wire = Some(OpenWire {
             parser: Parser::default(),
             heard: now.mono,
+            ready_at: now.mono + self.timing.connect_delay,
             speak_at: None,
         });
         for device in &mut self.devices {
@@ -125,17 +132,23 @@ impl Line {
         }
     }
 
-    pub fn handle_closed(&mut self, now: Now) {
+    /// The wire has closed, or would not open. A `failure` costs each device one of its retries.
+    pub fn handle_closed(&mut self, now: Now, failure: Option<Failure>) {
         self.wire = None;
         for device in &mut self.devices {
-            device.handle_closed(now);
+            device.handle_closed(now, failure.clone());
         }
         self.refuse_hopeless_orders();
     }
 
     pub fn handle_bytes(&mut self, now: Now, bytes: &[u8]) {
+        let is_reply = !self.is_free();
         let Some(wire) = &mut self.wire else { return };
         wire.heard = now.mono;
+        // Only a reply puts the next request off, so that noise cannot silence the line.
+        if is_reply {
+            wire.ready_at = wire.ready_at.max(now.mono + self.timing.request_delay);
+        }
         wire.parser.handle_bytes(bytes);
         self.take_frames(now);
     }
@@ -179,15 +192,28 @@ impl Line {
         }
     }
 
-    pub fn poll_integrity(&mut self, now: Now, station: Station) {
+    pub fn poll_integrity(&mut self, station: Station) {
         if let Some(position) = self.position(station) {
-            self.devices[position].poll_integrity(now);
+            self.devices[position].poll_integrity();
         }
     }
 
-    /// Expires what is overdue and, if the line is free, sends the next request: controls first,
-    /// then by turns.
-    pub fn handle_timeout(&mut self, now: Now) {
+    /// Reads all of a device at its next turn, though it be resting.
+    pub fn poll_now(&mut self, now: Now, station: Station) {
+        if let Some(position) = self.position(station) {
+            self.devices[position].poll_now(now);
+        }
+    }
+
+    /// Ends in a [`Report::Read`], unless an integrity poll, a failure or another call overtakes it.
+    pub fn read_once(&mut self, station: Station, read: Read) {
+        if let Some(position) = self.position(station) {
+            self.devices[position].read_once(read);
+        }
+    }
+
+    /// Ends what is overdue.
+    pub fn expire(&mut self, now: Now) {
         self.expire_partial_frame(now);
         for device in &mut self.devices {
             device.handle_timeout(now);
@@ -200,20 +226,22 @@ impl Line {
         self.refuse_hopeless_orders();
         self.devices
             .retain(|device| !device.is_retired || !device.is_idle() || !device.reports.is_empty());
-        if self.wire.is_some() {
-            self.start_next(now);
-        }
     }
 
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        let wire = self.wire.as_ref()?;
+        let Some(wire) = &self.wire else {
+            return self.orders.deadline();
+        };
         let partial_frame = wire
             .parser
             .has_partial_frame()
             .then(|| wire.heard + self.timing.frame_timeout);
-        let next_step = match self.devices.iter().find(|device| device.is_busy()) {
-            Some(busy) => busy.response_deadline(),
-            None => earliest(self.devices.iter().map(|device| device.task_deadline(now))),
+        let next_step = if self.is_free() {
+            let order = self.orders.first().map(|_| now);
+            let tasks = self.devices.iter().map(|device| device.task_deadline(now));
+            earliest(tasks.chain([order])).map(|due| due.max(wire.ready_at))
+        } else {
+            earliest(self.devices.iter().map(Association::response_deadline))
         };
         let cut = self.silent_neighbour().map(|(_, at)| at);
         earliest([
@@ -231,9 +259,8 @@ impl Line {
             wire.speak_at = None;
             return None;
         }
-        let speak_at = *wire
-            .speak_at
-            .get_or_insert(wire.heard + self.timing.turnaround);
+        let pause = self.timing.turnaround.max(self.timing.request_delay);
+        let speak_at = *wire.speak_at.get_or_insert(wire.heard + pause);
         if now < speak_at {
             return None;
         }
@@ -268,6 +295,25 @@ impl Line {
         self.devices.iter().all(Association::is_down)
     }
 
+    /// No device has answered its latest request.
+    pub fn is_failing(&self) -> bool {
+        self.devices.iter().all(Association::is_failing)
+    }
+
+    /// One more failure each, and no device would be answering.
+    pub fn is_on_last_try(&self) -> bool {
+        self.devices.iter().all(Association::is_on_last_try)
+    }
+
+    /// A device has answered a request in full since the wire was opened.
+    pub fn has_answered(&self) -> bool {
+        self.devices.iter().any(Association::has_answered)
+    }
+
+    pub fn can_reach(&self, station: Station) -> bool {
+        can_reach(&self.devices, station)
+    }
+
     pub fn owes_confirm(&self) -> bool {
         self.devices.iter().any(Association::owes_confirm)
     }
@@ -296,6 +342,14 @@ impl Line {
     }
 
     fn take_frame(&mut self, now: Now, frame: &Frame) -> Result<(), DropReason> {
+        let own = Station {
+            outstation: frame.destination,
+            master: frame.source,
+        };
+        // An adapter that echoes has given us our own frame back.
+        if frame.control.sent_by_master() && self.position(own).is_some() {
+            return Ok(());
+        }
         let station = Station {
             outstation: frame.source,
             master: frame.destination,
@@ -337,7 +391,15 @@ impl Line {
         }
     }
 
-    fn start_next(&mut self, now: Now) {
+    /// If the line is free, sends the next request: controls first, then by turns.
+    pub fn start_next(&mut self, now: Now) {
+        if self
+            .wire
+            .as_ref()
+            .is_none_or(|wire| now.mono < wire.ready_at)
+        {
+            return;
+        }
         while self.is_free() {
             let Some(waiting) = self.orders.pop() else {
                 break;
@@ -363,16 +425,10 @@ impl Line {
 
     /// Refuses the orders for devices that cannot be reached, so that none is kept to be sent late.
     fn refuse_hopeless_orders(&mut self) {
-        let is_open = self.wire.is_some();
         let devices = &self.devices;
-        let can_reach = |station| {
-            let device = devices
-                .iter()
-                .find(|device| device.options.station() == station);
-            is_open && device.is_some_and(|device| !device.is_down() && !device.is_retired)
-        };
-        for QueuedOrder { target, order, .. } in
-            self.orders.remove(|waiting| !can_reach(waiting.target))
+        for QueuedOrder { target, order, .. } in self
+            .orders
+            .remove(|waiting| !can_reach(devices, waiting.target))
         {
             tracing::debug!("refused a control, since its device is down");
             self.refuse(target, &order, Status::DOWNSTREAM_FAIL);
@@ -383,4 +439,11 @@ impl Line {
         self.reports
             .push_back((station, Report::Controls(order.id, order.all(status))));
     }
+}
+
+fn can_reach(devices: &[Association], station: Station) -> bool {
+    let device = devices
+        .iter()
+        .find(|device| device.options.station() == station);
+    device.is_some_and(|device| !device.is_down() && !device.is_retired)
 }

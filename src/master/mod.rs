@@ -1,19 +1,25 @@
 //! The polling side of DNP3, for sources and for the `poll` and `operate` commands. Touches no
 //! clock, socket or runtime.
 
+mod agenda;
 mod association;
 mod line;
 mod orders;
 mod passed;
+mod quirks;
+mod reads;
 mod tasks;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use line::{Line, Timing};
 pub use orders::{Order, OrderQueue, QueuedOrder};
+pub use reads::{GroupRange, ListedPoll, Read};
 
-use crate::protocol::app::{Iin, Measurement, ParseError, Status};
-use crate::protocol::link::Address;
+use self::tasks::Task;
+use crate::protocol::app::{EventLoss, Iin, Measurement, Status, Unread};
+use crate::protocol::link::{Address, ConfirmMode};
 use crate::protocol::named_enum;
 
 named_enum! {
@@ -41,7 +47,7 @@ pub enum Duty {
     },
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Options {
     pub master: Address,
     pub outstation: Address,
@@ -50,6 +56,12 @@ pub struct Options {
     /// The periods of event polls and of integrity polls.
     pub poll: Duration,
     pub integrity: Duration,
+    pub polls: Arc<[ListedPoll]>,
+    /// Further tries before the device is given up.
+    pub retries: u32,
+    /// The link is reset before the first request.
+    pub resets_link: bool,
+    pub link_confirm: ConfirmMode,
 }
 
 impl Options {
@@ -90,32 +102,69 @@ pub struct FragmentValues {
     /// Covers the events that were left out too.
     pub hold: Option<Hold>,
     pub is_unsolicited: bool,
+    /// The device has events that are older than these static values. A poll for them follows.
+    pub has_events_behind: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum Failure {
     #[error("no response")]
     Timeout,
-    #[error("a response cannot be read: {0}")]
-    Malformed(ParseError),
+    #[error("no acknowledgment at the link layer")]
+    NoAcknowledgment,
+    #[error("{0}")]
+    Wire(String),
     #[error("the read was refused: {}", .0.names().join(", "))]
     Refused(Iin),
     #[error("its events cannot be stored")]
     NotHeld,
 }
 
+/// Something that a device does, which its user should know of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Note {
+    #[error(transparent)]
+    Unread(Unread),
+    #[error("the device refuses a read of several classes, so class 0 is read alone")]
+    Class0Alone,
+    #[error("the device refuses to give several classes of events at once, so each is tried alone")]
+    ClassesOneByOne,
+    #[error("the device lacks the procedure for setting its time, so the time is plainly written")]
+    PlainTime,
+    #[error("the device refuses {0}")]
+    Refused(Task),
+    #[error("the device does not answer {0}")]
+    Ignored(Task),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadOutcome {
+    Answered,
+    Refused,
+    /// The device answers polls, and never this.
+    Ignored,
+}
+
 /// What a line has to tell its owner about one device.
 #[derive(Debug, PartialEq)]
 pub enum Report {
     Values(FragmentValues),
-    /// The static values from here to the next complete integrity poll are all that the device has.
+    /// The indications of a response, from a device that is being polled.
+    Indicated(Iin),
+    /// The static values from here to the next complete integrity poll are all that the device has
+    /// in class 0.
     IntegrityBegun,
     /// The device says that it has lost events. If it is not new, it may be the loss that it told
     /// of last.
     Overflowed {
         is_new: bool,
     },
-    /// A poll is complete.
+    /// The device has given up events that could not be read.
+    Lost(EventLoss),
+    Noted(Note),
+    /// The end of a read that the owner asked for.
+    Read(Read, ReadOutcome),
+    /// An integrity poll, or a poll for events, is complete.
     Polled {
         integrity: bool,
         iin: Iin,
@@ -123,6 +172,8 @@ pub enum Report {
     },
     /// The device has answered the greeting.
     Greeted,
+    /// A request has failed, and the device is within its retries.
+    Missed(Failure),
     Failed(Failure),
     /// The result of the order with this id.
     Controls(u64, Vec<Status>),

@@ -4,6 +4,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use super::GroupRange;
 use crate::clearance::Clearance;
 use crate::protocol::app::{Control, Fragment, Function, Iin, Status};
 use crate::protocol::time::earliest;
@@ -11,31 +12,36 @@ use crate::protocol::time::earliest;
 /// Orders that may wait for one line.
 const MAX_ORDERS: usize = 64;
 
-/// Controls to send in one request, once or not at all.
+/// Controls, or a freeze, to send in one request, once or not at all.
 #[derive(Clone, Debug)]
 pub struct Order {
     /// Comes back with its statuses.
     pub id: u64,
     pub function: Function,
     pub controls: Vec<Control>,
+    /// What a freeze covers.
+    pub counters: Vec<GroupRange>,
     /// Who is asking. An operate follows a select directly only if both have the same owner.
     pub owner: u64,
     /// When it should have had its turn.
     pub send_by: Instant,
     /// After a select, how long polls wait so that the operate can follow it directly.
     pub hold: Duration,
-    /// One for each control.
+    /// One for each control, or one for the freeze.
     pub clearances: Vec<Clearance>,
 }
 
 impl Order {
     pub fn all(&self, status: Status) -> Vec<Status> {
-        vec![status; self.controls.len()]
+        vec![status; self.clearances.len()]
     }
 
     pub(super) fn body(&self) -> Vec<u8> {
         let mut body = Vec::new();
         Control::put_all(&self.controls, &mut body);
+        for range in &self.counters {
+            range.put(&mut body);
+        }
         body
     }
 
@@ -43,6 +49,14 @@ impl Order {
     pub(super) fn statuses(&self, response: &Fragment<'_>) -> Vec<Status> {
         // Without a faithful echo, only a refusal of the whole request proves that nothing acted.
         let is_refused = response.iin.intersects(Iin::REQUEST_ERRORS);
+        if self.function.is_freeze() {
+            let status = if is_refused {
+                Status::NOT_SUPPORTED
+            } else {
+                Status::SUCCESS
+            };
+            return self.all(status);
+        }
         let unechoed = if is_refused {
             Status::NOT_SUPPORTED
         } else {
@@ -113,6 +127,10 @@ impl<T> OrderQueue<T> {
 
     pub fn first(&self) -> Option<&QueuedOrder<T>> {
         self.0.front()
+    }
+
+    pub fn has(&self, order: u64) -> bool {
+        self.0.iter().any(|waiting| waiting.order.id == order)
     }
 
     pub fn pop(&mut self) -> Option<QueuedOrder<T>> {

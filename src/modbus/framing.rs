@@ -78,6 +78,16 @@ pub fn take_rtu(buffer: &mut Vec<u8>, is_awaited: impl Fn(&Adu) -> bool) -> Opti
     None
 }
 
+/// Whether these octets, which hold no good frame, have a whole one of this unit's with a wrong CRC.
+pub fn has_bad_crc(octets: &[u8], unit: u8, function: u8) -> bool {
+    (0..octets.len()).any(|start| match &octets[start..] {
+        rest @ [first, second, ..] if *first == unit && second & !EXCEPTION == function => {
+            matches!(parse_rtu(rest), Rtu::Noise)
+        }
+        _ => false,
+    })
+}
+
 enum Rtu {
     Whole(Adu),
     Unfinished,

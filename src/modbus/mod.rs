@@ -5,5 +5,7 @@ pub mod framing;
 pub mod listener;
 mod register;
 pub mod server;
+mod write;
 
 pub use register::{Area, ByteOrder, Format, Register};
+pub use write::{OwedWrite, Write};

@@ -148,11 +148,10 @@ impl Register {
         Some(self.words(raw))
     }
 
-    /// The registers in `present`, with this value's bit set or cleared and the others as they are.
-    pub fn with_bit(&self, present: &[u16], is_set: bool) -> Vec<u16> {
-        let bit = self.bits.map_or(0, |(first, _)| first);
-        let others = self.pattern(present) & !(1 << bit);
-        self.words(others | u64::from(is_set) << bit)
+    /// For one bit of a register, the registers with that bit alone set.
+    pub fn bit_mask(&self) -> Option<Vec<u16>> {
+        let (bit, _) = self.bits.filter(|_| !self.area.is_bits())?;
+        Some(self.words(1 << bit))
     }
 
     fn words(&self, pattern: u64) -> Vec<u16> {

@@ -191,6 +191,7 @@ pub struct Classes(u8);
 
 impl Classes {
     pub const NONE: Self = Self(0);
+    pub const ALL: Self = Self(0b111);
     pub const EACH: [Self; 3] = [Self(1), Self(2), Self(4)];
 
     /// The set that holds class `number` alone; empty for any other number.

@@ -98,6 +98,10 @@ impl Feed {
         &self.setup.stats
     }
 
+    pub fn shared_stats(&self) -> Arc<SourceStats> {
+        self.setup.stats.clone()
+    }
+
     pub fn is_down(&self) -> bool {
         self.health == Health::Down
     }

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::{Delivery, Feed, FeedSetup, Origin, Source, SourceStats, Target};
 use crate::master::{Hold, Order, Safekeeping};
+use crate::modbus::OwedWrite;
 use crate::outstation::controls::Selects;
 use crate::outstation::masters::MasterId;
 use crate::protocol::app::{Function, Status};
@@ -40,6 +41,10 @@ pub enum LineOutput {
     /// Set the source's gauge. It comes after the values, so that whoever sees a source up finds
     /// them there.
     Health(Arc<SourceStats>, bool),
+    /// Record that these writes are owed, and then call `handle_recorded` with this order's id.
+    Record(u64, Vec<OwedWrite>),
+    /// The write is no longer owed.
+    Settle(OwedWrite),
     /// The statuses of the order with this id.
     Statuses(u64, Vec<Status>),
 }
@@ -108,6 +113,11 @@ pub trait Poller {
     fn handle_dispatch(&mut self, io: &mut LineIo, dispatch: Dispatch) {
         io.refuse(&dispatch.order, Status::NOT_SUPPORTED);
     }
+
+    /// A write is on record as owed, perhaps to one of this line's devices. Follows `configure`.
+    fn handle_owed(&mut self, _io: &mut LineIo, _owed: OwedWrite) {}
+
+    fn handle_recorded(&mut self, _io: &mut LineIo, _order: u64, _safekeeping: Safekeeping) {}
 
     /// No operate will follow this owner's select.
     fn handle_deselect(&mut self, _owner: u64) {}

@@ -14,6 +14,7 @@ use futures_util::future::LocalBoxFuture;
 use tokio::sync::{mpsc, oneshot};
 
 pub use self::journal::{Batch, Content, Durability, FAILING_AFTER};
+use crate::modbus::OwedWrite;
 use crate::outstation::saved::Saved;
 use crate::outstation::stats::Count;
 
@@ -38,6 +39,7 @@ pub struct Contents {
     /// That of the latest batch.
     pub sequence: u64,
     pub outstations: HashMap<Arc<str>, Saved>,
+    pub owed: Vec<OwedWrite>,
 }
 
 #[derive(Debug, Default)]

@@ -9,7 +9,7 @@ use crate::master::{
 };
 use crate::protocol::app::{Command, Control, Crob, Function};
 use crate::protocol::hex;
-use crate::protocol::link::{Address, parse_frame};
+use crate::protocol::link::{Address, ConfirmMode, parse_frame};
 use crate::protocol::time::Now;
 
 const INTEGRITY: &str = "013C02063C03063C04063C0106";
@@ -37,6 +37,10 @@ impl Bench {
             timeout: 2 * second,
             poll: second,
             integrity: 60 * second,
+            polls: [].into(),
+            retries: 0,
+            resets_link: false,
+            link_confirm: ConfirmMode::Never,
         };
         let mut line = Line::default();
         line.configure(
@@ -65,7 +69,8 @@ impl Bench {
 
     /// The function and objects of each fragment that the master sends now.
     fn sent(&mut self) -> Vec<String> {
-        self.line.handle_timeout(self.now);
+        self.line.expire(self.now);
+        self.line.start_next(self.now);
         let octets: Vec<u8> = self.line.poll_transmit(self.now.mono).unwrap_or_default();
         let (mut rest, mut fragments) = (&octets[..], Vec::new());
         while let Ok((frame, length)) = parse_frame(rest) {
@@ -93,7 +98,7 @@ impl Bench {
             {
                 self.line.handle_kept(self.now, hold, Safekeeping::Safe);
             }
-            if report != Report::IntegrityBegun {
+            if !matches!(report, Report::IntegrityBegun | Report::Indicated(_)) {
                 reports.push(report);
             }
         }
@@ -132,6 +137,7 @@ impl Bench {
                 id: 7,
                 function,
                 controls,
+                counters: Vec::new(),
                 owner: 0,
                 send_by,
                 hold,

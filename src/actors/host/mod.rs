@@ -20,6 +20,7 @@ use tokio::time::timeout;
 use self::absent::Absent;
 use self::outstations::{Leaving, Site};
 use super::directory::{Fleet, Shared};
+use super::owed;
 use super::points::PointsInput;
 use crate::config::plan::Plan;
 use crate::store::sqlite::{self, OpenError};
@@ -131,6 +132,7 @@ impl Host {
                 shared.store.get_or_init(|| store);
                 stored = contents;
             }
+            shared.owed.restore(stored.owed);
             let absent = Absent::new(shared.clone(), stored.outstations);
             let mut host = Self {
                 shared: shared.clone(),
@@ -140,6 +142,7 @@ impl Host {
             };
             host.apply(plan, bound);
             host.absent.settle(&shared.fleet());
+            shared.abandon_owed(&shared.fleet());
             host
         });
         Ok((address, shared))
@@ -260,6 +263,7 @@ impl Handler<Rewrite> for Host {
     fn handle(&mut self, Rewrite(name): Rewrite, _: &mut Context<Self>) {
         match self.shared.fleet().outstations.get(&name) {
             Some(outstation) => outstation.points.do_send(PointsInput::Rewrite),
+            None if &*name == owed::JOURNAL_NAME => self.shared.change_owed(|_| {}, None),
             None => self.absent.commit(&name),
         }
     }

@@ -22,6 +22,7 @@ use super::directory::Shared;
 use super::points::{Points, PointsInput, Wait};
 use crate::clock;
 use crate::master::{Hold, Safekeeping};
+use crate::modbus::OwedWrite;
 use crate::outstation::masters::MasterId;
 use crate::protocol::app::Status;
 use crate::sources::{Delivery, Dispatch, Feed, FeedSetup, LineIo, LineOutput, Source, SourceLine};
@@ -83,6 +84,8 @@ struct LineDriver<'a> {
     rescanned: Vec<oneshot::Sender<()>>,
     drained: Vec<oneshot::Sender<()>>,
     holds: FuturesUnordered<LocalBoxFuture<'static, (Hold, Safekeeping)>>,
+    /// Each resolves to the id of an order, once what it will owe is on record.
+    records: FuturesUnordered<LocalBoxFuture<'static, (u64, Safekeeping)>>,
 }
 
 /// Serves a line until it is told to stop. `predecessor` resolves when an earlier line has let go
@@ -146,6 +149,7 @@ impl<'a> LineDriver<'a> {
             rescanned: Vec::new(),
             drained: Vec::new(),
             holds: FuturesUnordered::new(),
+            records: FuturesUnordered::new(),
         }
     }
 
@@ -183,6 +187,10 @@ impl<'a> LineDriver<'a> {
                     self.look_around();
                     self.line.poller.handle_kept(&mut self.io, hold, safekeeping);
                 }
+                Some((order, safekeeping)) = self.records.next() => {
+                    self.look_around();
+                    self.line.poller.handle_recorded(&mut self.io, order, safekeeping);
+                }
                 // A line that is stopping may have no sender left, and still has its last control
                 // to finish.
                 input = self.lasting.inbox.recv(), if !self.lasting.is_stopping => {
@@ -209,6 +217,9 @@ impl<'a> LineDriver<'a> {
         let (on_scan, off_scan): (Vec<_>, Vec<_>) =
             feeds.partition(|setup| setup.stats.off_scan.get() == 0);
         self.line.poller.configure(&mut self.io, on_scan);
+        for owed in self.lasting.shared.owed.all() {
+            self.line.poller.handle_owed(&mut self.io, owed);
+        }
         for setup in off_scan {
             Feed::new(setup).mark_off_scan(&mut self.io);
         }
@@ -303,6 +314,11 @@ impl<'a> LineDriver<'a> {
                 }
                 LineOutput::Deliver(deliveries, hold) => self.deliver(deliveries, hold).await,
                 LineOutput::Health(stats, is_up) => stats.up.set(is_up.into()),
+                LineOutput::Record(order, writes) => self.record(order, writes),
+                LineOutput::Settle(settled) => {
+                    let settle = |owed: &mut Vec<_>| owed.retain(|write| *write != settled);
+                    self.lasting.shared.change_owed(settle, None);
+                }
                 LineOutput::Statuses(order, statuses) => {
                     if let Some(client) = self.lasting.clients.remove(&order) {
                         client.do_send(PointsInput::Statuses(order, statuses));
@@ -310,6 +326,18 @@ impl<'a> LineDriver<'a> {
                 }
             }
         }
+    }
+
+    fn record(&mut self, order: u64, writes: Vec<OwedWrite>) {
+        let (ack, acked) = oneshot::channel();
+        self.lasting
+            .shared
+            .change_owed(|owed| owed.extend(writes), Some(ack));
+        let recorded = acked.map(move |durability| match durability {
+            Ok(Durability::Stored) => (order, Safekeeping::Safe),
+            _ => (order, Safekeeping::Failed),
+        });
+        self.records.push(recorded.boxed_local());
     }
 
     /// Waits for the outstations, so that a source cannot outrun them, but never for the disk.

@@ -45,11 +45,15 @@ impl Surroundings for Around<'_> {
     }
 
     fn new_id(&self) -> u64 {
-        static ISSUED: AtomicU64 = AtomicU64::new(0);
-        // Counted on from the start time, so that an answer meant for an earlier process matches
-        // nothing.
-        self.shared.started.millis() * 1000 + ISSUED.fetch_add(1, Relaxed)
+        new_id(self.shared)
     }
+}
+
+/// A number that no other order or question has had.
+pub(super) fn new_id(shared: &Shared) -> u64 {
+    static ISSUED: AtomicU64 = AtomicU64::new(0);
+    // Counted on from the start time, so that an answer meant for an earlier process matches nothing.
+    shared.started.millis() * 1000 + ISSUED.fetch_add(1, Relaxed)
 }
 
 impl Points {
@@ -87,6 +91,7 @@ impl Points {
         if let Some(extras) = &mut self.extras {
             extras.desk.handle_abort(now, &mut self.database);
         }
+        self.abort_freezes();
     }
 
     pub(super) fn pass_desk_outputs(&mut self) {
@@ -145,13 +150,7 @@ impl Points {
     }
 
     fn forward(&self, forward: Forward) {
-        let OutstationHandle {
-            plan,
-            mapping,
-            lines,
-            points,
-            ..
-        } = &*self.outstation;
+        let OutstationHandle { plan, mapping, .. } = &*self.outstation;
         let source = mapping.sources[forward.source].clone();
         let mut controls = Vec::new();
         let mut targets = Vec::new();
@@ -173,22 +172,29 @@ impl Points {
             id: forward.id,
             function: forward.function,
             controls,
+            counters: Vec::new(),
             owner: forward.master.0,
             send_by: forward.received + source.patience(),
             hold: *plan.settings.controls.select_timeout,
             clearances: forward.clearances,
         };
-        let dispatch = Box::new(Dispatch {
+        let dispatch = Dispatch {
             source,
             order,
             targets,
             received: forward.received,
-        });
-        let has_line = lines[forward.source]
-            .send(LineInput::Dispatch(dispatch, points.clone()))
-            .is_ok();
+        };
+        self.send_to_line(forward.source, dispatch);
+    }
+
+    /// `source` is a position in the mapping. The order is answered even if its line has gone.
+    pub(super) fn send_to_line(&self, source: usize, dispatch: Dispatch) {
+        let points = &self.outstation.points;
+        let order = dispatch.order.id;
+        let input = LineInput::Dispatch(Box::new(dispatch), points.clone());
+        let has_line = self.outstation.lines[source].send(input).is_ok();
         if !has_line {
-            points.do_send(PointsInput::Statuses(forward.id, Vec::new()));
+            points.do_send(PointsInput::Statuses(order, Vec::new()));
         }
     }
 }

@@ -2,6 +2,7 @@
 //! outside programs.
 
 mod controls;
+mod freezes;
 mod input;
 mod lifecycle;
 mod terminal;
@@ -14,6 +15,7 @@ use tokio::sync::{broadcast, oneshot};
 
 pub use input::{Change, Gone, Notice, PointsInput, Wait, change, inspect};
 
+use self::freezes::WaitingFreeze;
 use self::terminal::Terminals;
 use super::channel::ChannelInput;
 use super::directory::{OutstationHandle, Shared};
@@ -38,6 +40,7 @@ const WATCH_BACKLOG: usize = 1024;
 #[derive(Default)]
 struct Extras {
     desk: ControlDesk,
+    freezes: Vec<WaitingFreeze>,
     watchers: Option<broadcast::Sender<Notice>>,
     /// Cloned by each watcher that answers questions.
     answerers: Arc<()>,
@@ -91,6 +94,7 @@ impl Points {
             PointsInput::Statuses(order, statuses) => {
                 let desk = &mut self.extras.get_or_insert_default().desk;
                 desk.handle_statuses(now, &mut self.database, order, &statuses);
+                self.finish_freeze(order, &statuses);
             }
             PointsInput::Approve(question, status, reply) => {
                 let desk = &mut self.extras.get_or_insert_default().desk;
@@ -171,8 +175,23 @@ impl Points {
             Work::Action(action) => self.database.handle_action(now, ticket.master, action),
         };
         // The job follows the changes, and so finds every event that is older than its snapshot.
-        let effects = self.pass_changes(None);
-        self.tell_events(EventsInput::Job(ticket, query, outcome));
+        let mut effects = self.pass_changes(None);
+        let mut orders = Vec::new();
+        for effect in effects.extract_if(.., |effect| matches!(effect, Effect::Freeze(_))) {
+            if let Effect::Freeze(freeze) = effect {
+                orders.extend(self.pass_freeze(now, &freeze));
+            }
+        }
+        if orders.is_empty() {
+            self.tell_events(EventsInput::Job(ticket, query, outcome));
+        } else {
+            self.extras().freezes.push(WaitingFreeze {
+                ticket,
+                query,
+                outcome,
+                orders,
+            });
+        }
         self.carry_out(now, effects);
     }
 
@@ -248,6 +267,7 @@ impl Points {
         if let Some(extras) = &mut self.extras
             && extras.drained.is_some()
             && extras.desk.is_idle()
+            && extras.freezes.is_empty()
             && !self.database.is_operating()
         {
             extras.drained = None;
@@ -308,6 +328,8 @@ impl Points {
         for effect in effects {
             match effect {
                 Effect::Control(record) => self.log_control(&record),
+                // No request waits for a freeze that was set for a time.
+                Effect::Freeze(freeze) => _ = self.pass_freeze(now, &freeze),
                 Effect::Restart(delay) => {
                     tracing::info!(
                         outstation = &**self.outstation.plan.name(),

@@ -1,15 +1,19 @@
 //! The keys of a DNP3 source.
 
+use std::sync::Arc;
+
 use super::{DeviceMaker, FromEntry, SourceEntry, Syntax};
-use crate::config::scalars::{Many, Sentinel};
+use crate::config::document::At;
+use crate::config::scalars::{Indices, Later, Many, Sentinel};
 use crate::config::wires::DNP3_PORT;
-use crate::master::{Duty, Options, TimeProcedure};
+use crate::master::{Duty, GroupRange, ListedPoll, Options, Read, TimeProcedure};
 use crate::outstation::settings::keys;
-use crate::protocol::link::Address;
-use crate::protocol::point::{Kind, PointId};
+use crate::protocol::app::{Role, Variation};
+use crate::protocol::link::{Address, ConfirmMode};
+use crate::protocol::point::{Classes, Kind, PointId};
 use crate::sources::dnp3::Dnp3Device;
 use crate::sources::{Device, Origin};
-use crate::units::{Span, Timeout};
+use crate::units::{Span, Timeout, Within};
 
 pub(super) const SYNTAX: Syntax = Syntax {
     name: "dnp3",
@@ -29,12 +33,85 @@ keys! {
         integrity: Timeout = Span::secs(60),
         unsolicited: bool = true,
         time_sync: TimeProcedure = TimeProcedure::Delay,
+        link: SourceLinkKeys = SourceLinkKeys::default(),
+        /// Reads beside the event and integrity polls.
+        polls: Later<Vec<PollKeys>> = Later::default(),
     }
+}
+
+keys! {
+    SourceLinkKeys {
+        /// Reset the link before the first request.
+        reset: bool = false,
+        /// Which requests ask for link confirms.
+        confirm: ConfirmMode = ConfirmMode::Never,
+    }
+}
+
+keys! {
+    /// One of `class` and `group`.
+    PollKeys {
+        /// 0 to 3, or a list.
+        class: Many<Within<0, 3>> = Many::default(),
+        group: Option<u8> = None,
+        /// By default the device's own choice.
+        variation: u8 = 0,
+        /// By default all.
+        index: Option<Indices> = None,
+        period: Option<Timeout> = None,
+    }
+}
+
+fn listed_poll(at: &At<'_>) -> Option<ListedPoll> {
+    let keys: PollKeys = at.read()?;
+    let period = at.require("period", keys.period, "5s");
+    let read = if at.one_of(&["class", "group"])? == "class" {
+        at.forbid(&["variation", "index"], "this applies only to a group");
+        let mut events = Classes::NONE;
+        for class in &keys.class.0 {
+            events = events | Classes::of(class.0 as u8);
+        }
+        let class_0 = keys.class.0.contains(&Within(0));
+        if events.is_empty() && !class_0 {
+            at.key("class")
+                .error("this names no class; use 0, 1, 2 or 3");
+        }
+        Read::Classes { events, class_0 }
+    } else {
+        Read::Group(group_range(at, &keys)?)
+    };
+    Some(ListedPoll {
+        read,
+        period: *period?,
+    })
+}
+
+fn group_range(at: &At<'_>, keys: &PollKeys) -> Option<GroupRange> {
+    let group = keys.group?;
+    let is_static = |row: &Variation| matches!(row.role, Role::Static(_));
+    if !Variation::of_group(group).any(|row| is_static(&row)) {
+        let mut groups: Vec<_> = Variation::all()
+            .filter(is_static)
+            .map(|row| row.group.to_string())
+            .collect();
+        groups.dedup();
+        at.key("group").error(format!(
+            "group {group} has no static points; use one of {}, or `class` for events",
+            groups.join(", ")
+        ));
+    }
+    Some(GroupRange {
+        group,
+        variation: keys.variation,
+        indices: keys.index.map(|indices| (indices.first, indices.last)),
+    })
 }
 
 fn read<'a>(entry: &'a SourceEntry<'a>) -> Option<DeviceMaker<'a>> {
     let keys: Dnp3Keys = entry.at.only(Dnp3Keys::KEYS).read()?;
     let address = entry.at.require("address", keys.address, "10");
+    let listed = entry.at.key("polls").items();
+    let polls: Arc<[_]> = listed.iter().filter_map(listed_poll).collect();
     Some(Box::new(move |member| {
         let dial = entry.wire.dial("dnp3", &keys.dnp3.0, member, DNP3_PORT)?;
         let options = Options {
@@ -47,6 +124,10 @@ fn read<'a>(entry: &'a SourceEntry<'a>) -> Option<DeviceMaker<'a>> {
             timeout: *entry.keys.timeout,
             poll: *entry.keys.poll,
             integrity: *keys.integrity,
+            polls: polls.clone(),
+            retries: entry.manners().retries,
+            resets_link: keys.link.reset,
+            link_confirm: keys.link.confirm,
         };
         Some(Device::Dnp3(Dnp3Device { dial, options }))
     }))

@@ -1,18 +1,22 @@
 //! A master's conversation with one device.
 
+mod polls;
 mod responses;
+mod standing;
 mod values;
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use self::standing::Standing;
 use self::values::{Held, Intake};
+use super::agenda::Agenda;
 use super::orders::{Order, QueuedOrder};
-use super::tasks::{Agenda, Task};
-use super::{Failure, Options, Report, Station};
+use super::tasks::{Purpose, Task};
+use super::{Options, Read, Report, Station};
 use crate::clearance::{Clearance, Fate};
-use crate::protocol::app::{AppControl, Function, Iin, Sequence, Status};
-use crate::protocol::link::{ConfirmMode, Endpoint, LinkOptions, MAX_FRAME};
+use crate::protocol::app::{AppControl, Function, Sequence, Status};
+use crate::protocol::link::{Endpoint, LinkOptions, MAX_FRAME};
 use crate::protocol::time::Now;
 
 /// Some devices can be set to send more than the usual 2048 octets.
@@ -45,6 +49,8 @@ struct Exchange {
     /// The device has sent something since.
     is_heard: bool,
     fragments: usize,
+    /// The response is an error indication, and nothing else.
+    is_refused: bool,
     /// The number of its first fragment with events.
     first_events: Option<u64>,
 }
@@ -62,22 +68,6 @@ enum Relief {
     /// It has shown the bit with no events at all, so the bit tells of nothing new until it has
     /// been clear.
     Stuck,
-}
-
-/// What is known of the device's health.
-#[derive(Default)]
-struct Standing {
-    /// It has stopped answering. One that has hung might act on a control long afterwards, so it is
-    /// sent none.
-    is_down: bool,
-    /// It is not polled before this.
-    rests_until: Option<Instant>,
-    /// Its latest poll was given up for a neighbour's control.
-    was_cut_short: bool,
-    /// The indications that it last showed, as far as they matter here.
-    shown: Iin,
-    /// What has happened since it last showed the overflow bit.
-    relief: Relief,
 }
 
 /// One device of a [`super::Line`], which decides when it may speak.
@@ -105,12 +95,12 @@ pub(super) struct Association {
 impl Association {
     pub fn new(options: Options, now: Now) -> Self {
         Self {
-            options,
-            link: new_link(options),
+            link: new_link(&options),
             reports: VecDeque::new(),
             rest: Duration::ZERO,
             is_retired: false,
-            agenda: Agenda::new(options, now.mono),
+            agenda: Agenda::new(options.clone(), now.mono),
+            options,
             sequence: Sequence::default(),
             exchange: None,
             intake: Intake::default(),
@@ -121,39 +111,31 @@ impl Association {
 
     /// Takes new settings for the same device, and starts it up afresh.
     pub fn set_options(&mut self, now: Now, options: Options) {
+        self.link.set_options(link_options(&options));
+        self.agenda = Agenda::new(options.clone(), now.mono);
         self.options = options;
-        self.agenda = Agenda::new(options, now.mono);
     }
 
     pub fn is_busy(&self) -> bool {
-        self.exchange.is_some()
+        self.exchange.is_some() || self.link.is_sending()
     }
 
     /// Nothing is under way, not even the confirm of an unsolicited response.
     pub fn is_idle(&self) -> bool {
-        self.exchange.is_none() && !self.intake.holds_unsolicited() && !self.link.has_output()
+        !self.is_busy() && !self.intake.holds_unsolicited() && !self.link.has_output()
     }
 
-    pub fn is_down(&self) -> bool {
-        self.standing.is_down
+    pub fn poll_integrity(&mut self) {
+        self.agenda.poll_integrity();
     }
 
-    pub fn poll_integrity(&mut self, now: Now) {
-        self.agenda.again(Task::Integrity, now.mono);
-    }
-
-    /// The wire is open again, and the device is tried at once.
-    pub fn handle_opened(&mut self, now: Now) {
-        self.link = new_link(self.options);
-        self.agenda = Agenda::new(self.options, now.mono);
+    pub fn poll_now(&mut self, now: Now) {
+        self.agenda.poll_everything(now.mono);
         self.standing.rests_until = None;
     }
 
-    /// The wire has closed. The owner knows why, so there is no report of the failure.
-    pub fn handle_closed(&mut self, now: Now) {
-        self.give_up(now);
-        self.intake.abandon_unsolicited();
-        self.link = new_link(self.options);
+    pub fn read_once(&mut self, read: Read) {
+        self.agenda.extra = Some(read);
     }
 
     pub fn handle_deselect(&mut self, owner: u64) {
@@ -168,12 +150,26 @@ impl Association {
     }
 
     pub fn handle_timeout(&mut self, now: Now) {
-        if self.response_deadline().is_some_and(|due| due <= now.mono) {
-            self.fail(now, Failure::Timeout);
+        if self.response_deadline().is_none_or(|due| now.mono < due) {
+            return;
+        }
+        if self.awaits_until().is_some() {
+            self.handle_silence(now);
+        } else {
+            tracing::debug!("gave up the link acknowledgment of a frame that has no response");
+            self.link.abandon_queue();
         }
     }
 
     pub fn response_deadline(&self) -> Option<Instant> {
+        let link = self
+            .link
+            .waiting_since()
+            .map(|sent| sent + self.options.timeout);
+        self.awaits_until().or(link)
+    }
+
+    fn awaits_until(&self) -> Option<Instant> {
         match self.exchange.as_ref()?.stage {
             ExchangeStage::Awaiting { due } => Some(due),
             ExchangeStage::Holding(_) => None,
@@ -191,10 +187,10 @@ impl Association {
             return;
         };
         self.agenda.mark_started(now.mono, task);
-        if task == Task::Integrity {
+        if let Task::Poll(Purpose::Integrity, _) = task {
             self.reports.push_back(Report::IntegrityBegun);
         }
-        let (function, body) = task.request(self.options.duty, now.wall);
+        let (function, body) = task.request(now.wall);
         self.ask(now, function, &body, Asked::Task(task));
     }
 
@@ -214,38 +210,6 @@ impl Association {
             );
         } else {
             self.send_order(now, waiting.order);
-        }
-    }
-
-    /// Its poll has had no answer at all, so another request would disturb nothing that is known.
-    pub fn is_silent(&self) -> bool {
-        matches!(
-            self.exchange,
-            Some(Exchange {
-                asked: Asked::Task(_),
-                is_heard: false,
-                ..
-            })
-        )
-    }
-
-    /// Gives up a silent poll for the sake of a neighbour's control.
-    pub fn cut_short(&mut self, now: Now) {
-        // A device is not taken for dead before its time is up. But a stream of controls must not
-        // hide its death.
-        if self.standing.is_down || self.standing.was_cut_short {
-            self.fail(now, Failure::Timeout);
-        } else if let Some(Exchange {
-            asked: Asked::Task(task),
-            ..
-        }) = self.exchange.take()
-        {
-            tracing::debug!(
-                station = self.options.outstation.0,
-                "gave up a poll for a neighbour's control"
-            );
-            self.standing.was_cut_short = true;
-            self.agenda.again(task, now.mono);
         }
     }
 
@@ -297,6 +261,7 @@ impl Association {
             sent: now,
             is_heard: false,
             fragments: 0,
+            is_refused: false,
             first_events: None,
         });
     }
@@ -323,44 +288,26 @@ impl Association {
     }
 
     fn transmit(&mut self, now: Now, fragment: &[u8]) {
-        // Unconfirmed data is never queued, so it is never refused.
-        let _ = self.link.send(now.mono, fragment);
-    }
-
-    fn fail(&mut self, now: Now, failure: Failure) {
-        self.give_up(now);
-        self.reports.push_back(Report::Failed(failure));
-    }
-
-    /// Gives the device up for now. It gets the start-up sequence again after its rest.
-    /// An unsolicited response that waits for the disk is still confirmed, so that a stop leaves
-    /// nothing to repeat.
-    fn give_up(&mut self, now: Now) {
-        match self.exchange.take().map(|exchange| exchange.asked) {
-            Some(Asked::Order(order)) => self.refuse(&order, Status::TIMEOUT),
-            // The operate itself was never sent.
-            Some(Asked::Reselect(waiting)) => self.refuse(&waiting.order, Status::DOWNSTREAM_FAIL),
-            Some(Asked::Task(_)) | None => {}
+        if self.options.resets_link {
+            self.link.ensure_reset(now.mono);
         }
-        self.intake.forget_last_fragments();
-        self.agenda = Agenda::new(self.options, now.mono);
-        self.selected = None;
-        self.standing = Standing {
-            is_down: true,
-            rests_until: Some(now.mono + self.rest),
-            ..Standing::default()
-        };
+        // A fragment that the link has no room for is as good as lost on the wire.
+        let _ = self.link.send(now.mono, fragment);
     }
 }
 
-fn new_link(options: Options) -> Endpoint {
-    let link = LinkOptions {
+fn new_link(options: &Options) -> Endpoint {
+    Endpoint::new(link_options(options), options.master, options.outstation)
+}
+
+fn link_options(options: &Options) -> LinkOptions {
+    LinkOptions {
         is_master: true,
-        confirm: ConfirmMode::Never,
+        confirm: options.link_confirm,
+        // Requests are tried again whole, and a control is not.
         retries: 0,
         max_frame: MAX_FRAME,
         max_fragment: MAX_FRAGMENT,
         reset_user: true,
-    };
-    Endpoint::new(link, options.master, options.outstation)
+    }
 }

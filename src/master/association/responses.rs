@@ -2,8 +2,8 @@
 
 use super::{Asked, Association, Exchange, ExchangeStage, Relief};
 use crate::master::orders::{Order, QueuedOrder};
-use crate::master::tasks::Task;
-use crate::master::{Report, Station};
+use crate::master::tasks::{Purpose, Task};
+use crate::master::{Note, Report, Station};
 use crate::protocol::app::{Fragment, Function, Iin, Role, Status};
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::link::Frame;
@@ -16,8 +16,9 @@ const MAX_TIMEOUTS_IN_FRAGMENT: u32 = 32;
 
 impl Association {
     pub fn handle_frame(&mut self, now: Now, frame: &Frame) -> Result<(), DropReason> {
+        let was_acknowledgment_due = self.link.is_sending();
         let Some(octets) = self.link.handle_frame(now.mono, frame)? else {
-            if !frame.payload.is_empty() {
+            if !frame.payload.is_empty() || was_acknowledgment_due {
                 self.extend_wait(now);
             }
             return Ok(());
@@ -25,14 +26,15 @@ impl Association {
         let response = Fragment::parse(&octets).ok_or(DropReason::BadFragment)?;
         match (response.function, response.control.unsolicited) {
             (Function::UNSOLICITED_RESPONSE, true) => {
-                self.handle_unsolicited(now, &response, &octets)
+                self.handle_unsolicited(now, &response, &octets);
+                Ok(())
             }
             (Function::RESPONSE, false) => self.handle_response(now, &response),
             _ => Err(DropReason::BadFragment),
         }
     }
 
-    /// A long response is still arriving.
+    /// A long response is still arriving, or the request has only now got through.
     fn extend_wait(&mut self, now: Now) {
         let timeout = self.options.timeout;
         if let Some(Exchange {
@@ -68,15 +70,21 @@ impl Association {
         self.intake.note_response(response);
         tracing::debug!(station = self.options.outstation.0, iin = ?response.iin.names(), "response");
         self.standing.was_cut_short = false;
-        self.handle_iin(
-            now,
-            response.iin,
-            matches!(exchange.asked, Asked::Task(Task::Integrity)),
+        // The response shows that the request arrived, though its acknowledgment did not.
+        if self.link.is_sending() {
+            self.link.abandon_queue();
+        }
+        let is_integrity = matches!(
+            exchange.asked,
+            Asked::Task(Task::Poll(Purpose::Integrity, _))
         );
-        if let Asked::Task(task @ (Task::Integrity | Task::Events)) = exchange.asked {
-            self.handle_poll_fragment(now, task, exchange, response);
+        self.handle_iin(response.iin, is_integrity);
+        self.reports.push_back(Report::Indicated(response.iin));
+        if let Asked::Task(Task::Poll(purpose, read)) = exchange.asked {
+            self.handle_poll_fragment(now, (purpose, read), exchange, response);
             return Ok(());
         }
+        self.standing.has_answered = true;
         self.confirm(now, control);
         match exchange.asked {
             Asked::Task(task) => self.finish_task(now, task, exchange.sent, response),
@@ -86,8 +94,8 @@ impl Association {
         Ok(())
     }
 
-    pub(super) fn handle_iin(&mut self, now: Now, iin: Iin, during_integrity: bool) {
-        self.agenda.handle_iin(now.mono, iin, during_integrity);
+    pub(super) fn handle_iin(&mut self, iin: Iin, during_integrity: bool) {
+        self.agenda.handle_iin(iin, during_integrity);
         let risen = Iin(iin.0 & !self.standing.shown.0);
         self.standing.shown = iin;
         if risen.intersects(Iin::OVERFLOW) {
@@ -100,9 +108,13 @@ impl Association {
     }
 
     fn finish_task(&mut self, now: Now, task: Task, sent: Now, response: &Fragment<'_>) {
+        self.agenda.quirks.mark_answered(task);
+        let is_refused = response.iin.intersects(Iin::REQUEST_ERRORS);
         match task {
             Task::Greet => self.reports.push_back(Report::Greeted),
-            _ if response.iin.intersects(Iin::REQUEST_ERRORS) => {}
+            // Many devices have no unsolicited responses, and polls do as well.
+            Task::DisableUnsolicited | Task::EnableUnsolicited => {}
+            _ if is_refused => self.do_without(task, Note::Refused(task)),
             Task::MeasureDelay => {
                 let round_trip = (now.mono - sent.mono).as_millis() as i64;
                 let delay = (round_trip - processing_delay(response)).max(0) / 2;

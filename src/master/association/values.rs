@@ -4,10 +4,9 @@ use std::time::{Duration, Instant};
 
 use super::{Asked, Association, Exchange, ExchangeStage, Relief};
 use crate::master::passed::Passed;
-use crate::master::tasks::{Agenda, Task};
-use crate::master::{Duty, Failure, FragmentValues, Hold, Report, Safekeeping};
-use crate::protocol::app::{AppControl, Fragment, Iin, Measurement, Sequence, measurements};
-use crate::protocol::drop_reason::DropReason;
+use crate::master::tasks::{Purpose, Task};
+use crate::master::{Duty, Failure, FragmentValues, Hold, Note, Report, Safekeeping};
+use crate::protocol::app::{AppControl, Contents, EventLoss, Fragment, Iin, Measurement, Sequence};
 use crate::protocol::time::Now;
 
 /// A device may have stopped waiting for a confirm that is later than this.
@@ -19,7 +18,7 @@ const UNKEPT_LIMIT: Duration = Duration::from_secs(5);
 
 /// A fragment whose confirm waits for the owner.
 pub(super) struct Held {
-    fragment: u64,
+    pub fragment: u64,
     pub control: AppControl,
     iin: Iin,
     since: Instant,
@@ -35,9 +34,9 @@ struct LastResponse {
 /// The state of the flow of events from one device.
 #[derive(Default)]
 pub(super) struct Intake {
-    passed: Passed,
+    pub passed: Passed,
     /// The number of the latest fragment with events.
-    fragments: u64,
+    pub fragments: u64,
     /// With its octets.
     unsolicited: Option<(Held, Vec<u8>)>,
     /// The unsolicited response that was last confirmed, to know its repeats by.
@@ -46,7 +45,7 @@ pub(super) struct Intake {
     /// The owner can keep no events now.
     is_refusing: bool,
     /// Since when events have been on offer that the owner has not had safe.
-    unkept_since: Option<Instant>,
+    pub unkept_since: Option<Instant>,
     /// The latest confirm was left out for being late.
     has_withheld: bool,
 }
@@ -89,7 +88,7 @@ impl Intake {
 }
 
 /// What became of a fragment's values.
-enum Offer {
+pub(super) enum Offer {
     /// Nothing in it needs keeping before the confirm.
     Taken,
     Held(Held),
@@ -158,35 +157,37 @@ impl Association {
         }
     }
 
-    pub(super) fn handle_unsolicited(
-        &mut self,
-        now: Now,
-        response: &Fragment<'_>,
-        octets: &[u8],
-    ) -> Result<(), DropReason> {
+    pub(super) fn handle_unsolicited(&mut self, now: Now, response: &Fragment<'_>, octets: &[u8]) {
+        let is_null = response.objects.is_empty();
         // These leave the device's events for its own master.
-        if matches!(self.options.duty, Duty::Look | Duty::Operate) {
-            return Ok(());
+        let is_visitor = matches!(self.options.duty, Duty::Look | Duty::Operate);
+        if is_null {
+            self.ask_again_after_null(now);
+        } else if is_visitor {
+            return;
         }
         // A retry has the very same octets. Either its confirm was lost, or it has yet to be sent.
-        if self.intake.last_unsolicited == octets && !response.objects.is_empty() {
+        if self.intake.last_unsolicited == octets && !is_null {
             self.confirm(now, response.control);
-            return Ok(());
+            return;
         }
         if let Some((held, held_octets)) = &mut self.intake.unsolicited
             && held_octets == octets
         {
             held.since = now.mono;
-            return Ok(());
+            return;
         }
-        let values = measurements(response).map_err(|_| DropReason::BadFragment)?;
+        let contents = Contents::of(response, true);
         tracing::debug!(
             station = self.options.outstation.0,
-            values = values.len(),
+            values = contents.values.len(),
             "unsolicited response"
         );
-        self.handle_iin(now, response.iin, false);
-        match self.offer(now, response, values) {
+        self.handle_iin(response.iin, false);
+        if !self.standing.is_down {
+            self.reports.push_back(Report::Indicated(response.iin));
+        }
+        match self.offer(now, response, contents, None) {
             Offer::Taken => {
                 self.intake.last_unsolicited = octets.to_vec();
                 self.confirm(now, response.control);
@@ -194,50 +195,21 @@ impl Association {
             Offer::Held(held) => self.intake.unsolicited = Some((held, octets.to_vec())),
             Offer::Declined => self.fetch_again(now, None, Safekeeping::Failed),
         }
-        Ok(())
     }
 
-    pub(super) fn handle_poll_fragment(
-        &mut self,
-        now: Now,
-        task: Task,
-        mut exchange: Exchange,
-        response: &Fragment<'_>,
-    ) {
-        if let ExchangeStage::Holding(held) = &exchange.stage {
-            // The device has gone on without the confirm, so it is done with those events.
-            self.intake.passed.confirm(held.fragment);
-        }
-        let values = match measurements(response) {
-            Ok(values) => values,
-            Err(error) => {
-                self.fail(now, Failure::Malformed(error));
-                return;
-            }
-        };
-        let is_refused =
-            response.iin.intersects(Iin::REQUEST_ERRORS) && response.objects.is_empty();
-        if is_refused && task == Task::Integrity {
-            self.fail(now, Failure::Refused(response.iin));
-            return;
-        }
-        exchange.sequence = response.control.sequence;
-        exchange.is_heard = true;
-        exchange.fragments += 1;
-        if values.iter().any(Measurement::is_event) {
-            exchange
-                .first_events
-                .get_or_insert(self.intake.fragments + 1);
-        }
-        match self.offer(now, response, values) {
-            Offer::Taken => self.continue_poll(now, task, exchange, response.control, response.iin),
-            Offer::Held(held) => {
-                self.exchange = Some(Exchange {
-                    stage: ExchangeStage::Holding(held),
-                    ..exchange
-                })
-            }
-            Offer::Declined => self.fetch_again(now, Some(task), Safekeeping::Failed),
+    /// Some devices drop every request until their null response is confirmed. A master that has no
+    /// retries asks once more.
+    fn ask_again_after_null(&mut self, now: Now) {
+        let is_first = self.intake.last_unsolicited.is_empty();
+        if self.options.retries == 0
+            && is_first
+            && self.is_silent()
+            && let Some(Exchange {
+                asked: Asked::Task(task),
+                ..
+            }) = self.exchange.take()
+        {
+            self.agenda.again(task, now.mono);
         }
     }
 
@@ -253,18 +225,16 @@ impl Association {
         }
         last.objects = unexpected.objects.to_vec();
         // The values that were taken are the stale response's.
-        self.agenda.again(Task::Integrity, now.mono);
+        self.agenda.poll_integrity();
         if !last.is_confirmed {
             // With no confirm, the device keeps its events for the next poll.
             self.abandon_hold(now);
             return;
         }
-        let Ok(mut events) = measurements(unexpected) else {
-            return;
-        };
-        events.retain(Measurement::is_event);
+        let mut events = Contents::of(unexpected, false);
+        events.values.retain(Measurement::is_event);
         // The confirm clears the device's overflow bit too.
-        self.handle_iin(now, unexpected.iin, false);
+        self.handle_iin(unexpected.iin, false);
         let already_confirmed = Fragment {
             control: AppControl {
                 confirm: false,
@@ -272,25 +242,53 @@ impl Association {
             },
             ..*unexpected
         };
-        self.offer(now, &already_confirmed, events);
+        self.offer(now, &already_confirmed, events, None);
     }
 
-    /// Reports a fragment's values, without the events that have been reported before.
-    fn offer(&mut self, now: Now, response: &Fragment<'_>, mut values: Vec<Measurement>) -> Offer {
-        self.watch_overflow(now, response.iin, &values);
+    /// Reports a fragment's values, without the events that have been reported before. `poll` is
+    /// what asked for it, if anything did.
+    pub(super) fn offer(
+        &mut self,
+        now: Now,
+        response: &Fragment<'_>,
+        contents: Contents,
+        poll: Option<Task>,
+    ) -> Offer {
+        let Contents {
+            mut values,
+            unread,
+            loss,
+            ..
+        } = contents;
+        self.watch_overflow(response.iin, &values);
         let control = response.control;
+        let has_events = values.iter().any(Measurement::is_event);
+        // Events that ask for no confirm have left the device already, and are taken whatever the
+        // owner's state.
+        let may_have_events = has_events || loss != EventLoss::None;
+        if may_have_events && control.confirm && (self.intake.is_refusing || self.is_retired) {
+            return Offer::Declined;
+        }
+        self.reports
+            .extend(unread.into_iter().map(Note::Unread).map(Report::Noted));
+        self.report_loss(loss, poll);
+        let has_events_behind = match poll {
+            Some(Task::Poll(_, read)) => !self.classes_behind(read, response.iin).is_empty(),
+            _ => false,
+        };
+        if has_events_behind {
+            self.agenda.poll_events(now.mono);
+        }
         let mut report = FragmentValues {
             values: Vec::new(),
             hold: None,
             is_unsolicited: control.unsolicited,
+            has_events_behind,
         };
         let mut offer = Offer::Taken;
-        if values.iter().any(Measurement::is_event) {
-            // Events that ask for no confirm have left the device already, and are taken whatever
-            // the owner's state.
-            if control.confirm && (self.intake.is_refusing || self.is_retired) {
-                return Offer::Declined;
-            }
+        // The record of a loss must be as safe as events are, before they leave the device.
+        if has_events || loss == EventLoss::Unknown {
+            self.agenda.quirks.mark_given_events();
             self.intake.fragments += 1;
             let fragment = self.intake.fragments;
             self.intake.passed.sift(fragment, &mut values);
@@ -317,9 +315,24 @@ impl Association {
         offer
     }
 
+    fn report_loss(&mut self, loss: EventLoss, poll: Option<Task>) {
+        if loss == EventLoss::None {
+            return;
+        }
+        self.reports.push_back(Report::Lost(loss));
+        // A point whose event was lost is out of date until its static value is read.
+        let reads_statics = matches!(
+            poll,
+            Some(Task::Poll(Purpose::Integrity | Purpose::Extra, _))
+        );
+        if loss == EventLoss::Unknown && !reads_statics {
+            self.agenda.poll_integrity();
+        }
+    }
+
     /// Reports an overflow that has followed another with no response between to show the bit
     /// clear.
-    fn watch_overflow(&mut self, now: Now, iin: Iin, values: &[Measurement]) {
+    fn watch_overflow(&mut self, iin: Iin, values: &[Measurement]) {
         let relief = self.standing.relief;
         if !iin.intersects(Iin::OVERFLOW) || matches!(relief, Relief::None | Relief::Stuck) {
             return;
@@ -327,7 +340,7 @@ impl Association {
         if values.iter().any(Measurement::is_event) {
             // A point whose event was lost is out of date until its static value is read.
             if values.iter().all(Measurement::is_event) {
-                self.agenda.again(Task::Integrity, now.mono);
+                self.agenda.poll_integrity();
             }
             self.standing.relief = Relief::None;
             self.reports.push_back(Report::Overflowed {
@@ -365,12 +378,16 @@ impl Association {
 
     /// Events are left unconfirmed, and are asked for again. `poll` is the poll that brought them,
     /// if one did.
-    fn fetch_again(&mut self, now: Now, poll: Option<Task>, safekeeping: Safekeeping) {
+    pub(super) fn fetch_again(&mut self, now: Now, poll: Option<Task>, safekeeping: Safekeeping) {
         tracing::debug!(
             station = self.options.outstation.0,
             ?safekeeping,
             "left events unconfirmed, to ask again"
         );
+        if poll.is_some() {
+            self.standing.misses = 0;
+            self.standing.has_answered = true;
+        }
         let mut at = now.mono;
         if safekeeping == Safekeeping::Failed {
             at += UNKEPT_RETRY;
@@ -381,7 +398,7 @@ impl Association {
                 // Its newest values are behind those events, so what the owner has can no longer be
                 // vouched for.
                 self.reports.push_back(Report::Failed(Failure::NotHeld));
-                self.agenda = Agenda::new(self.options, now.mono);
+                self.agenda.restart(now.mono);
                 self.standing.rests_until = Some(now.mono + self.rest.max(UNKEPT_RETRY));
                 return;
             }
@@ -391,54 +408,5 @@ impl Association {
             None => self.agenda.end_unsolicited(now.mono),
         }
         self.standing.rests_until = self.standing.rests_until.max(Some(at));
-    }
-
-    /// Confirms a fragment of a poll's response, and waits for the next or finishes the poll.
-    fn continue_poll(
-        &mut self,
-        now: Now,
-        task: Task,
-        exchange: Exchange,
-        control: AppControl,
-        iin: Iin,
-    ) {
-        self.confirm(now, control);
-        if !control.last {
-            let stage = ExchangeStage::Awaiting {
-                due: now.mono + self.options.timeout,
-            };
-            self.exchange = Some(Exchange {
-                stage,
-                sequence: control.sequence.next(),
-                sent: now,
-                ..exchange
-            });
-            return;
-        }
-        let integrity = task == Task::Integrity;
-        if iin.classes().is_empty() {
-            // The class bits leave out the events of an unsolicited response that is in flight.
-            if !self.intake.holds_unsolicited() {
-                self.intake
-                    .passed
-                    .forget_before(exchange.first_events.unwrap_or(self.intake.fragments + 1));
-            }
-        } else if integrity || exchange.first_events.is_some() {
-            // A class bit that never clears, with no events behind it, must not cause endless
-            // polls.
-            self.agenda.again(Task::Events, now.mono);
-        }
-        if !self.intake.holds_unsolicited() {
-            self.intake.unkept_since = None;
-        }
-        self.agenda.mark_polled();
-        if integrity {
-            self.standing.is_down = false;
-        }
-        self.reports.push_back(Report::Polled {
-            integrity,
-            iin,
-            took: now.mono - exchange.started,
-        });
     }
 }

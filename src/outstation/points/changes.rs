@@ -13,6 +13,7 @@ use crate::protocol::time::Timestamp;
 #[derive(Clone, Debug, PartialEq)]
 pub enum Effect {
     Control(ControlRecord),
+    Freeze(DeviceFreeze),
     SwitchToModbus {
         master: MasterId,
     },
@@ -23,6 +24,15 @@ pub enum Effect {
     },
     /// The outstation restarts, and is silent for this long.
     Restart(Duration),
+}
+
+/// A freeze of counters whose devices do their own freezing.
+#[derive(Clone, Debug, PartialEq)]
+pub struct DeviceFreeze {
+    pub master: MasterId,
+    /// Their indices.
+    pub counters: Vec<u16>,
+    pub clear: bool,
 }
 
 /// What has happened since the owner last looked.

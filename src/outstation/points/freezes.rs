@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::Database;
+use super::changes::{DeviceFreeze, Effect};
 use super::scheduled::{ScheduleKey, Scheduled};
 use crate::outstation::action::{Freeze, Pick};
 use crate::outstation::masters::MasterId;
@@ -29,7 +30,7 @@ impl Database {
             return Err(Iin::PARAMETER_ERROR);
         }
         match freeze.schedule {
-            None => self.freeze(now, &freeze),
+            None => self.freeze(now, master, &freeze),
             Some((_, interval)) if !interval.is_zero() && interval < SHORTEST_INTERVAL => {
                 return Err(Iin::PARAMETER_ERROR);
             }
@@ -45,7 +46,7 @@ impl Database {
         master: MasterId,
         freeze: Freeze,
     ) {
-        self.freeze(due, &freeze);
+        self.freeze(due, master, &freeze);
         if let Some(interval) = freeze.interval() {
             // Periods that passed while the host was suspended are skipped, and the phase is kept.
             let into_period = (now.mono - due.mono).as_nanos() % interval.as_nanos();
@@ -75,7 +76,7 @@ impl Database {
             .map(|interval| interval.as_millis() as i64);
         if ahead < 0 {
             // The clock has jumped over it. It is taken now rather than never.
-            self.freeze(now, &freeze);
+            self.freeze(now, master, &freeze);
             let Some(interval) = interval else { return };
             ahead = ahead.rem_euclid(interval);
         } else if let Some(interval) = interval
@@ -95,18 +96,20 @@ impl Database {
             .set(ScheduleKey::Freeze, due, Scheduled::Freeze(master, freeze));
     }
 
-    /// A device keeps its own count, and a forced counter's true count would be lost unseen.
+    /// A device keeps its own count unless the freeze is passed on to it, and a forced counter's true
+    /// count would be lost unseen.
     fn can_clear(&self, freeze: &Freeze) -> bool {
         let counters = self.table.column(Kind::Counter);
         let mut positions = freeze.counters.iter().flat_map(Pick::positions);
         positions.all(|position| {
             let counter = &counters[position];
             let id = PointId::new(Kind::Counter, counter.index);
-            !counter.spec.sourced && !self.forced.contains_key(&id)
+            let is_passed_on = self.is_sourced(PointId::new(Kind::FrozenCounter, counter.index));
+            (!counter.spec.sourced || is_passed_on) && !self.forced.contains_key(&id)
         })
     }
 
-    fn freeze(&mut self, now: Now, freeze: &Freeze) {
+    fn freeze(&mut self, now: Now, master: MasterId, freeze: &Freeze) {
         let table = self.table.clone();
         let counters = table.column(Kind::Counter);
         // A counter named twice is frozen once: a second freeze-and-clear would lose its count.
@@ -114,6 +117,7 @@ impl Database {
         for position in freeze.counters.iter().flat_map(Pick::positions) {
             is_named[position] = true;
         }
+        let mut passed_on = Vec::new();
         for (position, counter) in counters.iter().enumerate() {
             if !is_named[position] {
                 continue;
@@ -122,6 +126,10 @@ impl Database {
             let Some((twin, frozen)) = table.find(frozen_id) else {
                 continue;
             };
+            if frozen.spec.sourced {
+                passed_on.push(counter.index);
+                continue;
+            }
             let reading = Reading {
                 stamp: Stamp::host(now),
                 ..self.values.reading(Kind::Counter, position)
@@ -135,6 +143,13 @@ impl Database {
                 };
                 self.set(now, Kind::Counter, position, counter, cleared, false);
             }
+        }
+        if !passed_on.is_empty() {
+            self.changes.effects.push(Effect::Freeze(DeviceFreeze {
+                master,
+                counters: passed_on,
+                clear: freeze.clear,
+            }));
         }
     }
 }

@@ -22,7 +22,7 @@ use std::time::Instant;
 pub use super::reading::{Reading, Update};
 pub use super::values::Values;
 pub use attributes::MAX_ATTRIBUTE_TEXT;
-pub use changes::{Changes, ControlRecord, Effect};
+pub use changes::{Changes, ControlRecord, DeviceFreeze, Effect};
 pub use identity::Identity;
 pub use outputs::DecidedControl;
 

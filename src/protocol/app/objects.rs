@@ -1,8 +1,7 @@
 //! Decodes the objects under a header.
 
 use super::command::{Command, Crob, Status};
-use super::fragment::Fragment;
-use super::headers::{Header, ParseError, Range};
+use super::headers::{Header, Range};
 use super::table::{
     ABSOLUTE_TIME, BINARY_FLAGS, BINARY_SHIFT, DOUBLE_BIT_FLAGS, DOUBLE_BIT_SHIFT, Encoding,
     RELATIVE_TIME, Role, TimeField, Variation,
@@ -35,6 +34,11 @@ impl<'a> Header<'a> {
 
     /// The index of each object, or each index asked for.
     pub fn indices(&self) -> impl Iterator<Item = u16> + use<'a> {
+        self.each_index().flatten()
+    }
+
+    /// `None` for an index that is too large for any point.
+    fn each_index(&self) -> impl Iterator<Item = Option<u16>> + use<'a> {
         let data = self.data;
         let stride = self.stride();
         let prefix = self.qualifier.prefix();
@@ -44,9 +48,9 @@ impl<'a> Header<'a> {
         };
         (0..self.range.count()).map(move |n| {
             if prefix > 0 {
-                little_endian(&data[n * stride..][..prefix]) as u16
+                u16::try_from(little_endian(&data[n * stride..][..prefix])).ok()
             } else {
-                start + n as u16
+                Some(start + n as u16)
             }
         })
     }
@@ -56,27 +60,32 @@ impl<'a> Header<'a> {
         let header = *self;
         let stride = self.stride();
         let variation = self.variation.filter(|_| self.has_objects);
-        self.indices().enumerate().map_while(move |(n, index)| {
-            let variation = variation?;
-            let (place, shift) = match variation.encoding {
-                Encoding::Packed(bits) => {
-                    let bit = n * usize::from(bits);
-                    let octet = bit / 8;
-                    (octet..octet + 1, bit % 8)
-                }
-                _ => {
-                    let start = n * stride;
-                    (start + header.qualifier.prefix()..start + stride, 0)
-                }
-            };
-            Some(Object {
-                variation,
-                index,
-                end: header.offset + place.end,
-                bytes: &header.data[place],
-                shift,
+        let count = variation.map_or(0, |_| self.range.count());
+        self.each_index()
+            .take(count)
+            .enumerate()
+            .filter_map(move |(n, index)| {
+                let variation = variation?;
+                let index = index?;
+                let (place, shift) = match variation.encoding {
+                    Encoding::Packed(bits) => {
+                        let bit = n * usize::from(bits);
+                        let octet = bit / 8;
+                        (octet..octet + 1, bit % 8)
+                    }
+                    _ => {
+                        let start = n * stride;
+                        (start + header.qualifier.prefix()..start + stride, 0)
+                    }
+                };
+                Some(Object {
+                    variation,
+                    index,
+                    end: header.offset + place.end,
+                    bytes: &header.data[place],
+                    shift,
+                })
             })
-        })
     }
 }
 
@@ -201,34 +210,12 @@ impl Measurement {
     }
 }
 
-/// Every value in a response, in order; an error if any part of it cannot be read.
-pub fn measurements(response: &Fragment<'_>) -> Result<Vec<Measurement>, ParseError> {
-    let mut found = Vec::new();
-    let mut common = None;
-    let mut common_is_synchronised = true;
-    for header in response.headers() {
-        for object in header?.objects() {
-            // Relative times count from the latest g51: v1 if the clock was set, and v2 if not.
-            if object.variation.role == Role::CommonTime {
-                common = object.time(None);
-                common_is_synchronised = object.variation.number == 1;
-            }
-            if let Some(mut measurement) = object.measurement(common) {
-                measurement.synchronised =
-                    common_is_synchronised || object.variation.time != TimeField::Relative;
-                found.push(measurement);
-            }
-        }
-    }
-    Ok(found)
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::protocol::app::{Qualifier, put_range_header};
+    use crate::protocol::app::{Fragment, Qualifier, measurements, put_range_header};
     use crate::protocol::seeded_cases;
 
     fn is_point_of_fixed_size(variation: &Variation) -> bool {

@@ -235,9 +235,6 @@ static TABLE: &[VariationRow] = {
 pub(super) fn foreign_size(group: u8, number: u8) -> Option<usize> {
     // Each list starts at variation 1.
     let sizes: &[usize] = match group {
-        20 => &[5, 3, 5, 3, 4, 2, 4, 2],
-        21 => &[5, 3, 5, 3, 11, 9, 11, 9, 4, 2, 4, 2],
-        22 | 23 => &[5, 3, 5, 3, 11, 9, 11, 9],
         31 => &[5, 3, 11, 9, 4, 2, 5, 9],
         33 => &[5, 3, 11, 9, 5, 9, 11, 15],
         50 => &[6, 10, 6, 11],
@@ -247,6 +244,21 @@ pub(super) fn foreign_size(group: u8, number: u8) -> Option<usize> {
         _ => &[],
     };
     sizes.get(usize::from(number).checked_sub(1)?).copied()
+}
+
+/// The counter that a delta counter is read as. They differ only in what the number counts from.
+pub(super) fn counter_for_delta(group: u8, number: u8) -> Option<Variation> {
+    let is_delta = matches!((group, number), (20..=23, 3 | 4 | 7 | 8) | (21, 11 | 12));
+    // Each comes two after its counter.
+    is_delta
+        .then(|| Variation::find(group, number - 2))
+        .flatten()
+}
+
+/// Whether a group's objects are events, in the table or not.
+pub(super) fn is_event_group(group: u8) -> bool {
+    let is_foreign = matches!(group, 33 | 88 | 122);
+    is_foreign || Variation::of_group(group).any(|row| matches!(row.role, Role::Event(_)))
 }
 
 /// A row of the table.

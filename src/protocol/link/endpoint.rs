@@ -153,6 +153,13 @@ impl Endpoint {
         Ok(())
     }
 
+    /// Resets the link unless that has been done, or is under way. Fragments wait for the answer.
+    pub fn ensure_reset(&mut self, now: Instant) {
+        if self.next_bit.is_none() && !self.is_sending() {
+            self.ask(now, LinkFunction::Reset, 0);
+        }
+    }
+
     /// A fragment is still on its way, frame by acknowledged frame.
     pub fn is_sending(&self) -> bool {
         self.unanswered.is_some()
@@ -203,6 +210,11 @@ impl Endpoint {
 
     /// Answers a frame that has a count bit. An error means that its data must not be used.
     fn acknowledge(&mut self, control: LinkControl) -> Result<(), DropReason> {
+        // A device behind a terminal server cannot tell that the connection is new, and goes on
+        // counting. Its master knows a repeat by the application's sequence number.
+        if self.options.is_master {
+            self.expected_bit.get_or_insert(control.count_bit());
+        }
         // A count bit means nothing until the peer has reset the link.
         let Some(expected) = self.expected_bit else {
             self.put_bare(LinkFunction::Nack);
@@ -314,7 +326,7 @@ impl Endpoint {
     }
 
     /// Forgets all that was to be sent. The peer's count bit is now unknown, so a reset comes next.
-    fn abandon_queue(&mut self) {
+    pub fn abandon_queue(&mut self) {
         self.unanswered = None;
         self.next_bit = None;
         self.offset = 0;

@@ -18,6 +18,16 @@ fn end(register: &Register) -> u32 {
     u32::from(register.address) + u32::from(register.width())
 }
 
+impl std::fmt::Display for Block {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} {}", self.area, self.start())?;
+        if self.count() > 1 {
+            write!(f, " to {}", self.end() - 1)?;
+        }
+        Ok(())
+    }
+}
+
 impl Block {
     pub fn start(&self) -> u16 {
         self.registers.first().map_or(0, |first| first.address)

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
+use super::echo::Echo;
 use super::ledger::{FenceOutcome, Intent, Ledger, Verdict};
 use super::request::{Fault, ModbusRequest};
 use crate::modbus::framing::{self, Adu, OutOfStep};
@@ -16,6 +17,8 @@ const SETTLE_AFTER_OPEN: Duration = Duration::from_millis(50);
 const LATENCY_MARGIN: u32 = 2;
 /// The octets of a request and a reply, other than their data.
 const OVERHEAD: usize = 16;
+/// How much of what follows a request is kept, to say what was wrong with it.
+const MAX_KEPT: usize = 512;
 
 pub struct Transaction {
     pub unit: u8,
@@ -50,13 +53,16 @@ struct Outstanding {
     sent: Instant,
     due: Instant,
     heard: Heard,
+    /// What has arrived since, on an RTU line.
+    octets: Vec<u8>,
 }
 
 /// Call `start` when no call is outstanding and `ready_at` has passed, and send what it returns.
 /// Then feed it with `handle_bytes`, and call `poll_ending` after each and by `deadline`.
-pub struct Client {
+pub(super) struct Client {
     /// Replies that were damaged or did not match.
     pub bad_replies: u64,
+    pub echo: Echo,
     /// A ledger for each unit; `None` for Modbus TCP, whose replies name their transaction.
     ledgers: Option<HashMap<u8, Ledger>>,
     serial: Option<Serial>,
@@ -74,6 +80,7 @@ impl Client {
     pub fn new(rtu: bool, serial: Option<Serial>) -> Self {
         Self {
             bad_replies: 0,
+            echo: Echo::default(),
             ledgers: rtu.then(HashMap::new),
             serial,
             transaction: 0,
@@ -101,6 +108,7 @@ impl Client {
 
     pub fn handle_opened(&mut self, now: Instant) {
         self.buffer.clear();
+        self.echo.handle_opened();
         self.is_out_of_step = false;
         self.silent_at = self
             .ledgers
@@ -159,22 +167,29 @@ impl Client {
             .serial
             .as_ref()
             .map_or(Duration::ZERO, |serial| serial.wire_time(octets));
+        self.echo.handle_sent(&frame, call.request.is_write());
         self.outstanding = Some(Outstanding {
             sent: now,
             due: now + timeout + on_wire,
             call,
             heard: Heard::Nothing,
+            octets: Vec::new(),
         });
         frame
     }
 
     pub fn handle_bytes(&mut self, now: Instant, bytes: &[u8]) {
-        if let Some(Outstanding {
-            heard: heard @ Heard::Nothing,
-            ..
-        }) = &mut self.outstanding
-        {
-            *heard = Heard::Other;
+        let bytes = &self.echo.filter(bytes)[..];
+        if bytes.is_empty() {
+            return;
+        }
+        if let Some(Outstanding { heard, octets, .. }) = &mut self.outstanding {
+            if matches!(heard, Heard::Nothing) {
+                *heard = Heard::Other;
+            }
+            if self.ledgers.is_some() && octets.len() < MAX_KEPT {
+                octets.extend_from_slice(bytes);
+            }
         }
         if self.is_out_of_step {
             return;
@@ -217,7 +232,12 @@ impl Client {
 
     fn conclude(&mut self) -> Option<(Transaction, Ending)> {
         let is_tcp = self.ledgers.is_none();
-        let Outstanding { call, heard, .. } = self.outstanding.take()?;
+        let Outstanding {
+            call,
+            heard,
+            octets,
+            ..
+        } = self.outstanding.take()?;
         let ledger = self
             .ledgers
             .as_mut()
@@ -254,7 +274,11 @@ impl Client {
                 self.bad_replies += 1;
                 // On TCP, what is left of a broken reply would be taken for the start of the next.
                 self.is_out_of_step = is_tcp;
-                unanswered(ledger, &call, Fault::BadReply)
+                if framing::has_bad_crc(&octets, call.unit, call.request.function()) {
+                    unanswered(ledger, &call, Fault::BadCrc)
+                } else {
+                    unanswered(ledger, &call, Fault::BadReply)
+                }
             }
         };
         match &ending {

@@ -158,7 +158,7 @@ impl Ledger {
 
     /// A fence for when none of the unit's own reads will do. The device may well refuse it, which
     /// serves too.
-    pub fn last_resort(&self) -> ModbusRequest {
+    pub fn last_resort(&self, wanted: &ModbusRequest) -> ModbusRequest {
         let read = |count| ModbusRequest::Read {
             area: Area::Holding,
             start: 0,
@@ -166,7 +166,7 @@ impl Ledger {
         };
         (1..=MAX_REGISTERS)
             .map(read)
-            .find(|read| self.can_fence_with(read))
+            .find(|read| read.shape() != wanted.shape() && self.can_fence_with(read))
             .unwrap_or(read(1))
     }
 
@@ -174,6 +174,11 @@ impl Ledger {
     /// way.
     pub fn expects_silence(&self, fence: &ModbusRequest) -> bool {
         self.fences == Fences::Ignored && self.is_precaution(fence)
+    }
+
+    /// A reply to an earlier sending of this very request may still come.
+    pub fn is_owed(&self, request: &ModbusRequest) -> bool {
+        self.owed.iter().any(|owed| owed.request == *request)
     }
 
     /// A request has gone unanswered, and nothing has shown since that its reply will not come.

@@ -6,9 +6,13 @@
 
 mod blocks;
 mod client;
+mod echo;
 mod ledger;
+mod orders;
 mod poller;
+mod pulses;
 mod request;
+mod scans;
 mod unit;
 
 use std::time::Duration;

@@ -18,6 +18,8 @@ pub enum ModbusRequest {
         area: Area,
         address: u16,
         words: Vec<u16>,
+        /// With function 15 or 16, rather than 5 or 6.
+        is_multiple: bool,
     },
 }
 
@@ -35,6 +37,10 @@ pub enum Fault {
     Refused(ExceptionCode),
     #[error("no reply")]
     Timeout,
+    #[error("the gateway cannot reach the device: {0}")]
+    Unreachable(ExceptionCode),
+    #[error("a reply has a bad CRC; check the baud rate, parity and wiring")]
+    BadCrc,
     #[error("a reply does not match its request")]
     BadReply,
     #[error("{0}")]
@@ -54,8 +60,13 @@ impl Fault {
             // The device is still at work on it, or a gateway passed it on and heard nothing.
             Self::Refused(Acknowledge | GatewayTargetDevice) => Status::TIMEOUT,
             Self::Refused(_) => Status::DOWNSTREAM_FAIL,
-            Self::Timeout | Self::BadReply | Self::Link(_) => Status::TIMEOUT,
+            _ => Status::TIMEOUT,
         }
+    }
+
+    /// The device has said nothing.
+    pub fn is_silence(&self) -> bool {
+        matches!(self, Self::Timeout | Self::Unreachable(_))
     }
 }
 
@@ -77,10 +88,13 @@ impl ModbusRequest {
                 area: Area::Input, ..
             } => 4,
             Self::Write {
-                area: Area::Coil, ..
-            } => 5,
-            Self::Write { words, .. } if words.len() == 1 => 6,
-            Self::Write { .. } => 16,
+                area, is_multiple, ..
+            } => match (area, is_multiple) {
+                (Area::Coil, false) => 5,
+                (Area::Coil, true) => 15,
+                (_, false) => 6,
+                (_, true) => 16,
+            },
         }
     }
 
@@ -96,13 +110,23 @@ impl ModbusRequest {
                 area: Area::Coil,
                 address,
                 words,
+                is_multiple,
             } => {
-                let state = if words.first() == Some(&0) { 0 } else { 0xFF00 };
-                put(&mut pdu, &[*address, state]);
+                let is_on = words.first() != Some(&0);
+                if *is_multiple {
+                    // One coil, in one octet.
+                    put(&mut pdu, &[*address, 1]);
+                    pdu.extend([1, is_on.into()]);
+                } else {
+                    put(&mut pdu, &[*address, if is_on { 0xFF00 } else { 0 }]);
+                }
             }
-            Self::Write { address, words, .. } if words.len() == 1 => {
-                put(&mut pdu, &[*address, words[0]])
-            }
+            Self::Write {
+                address,
+                words,
+                is_multiple: false,
+                ..
+            } => put(&mut pdu, &[*address, words[0]]),
             Self::Write { address, words, .. } => {
                 put(&mut pdu, &[*address, words.len() as u16]);
                 pdu.push(2 * words.len() as u8);

@@ -5,6 +5,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::modbus::OwedWrite;
 use crate::outstation::saved::{MasterChange, Saved, SavedChanges};
 use crate::protocol::time::earliest;
 
@@ -32,6 +33,9 @@ pub enum Content {
     Changes(SavedChanges),
     /// Replaces whatever is stored.
     Whole(Saved),
+    /// Replaces all that is stored of the writes that are owed to devices. They go by a name of
+    /// their own, in the place of an outstation's.
+    Owed(Vec<OwedWrite>),
     /// Changes were dropped, so what is stored is out of date.
     Gap,
     Removed,
@@ -50,6 +54,7 @@ impl Content {
                 changes.points.points.len() + changes.events.len() + of_masters
             }
             Self::Whole(saved) => saved.points.points.len() + saved.event_count(),
+            Self::Owed(writes) => writes.len(),
             Self::Gap | Self::Removed => 0,
         }
     }
@@ -58,7 +63,8 @@ impl Content {
     /// not gathered.
     fn records_a_control(&self) -> bool {
         let Self::Changes(changes) = self else {
-            return false;
+            // A pulse that has been ended is ended again after a crash, until that is stored.
+            return matches!(self, Self::Owed(_));
         };
         let mut all = changes.masters.iter().flat_map(|(_, changes)| changes);
         all.any(|change| matches!(change, MasterChange::Requests(requests) if !requests.is_empty()))
@@ -288,7 +294,7 @@ impl<W> Journal<W> {
                     self.stale.remove(&outstation);
                     self.removals.insert(outstation.clone());
                 }
-                Content::Whole(_) => {
+                Content::Whole(_) | Content::Owed(_) => {
                     self.stale.remove(&outstation);
                     self.removals.remove(&outstation);
                 }
@@ -301,7 +307,9 @@ impl<W> Journal<W> {
             waiters.extend(waiter);
             match &content {
                 Content::Changes(changes) if changes.is_empty() => {}
-                Content::Changes(_) | Content::Whole(_) => contents.push((outstation, content)),
+                Content::Changes(_) | Content::Whole(_) | Content::Owed(_) => {
+                    contents.push((outstation, content))
+                }
                 Content::Gap | Content::Removed => {}
             }
         }

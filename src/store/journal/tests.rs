@@ -41,6 +41,7 @@ impl Bench {
                 Content::Changes(_) => "change",
                 Content::Whole(_) => "replace",
                 Content::Gap => "gap",
+                Content::Owed(_) => "owe",
                 Content::Removed => "remove",
             };
             text += &format!(", {verb} {outstation}");

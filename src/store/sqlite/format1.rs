@@ -33,6 +33,7 @@ pub fn contents(database: &Connection) -> Result<Contents> {
     Ok(Contents {
         sequence: 0,
         outstations: outstations.finish(),
+        owed: Vec::new(),
     })
 }
 

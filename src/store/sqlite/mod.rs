@@ -3,6 +3,7 @@
 mod codes;
 mod format1;
 mod open;
+mod owed;
 mod read;
 mod write;
 

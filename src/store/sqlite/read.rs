@@ -116,6 +116,7 @@ pub fn contents(database: &Connection) -> Result<Contents> {
     Ok(Contents {
         sequence: codes::serial(sequence)?,
         outstations: outstations.finish(),
+        owed: super::owed::read(database)?,
     })
 }
 

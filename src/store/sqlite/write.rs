@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rusqlite::{Connection, OptionalExtension, Params, Result, params};
 
-use super::{SHARED, codes};
+use super::{SHARED, codes, owed};
 use crate::outstation::events::{LaneId, Queued};
 use crate::outstation::saved::{
     MasterChange, Saved, SavedChanges, SavedMaster, SavedPoints, SavedRequest,
@@ -27,6 +27,7 @@ pub fn batch(database: &mut Connection, batch: &Batch) -> Result<()> {
             Content::Changes(changes) => Rows::existing(&transaction, name)?.apply(changes)?,
             Content::Whole(saved) => whole(&transaction, name, saved)?,
             Content::Removed => remove(&transaction, name)?,
+            Content::Owed(writes) => owed::replace(&transaction, writes)?,
             Content::Gap => {}
         }
     }
