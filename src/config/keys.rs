@@ -364,6 +364,8 @@ keys! {
         from: Option<FromKeys> = None,
         simulate: Option<Waveform> = None,
         follows: Option<FollowsKeys> = None,
+        /// An expression over the names of points, which gives this one its value.
+        calculate: Option<String> = None,
         /// While this binary input is on, the outstation is in local control, or has device trouble.
         indicates: Option<Indication> = None,
         model: Many<Model> = Many(Model::ALL.into()),
@@ -372,6 +374,8 @@ keys! {
         action: Option<OutputAction> = None,
         /// An outside program accepts or refuses each control.
         approval: Option<Approval> = None,
+        /// An expression. Unless it is true and of good quality, a control is blocked.
+        interlock: Option<String> = None,
         min: Option<f64> = None,
         max: Option<f64> = None,
         command_class: Many<Classes> = Many::default(),

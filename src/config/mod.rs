@@ -7,6 +7,7 @@
 mod channels;
 pub mod csv;
 mod document;
+mod expressions;
 mod files;
 mod fleet;
 mod from;

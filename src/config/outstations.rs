@@ -13,6 +13,7 @@ use super::plan::{ChannelPlan, MasterPlan, OutstationPlan};
 use super::point_set::{self, Draft};
 use super::profiles::Profiles;
 use super::shards::stable_hash;
+use crate::outstation::expression::Compiler;
 use crate::outstation::points::{Identity, MAX_ATTRIBUTE_TEXT};
 use crate::outstation::settings::{Keep, Settings};
 use crate::outstation::table::{OutputAction, PointTable};
@@ -39,6 +40,7 @@ struct OutstationReader<'a, 'b> {
     /// theirs.
     drafts: HashMap<PointNodes, (Arc<Node>, Rc<Draft<'a>>)>,
     claims: SessionClaims,
+    compiler: Compiler,
     points: usize,
     defined_points: usize,
 }
@@ -67,6 +69,7 @@ pub(super) fn read(
         sources,
         drafts: HashMap::new(),
         claims: SessionClaims::default(),
+        compiler: Compiler::default(),
         points: 0,
         defined_points: 0,
     };
@@ -182,7 +185,7 @@ impl<'a> OutstationReader<'a, '_> {
             ));
             return None;
         }
-        let draft = point_set::read(at, self.files, self.sources, member);
+        let draft = point_set::read(at, self.files, self.sources, member, &mut self.compiler);
         self.defined_points += draft.set.table.iter().count();
         Some(Rc::new(draft))
     }

@@ -28,6 +28,8 @@ pub fn applies(key: &str, kind: Kind) -> bool {
             kind,
             Kind::BinaryInput | Kind::DoubleBitInput | Kind::AnalogInput
         ),
+        "calculate" => !kind.is_output() && kind != Kind::OctetString,
+        "interlock" => kind.is_output(),
         "model" | "accept" | "action" => kind == Kind::BinaryOutput,
         "min" | "max" => kind == Kind::AnalogOutput,
         "operate" | "approval" | "command_class" | "command_event" => kind.is_output(),
@@ -51,7 +53,7 @@ impl PointEntry<'_> {
                 at.forbid(&[key], &format!("this does not apply to {kind}s"));
             }
         }
-        at.at_most_one_of(&["from", "simulate", "follows", "approval"]);
+        at.at_most_one_of(&["from", "simulate", "follows", "calculate", "approval"]);
         if at.has("from") {
             at.forbid(&["action"], "the source decides what this output does");
         }

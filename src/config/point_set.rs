@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use super::document::{At, Node};
+use super::expressions::Expressions;
 use super::fleet::{Member, Registry, check_name};
 use super::from::Tie;
 use super::keys::{FromKeys, Indication, PointKeys, PointsKeys, TerminalKeys};
@@ -11,6 +12,7 @@ use super::plan::PointSet;
 use super::point::PointEntry;
 use super::scalars::Indices;
 use super::{Files, csv, profiles};
+use crate::outstation::expression::Compiler;
 use crate::outstation::table::{Point, PointTable, Wiring};
 use crate::protocol::point::{Kind, PointId};
 use crate::sources::simulation::Waveform;
@@ -64,6 +66,7 @@ struct PointSetBuilder<'a> {
     points: BTreeMap<PointId, Point>,
     names: HashSet<Arc<str>>,
     wiring: Wiring,
+    expressions: Expressions<'a>,
     bindings: Vec<Binding>,
     waveforms: Vec<(PointId, f64, Waveform)>,
     sources: Vec<SourceUse<'a>>,
@@ -79,6 +82,7 @@ pub(super) fn read<'a>(
     files: &Files,
     sources: &Registry<Source>,
     member: Member,
+    compiler: &mut Compiler,
 ) -> Draft<'a> {
     let mut builder = PointSetBuilder::default();
     let mut at = outstation.key("points");
@@ -95,6 +99,9 @@ pub(super) fn read<'a>(
             at.error(format!("there is no {id}; add it, or correct the index"));
         }
     }
+    builder
+        .expressions
+        .wire(&builder.points, compiler, &mut builder.wiring);
     let mut terminals = Vec::new();
     for at in outstation.key("terminals").items() {
         if let Some(terminal) = builder.add_terminal(&at) {
@@ -113,7 +120,7 @@ pub(super) fn read<'a>(
         waveforms: builder.waveforms.into(),
         sources: builder.sources,
         terminals,
-        per_member: builder.per_member,
+        per_member: builder.per_member || builder.expressions.per_member,
     }
 }
 
@@ -171,6 +178,7 @@ impl<'a> PointSetBuilder<'a> {
             self.references.push((integrated, at.key("simulate")));
         }
         self.per_member |= keys.name.as_ref().is_some_and(|name| name.contains("{n}"));
+        self.expressions.add(at, &entry, indices, member);
         self.entries.push((kind, indices, at.node.clone()));
         let Some(point) = point else {
             return;

@@ -69,7 +69,7 @@ pub async fn force(
     NamedOutstation(outstation): NamedOutstation,
     body: Body,
 ) -> Result<StatusCode, ApiError> {
-    let updates = updates::parse(&body, |entry| entry.update(outstation.plan.table()))?;
+    let updates = updates::parse(&body, |entry| entry.reading(outstation.plan.table()))?;
     let points = updates.into_iter().map(|update| (update.id, update.value));
     set_forced(&outstation, points.collect()).await
 }

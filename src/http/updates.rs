@@ -53,6 +53,8 @@ pub enum EntryError {
     Contradiction(PointId),
     #[error("there is no {0}")]
     NoSuchPoint(PointId),
+    #[error("{0} is calculated; update its inputs, or force it")]
+    Calculated(PointId),
     #[error("{point}: {cause}")]
     BadField { point: String, cause: FieldError },
 }
@@ -125,6 +127,15 @@ impl PostedPoint<'_> {
     }
 
     pub fn update(&self, table: &PointTable) -> Result<Update, EntryError> {
+        let update = self.reading(table)?;
+        if table.wiring.calculations.gives(update.id) {
+            return Err(EntryError::Calculated(update.id));
+        }
+        Ok(update)
+    }
+
+    /// What the entry gives for its point, whether or not that takes updates.
+    pub fn reading(&self, table: &PointTable) -> Result<Update, EntryError> {
         let (id, point) = self.point(table)?;
         self.update_of(id, point).map_err(|cause| {
             let point = match &point.name {

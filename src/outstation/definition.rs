@@ -115,3 +115,17 @@ pub struct Point {
     pub name: Option<Arc<str>>,
     pub spec: Arc<PointSpec>,
 }
+
+impl Point {
+    /// A counter wraps, in either direction, at its rollover. That is a count on the wire, so
+    /// scaled.
+    pub(super) fn rolled_over(&self, value: f64) -> f64 {
+        let rollover = self.spec.rollover;
+        let count = value * self.scale;
+        if count < 0.0 || count.round() >= rollover {
+            count.round().rem_euclid(rollover) / self.scale
+        } else {
+            value
+        }
+    }
+}

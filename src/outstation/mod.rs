@@ -8,9 +8,11 @@
 //! and import no machine.
 
 mod action;
+pub mod calculations;
 pub mod controls;
 mod definition;
 pub mod events;
+pub mod expression;
 mod fetch;
 pub mod job;
 mod lane;

@@ -22,7 +22,7 @@ pub fn has_expired(since: Timestamp, now: Timestamp) -> bool {
 pub struct SavedPoint {
     pub id: PointId,
     pub reading: Reading,
-    /// The reading came from a source.
+    /// The reading came from a source or a calculation.
     pub sourced: bool,
     /// The value in the point's latest event.
     pub reported: f64,

@@ -5,12 +5,16 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::calculations::Calculations;
 pub use super::definition::{
     CrobPattern, Decider, Model, OperateMode, OutputAction, OutputSpec, Point, PointSpec,
 };
-use super::values::Values;
+use super::expression::{Evaluation, Expression};
+use super::reading::Reading;
+use super::values::{Sample, Values};
 use crate::protocol::app::Variation;
-use crate::protocol::point::{Classes, Kind, PointId};
+use crate::protocol::point::{Classes, Flags, Kind, PointId, Value};
+use crate::protocol::time::Stamp;
 
 /// An input that an output moves.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -31,6 +35,9 @@ pub struct Wiring {
     pub trouble: Vec<PointId>,
     /// The virtual terminal ports, each with the classes of its events.
     pub terminals: BTreeMap<u16, Classes>,
+    pub calculations: Calculations,
+    /// By the output that each guards.
+    pub interlocks: BTreeMap<PointId, Expression>,
 }
 
 impl Wiring {
@@ -78,12 +85,46 @@ impl PointTable {
         for column in &mut columns {
             count_alike(column);
         }
-        Self {
+        let mut table = Self {
             initial: Arc::new(Values::initial(&columns)),
             columns,
             names,
             wiring,
+        };
+        table.initial = Arc::new(table.calculated_from(&table.initial));
+        table
+    }
+
+    /// These values, with each calculated point given its result.
+    fn calculated_from(&self, inputs: &Values) -> Values {
+        let mut values = inputs.clone();
+        for calculation in self.wiring.calculations.all() {
+            let kind = calculation.point.kind;
+            let Some((position, point)) = self.find(calculation.point) else {
+                continue;
+            };
+            let last = values.column(kind)[position];
+            let evaluation = self.evaluate(&calculation.expression, &values);
+            let (number, flags) = calculation.result(point, evaluation, last.value);
+            let reading = Reading {
+                value: Value::Number(number),
+                flags,
+                stamp: last.stamp,
+            };
+            values.put(kind, position, &reading);
         }
+        values
+    }
+
+    pub(super) fn evaluate(&self, expression: &Expression, values: &Values) -> Evaluation {
+        expression.evaluate(|id| match self.find(id) {
+            Some((position, _)) => values.column(id.kind)[position],
+            None => Sample {
+                value: f64::NAN,
+                stamp: Stamp::default(),
+                flags: Flags::default(),
+            },
+        })
     }
 
     /// The points of a kind, by rising index.

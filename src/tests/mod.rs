@@ -1,6 +1,7 @@
 //! The whole host, actors included, on simulated time and in-memory wires.
 
 mod bus;
+mod calculations;
 mod concentrator;
 mod config;
 mod connections;
@@ -9,6 +10,7 @@ mod devices;
 pub mod disk;
 mod events;
 mod implementation;
+mod interlocks;
 mod level2;
 mod lossy;
 mod master;

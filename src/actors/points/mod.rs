@@ -410,6 +410,7 @@ impl Driver for Points {
             self.tell_events(EventsInput::UpstreamLoss);
         }
         self.renew(now, &[]);
+        self.database.handle_rebound(now, &[]);
         self.flush(now);
     }
 }

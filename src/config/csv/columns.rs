@@ -172,6 +172,8 @@ pub(super) const COLUMNS: &[Column] = &[
     own("frozen", Cell::Flow, &[]),
     own("simulate", Cell::Flow, &[]),
     own("follows", Cell::Flow, &[]),
+    own("calculate", Cell::Text, &[]),
+    own("interlock", Cell::Text, &[]),
 ];
 
 /// The position of a column in a header. Its own name wins over an alias.

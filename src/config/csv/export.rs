@@ -89,6 +89,13 @@ fn cells(
     if let Some(value) = &point.spec.initial {
         cells.insert("value", spell_value(id.kind, value));
     }
+    let wiring = &outstation.table().wiring;
+    if let Some(expression) = wiring.calculations.expression_of(id) {
+        cells.insert("calculate", guard(expression.text()));
+    }
+    if let Some(expression) = wiring.interlocks.get(&id) {
+        cells.insert("interlock", guard(expression.text()));
+    }
     if let Some(follows) = entry.get("follows") {
         cells.insert("follows", spell_follows(follows, step));
     }

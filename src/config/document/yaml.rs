@@ -65,6 +65,8 @@ fn remedy(line: &str) -> &'static str {
         "retype the non-breaking spaces and curly quotes on this line and the one before"
     } else if line.contains("{n}") || line.contains("{i}") {
         "put text that has {n} or {i} in quotes"
+    } else if line.contains(": !") || line.contains(": `") {
+        "put an expression that starts with ! or a backtick in quotes"
     } else {
         "check the indentation, brackets and quotes on this line and the one before"
     }

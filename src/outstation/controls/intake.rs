@@ -64,11 +64,19 @@ impl ControlDesk {
             });
         }
         // Every control is judged by the outstation as the request found it, before any of them
-        // acts.
+        // acts. Only an interlock is judged again, or one request could close two outputs that
+        // exclude each other.
         for position in 0..waiting.controls.len() {
-            if let Progress::Decided(status) = waiting.controls[position].progress {
-                waiting.decide(now, database, position, status);
+            let open = &waiting.controls[position];
+            let Progress::Decided(mut status) = open.progress else {
+                continue;
+            };
+            if status == Status::SUCCESS
+                && let Err(refusal) = database.check_interlock(open.control.output())
+            {
+                status = refusal;
             }
+            waiting.decide(now, database, position, status);
         }
         for order in forwards.into_values() {
             self.outputs.push_back(DeskOutput::Forward(order));

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::Database;
+use super::calculated::Announce;
 use super::changes::Effect;
 use super::scheduled::Scheduled;
 use crate::outstation::action::{Action, Part, Pick, Write};
@@ -39,6 +40,7 @@ impl Database {
             }
             Action::Restart { cold } => self.restart(now, cold),
         }
+        self.end_moment(now);
         outcome
     }
 
@@ -127,6 +129,7 @@ impl Database {
         self.changes.effects.push(Effect::Restart(delay));
         if cold {
             self.reset_points();
+            self.recalculate(now, Announce::Nothing);
         }
     }
 
@@ -140,8 +143,8 @@ impl Database {
         let deadbands = std::mem::take(&mut Arc::make_mut(&mut self.values).deadbands);
         for (id, position, point) in table.iter() {
             let initial = table.initial.reading(id.kind, position);
-            let needs_reset =
-                !point.spec.sourced && initial != self.values.reading(id.kind, position);
+            let is_own = !point.spec.sourced && !self.is_calculated(id);
+            let needs_reset = is_own && initial != self.values.reading(id.kind, position);
             if needs_reset {
                 self.put(id.kind, position, &initial, initial.value.number());
             }
@@ -159,6 +162,7 @@ impl Database {
         while let Some((_, _, task)) = self.schedule.pop_first() {
             self.end_task(now, task);
         }
+        self.end_moment(now);
     }
 
     pub(super) fn end_task(&mut self, now: Now, task: Scheduled) {

@@ -45,7 +45,7 @@ impl Database {
         for input in self.copies_of(output) {
             self.schedule.cancel(ScheduleKey::Follow(input, true));
             self.schedule.cancel(ScheduleKey::Follow(input, false));
-            self.handle_updates(now, [Update::lost(input)]);
+            self.apply_updates(now, [Update::lost(input)]);
         }
     }
 

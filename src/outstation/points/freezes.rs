@@ -25,7 +25,7 @@ impl Database {
     ) -> Result<(), Iin> {
         if freeze.clear && !self.can_clear(&freeze) {
             tracing::debug!(
-                "refused a freeze-and-clear, since a counter is forced or comes from a source"
+                "refused a freeze-and-clear, since a counter is forced, calculated or sourced"
             );
             return Err(Iin::PARAMETER_ERROR);
         }
@@ -105,7 +105,7 @@ impl Database {
             let counter = &counters[position];
             let id = PointId::new(Kind::Counter, counter.index);
             let is_passed_on = self.is_sourced(PointId::new(Kind::FrozenCounter, counter.index));
-            (!counter.spec.sourced || is_passed_on) && !self.forced.contains_key(&id)
+            (self.keeps_count(counter) || is_passed_on) && !self.forced.contains_key(&id)
         })
     }
 

@@ -2,6 +2,7 @@
 
 mod actions;
 mod attributes;
+mod calculated;
 mod changes;
 mod followers;
 mod freezes;
@@ -26,6 +27,7 @@ pub use changes::{Changes, ControlRecord, DeviceFreeze, Effect};
 pub use identity::Identity;
 pub use outputs::DecidedControl;
 
+use self::calculated::Moment;
 use self::schedule::Schedule;
 use self::scheduled::{ScheduleKey, Scheduled};
 use super::settings::Settings;
@@ -62,6 +64,8 @@ pub struct Database {
     /// The latest operate attempts, oldest first.
     controls: VecDeque<ControlRecord>,
     changes: Changes,
+    /// The inputs that have changed since the calculations last ran.
+    moment: Option<Box<Moment>>,
     /// The switches that are set over HTTP.
     pub local_switch: bool,
     pub trouble_switch: bool,
@@ -84,6 +88,7 @@ impl Database {
             schedule: Schedule::default(),
             controls: VecDeque::new(),
             changes: Changes::default(),
+            moment: None,
             local_switch: false,
             trouble_switch: false,
             tracking: false,
@@ -138,6 +143,10 @@ impl Database {
                 Scheduled::Freeze(master, freeze) => {
                     self.run_scheduled_freeze(now, then, master, freeze);
                 }
+            }
+            // Tasks that fall due together, such as two contacts of one breaker, are one moment.
+            if self.schedule.deadline() != Some(due) {
+                self.end_moment(then);
             }
         }
     }

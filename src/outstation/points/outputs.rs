@@ -5,7 +5,7 @@ use super::changes::{ControlRecord, Effect};
 use super::scheduled::{ScheduleKey, Scheduled};
 use crate::outstation::masters::MasterId;
 use crate::outstation::reading::Reading;
-use crate::outstation::table::{Decider, Model, OperateMode, OutputAction, OutputSpec};
+use crate::outstation::table::{Decider, Model, OperateMode, OutputAction, OutputSpec, Point};
 use crate::protocol::app::{Command, Control, Crob, Function, Operation, Status};
 use crate::protocol::link::Address;
 use crate::protocol::point::{Flags, Kind, PointId, Value};
@@ -58,6 +58,7 @@ impl Database {
         self.emit_command_event(now, &control, spec, point.scale, status);
         if status == Status::SUCCESS && spec.decider != Decider::Source {
             self.operate(now, master, &control, spec, point.scale);
+            self.end_moment(now);
         }
     }
 
@@ -101,7 +102,7 @@ impl Database {
         }
         if spec.action == Some(OutputAction::ResetCounters) {
             self.check_reset()
-                .map_err(|status| refuse(status, "a counter is sourced or forced"))?;
+                .map_err(|status| refuse(status, "a counter is sourced, calculated or forced"))?;
         }
         if let Command::Analog(_, value) = control.command {
             let unscaled = value / point.scale;
@@ -112,14 +113,14 @@ impl Database {
                 ));
             }
         }
+        self.check_interlock(id)?;
         Ok(spec.decider)
     }
 
     /// A reset is of every counter, or of none.
     fn check_reset(&self) -> Result<(), Status> {
         let counters = self.table.column(Kind::Counter);
-        if counters.iter().any(|counter| counter.spec.sourced) {
-            // The device keeps its own count.
+        if !counters.iter().all(|counter| self.keeps_count(counter)) {
             return Err(Status::NOT_SUPPORTED);
         }
         if self.forced.keys().any(|id| id.kind == Kind::Counter) {
@@ -127,6 +128,11 @@ impl Database {
             return Err(Status::LOCAL);
         }
         Ok(())
+    }
+
+    /// A device keeps its own count, and a calculated one follows its inputs.
+    pub(super) fn keeps_count(&self, counter: &Point) -> bool {
+        !counter.spec.sourced && !self.is_calculated(PointId::new(Kind::Counter, counter.index))
     }
 
     fn record(&mut self, record: ControlRecord) {

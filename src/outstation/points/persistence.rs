@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Database;
+use super::calculated::Announce;
 use super::changes::Changes;
 use super::scheduled::{ScheduleKey, Scheduled};
 use crate::outstation::reading::{Reading, Update};
@@ -64,6 +65,7 @@ impl Database {
                 self.lose_followers(now, output);
             }
         }
+        self.recalculate(now, Announce::NewValues);
         missing
     }
 
@@ -72,7 +74,7 @@ impl Database {
     ///
     /// A point that both have goes on as it was, with its force and whatever it was doing, and
     /// makes no event. The owner then calls `handle_rebound` for those in `rebound`, whose values
-    /// now come from elsewhere.
+    /// now come from elsewhere. That also runs the calculations, so it is called even for none.
     pub fn succeed(&mut self, now: Now, mut old: Self, rebound: &[PointId]) -> usize {
         let table = self.table.clone();
         let old_table = old.table.clone();
@@ -96,6 +98,10 @@ impl Database {
         for &id in changed.chain(old.forced.keys()).chain(rebound) {
             self.copy_point(&old, id);
         }
+        let were_calculated = calculated_points(&old_table);
+        for id in were_calculated.clone().chain(calculated_points(&table)) {
+            self.copy_point(&old, id);
+        }
         self.forced = old.forced;
         self.forced.retain(|&id, _| table.find(id).is_some());
         self.changes = old.changes;
@@ -109,14 +115,22 @@ impl Database {
         self.controls = old.controls;
         self.local_switch = old.local_switch;
         self.trouble_switch = old.trouble_switch;
+        self.disown_values(now, were_calculated);
         missing
     }
 
     /// These points have been bound to another address, or to none. Their values came from the old
     /// one.
     pub fn handle_rebound(&mut self, now: Now, points: &[PointId]) {
+        self.disown_values(now, points.iter().copied());
+        self.recalculate(now, Announce::Everything);
+    }
+
+    /// Whatever gave these points their values no longer does. Those that are calculated now are
+    /// left to their calculations.
+    fn disown_values(&mut self, now: Now, points: impl Iterator<Item = PointId>) {
         let table = self.table.clone();
-        for &id in points {
+        for id in points.filter(|&id| !table.wiring.calculations.gives(id)) {
             let Some((position, point)) = table.find(id) else {
                 continue;
             };
@@ -124,7 +138,7 @@ impl Database {
             if point.spec.sourced {
                 // One that has never had a value says so already.
                 if last.flags != Flags::RESTART {
-                    self.handle_updates(now, [Update::lost(id)]);
+                    self.apply_updates(now, [Update::lost(id)]);
                 }
                 continue;
             }
@@ -146,8 +160,8 @@ impl Database {
     fn restore_point(&mut self, now: Now, position: usize, point: &Point, saved: SavedPoint) {
         let id = saved.id;
         self.restore_written(id, saved.deadband, saved.classes);
-        // A device's last value is not the value of a point that is no longer bound to it.
-        if saved.sourced && !point.spec.sourced {
+        // A value from a device or a calculation is not that of a point that now has neither.
+        if saved.sourced && !point.spec.sourced && !self.is_calculated(id) {
             return;
         }
         let mut reading = saved.reading;
@@ -203,12 +217,17 @@ impl Database {
         Some(SavedPoint {
             id,
             reading,
-            sourced: point.spec.sourced,
+            sourced: point.spec.sourced || self.is_calculated(id),
             reported,
             deadband,
             classes,
         })
     }
+}
+
+fn calculated_points(table: &PointTable) -> impl Iterator<Item = PointId> + Clone {
+    let calculations = table.wiring.calculations.all();
+    calculations.iter().map(|calculation| calculation.point)
 }
 
 /// Whether a timed task still means under the `new` points what it meant under the `old`.
@@ -219,7 +238,7 @@ fn goes_on(task: &Scheduled, old: &PointTable, new: &PointTable) -> bool {
         Scheduled::Pulse(pulse) => {
             old.has_same_output(new, PointId::new(Kind::BinaryOutput, pulse.index))
         }
-        Scheduled::Follow(input, _) => is_own(*input),
+        Scheduled::Follow(input, _) => is_own(*input) && !new.wiring.calculations.gives(*input),
         // A freeze names its counters by their positions.
         Scheduled::Freeze(..) => {
             let indices = |table: &PointTable| {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::Database;
+use super::calculated::{Announce, simultaneity};
 use super::scheduled::{ScheduleKey, Scheduled};
 use crate::outstation::reading::{Event, Reading, Update};
 use crate::outstation::table::Point;
@@ -22,11 +23,33 @@ impl Database {
     pub fn preset(&mut self, now: Now, id: PointId, value: f64) {
         if let Some((position, _)) = self.table.find(id) {
             self.put(id.kind, position, &Reading::online(now, value), value);
+            self.note_change(id, Stamp::host(now));
+            self.run_due(now, Announce::Nothing);
         }
     }
 
-    /// Applies updates in order. One for a point that does not exist is ignored.
+    /// Applies updates in order. One for a point that is calculated, or does not exist, is ignored.
     pub fn handle_updates(&mut self, now: Now, updates: impl IntoIterator<Item = Update>) {
+        if self.table.wiring.calculations.is_empty() {
+            self.apply_updates(now, updates);
+            return;
+        }
+        let mut previous = None;
+        for update in updates {
+            let present = simultaneity(&update);
+            if present.is_none() || present != previous {
+                self.end_moment(now);
+            }
+            previous = present;
+            if !self.is_calculated(update.id) {
+                self.apply_updates(now, [update]);
+            }
+        }
+        self.end_moment(now);
+    }
+
+    /// Leaves the calculations to the caller.
+    pub(super) fn apply_updates(&mut self, now: Now, updates: impl IntoIterator<Item = Update>) {
         let table = self.table.clone();
         for update in updates {
             if let Some(&classes) = table.wiring.terminal(update.id) {
@@ -64,6 +87,7 @@ impl Database {
                 self.set(now, id.kind, position, point, released, false);
             }
         }
+        self.end_moment(now);
     }
 
     /// A virtual terminal has no static value: its text goes out only as events.
@@ -127,8 +151,9 @@ impl Database {
         debug_assert_eq!(self.table.column(kind)[position].index, point.index);
         let id = PointId::new(kind, point.index);
         if kind.is_counter() {
-            roll_over(&mut new.value, point);
+            new.value = Value::Number(point.rolled_over(new.value.number()));
         }
+        self.prepare_change(now, id);
         if let Some(actual) = self.forced.get_mut(&id) {
             *actual = new;
             self.track(id, position);
@@ -154,6 +179,9 @@ impl Database {
             self.report(now, kind, position, point);
         } else {
             self.put(kind, position, &new, reported);
+        }
+        if has_changed || new.flags != old.flags {
+            self.note_change(id, new.stamp);
         }
         if is_reportable || has_changed || new.stamp.is_supplied() {
             self.track(id, position);
@@ -248,16 +276,6 @@ impl Database {
             self.report(now, id.kind, position, point);
             self.track(id, position);
         }
-    }
-}
-
-/// A counter wraps, in either direction, at its rollover. That is a count on the wire, so scaled.
-fn roll_over(value: &mut Value, counter: &Point) {
-    let rollover = counter.spec.rollover;
-    let count = value.number() * counter.scale;
-    if count < 0.0 || count.round() >= rollover {
-        let wrapped = count.round().rem_euclid(rollover);
-        *value = Value::Number(wrapped / counter.scale);
     }
 }
 
