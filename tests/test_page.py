@@ -1,5 +1,6 @@
 """The commissioning page, in Chromium."""
 
+import csv
 import os
 import shutil
 
@@ -89,3 +90,31 @@ def test_the_token_is_asked_for_and_names_stay_text(start, page, tmp_path):
     page.get_by_role("link", name=name).click()
     expect(page.get_by_role("row").filter(has_text=name)).to_contain_text("1 <b>V</b>")
     assert page.locator("img, b").count() == 0 and page.evaluate("document.documentElement.scrollWidth") <= 375
+
+
+def test_the_history_is_shown_filtered_and_downloaded(start, own, page):
+    host = start(simple(history={"capacity": 100}))
+    for minute in range(25):
+        host.set("volts", minute, time=f"2024-05-01T10:{minute:02}:00.500Z")
+    host.post([{"name": "count", "value": 7}], route="force")
+    own(Master.connect(host.port)).ask(f"05 {LATCH_ON}")
+    page.set_viewport_size({"width": 375, "height": 700})
+    page.goto(f"{host.url}/#/outstations/rtu")
+    history = page.locator("section", has=page.get_by_role("heading", name="History"))
+    rows = history.locator("tbody tr")
+    expect(history).to_contain_text("1–20 of 29")
+    expect(rows.nth(2)).to_contain_text("latch on from master 1success")
+    expect(rows.nth(3)).to_contain_text("countforced to 7")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375
+
+    history.get_by_label("Search history").fill("volts")
+    history.get_by_label("Since").fill("2024-05-01T10:03")
+    history.get_by_label("Until").fill("2024-05-01T10:04")
+    expect(rows).to_have_text(["2024-05-01 10:04:00.500volts4online", "2024-05-01 10:03:00.500volts3online"])
+    with page.expect_download() as download:
+        history.get_by_role("button", name="Download CSV").click()
+    with open(download.value.path(), newline="") as file:
+        assert [float(row["value"]) for row in csv.DictReader(file)] == [3, 4]
+
+    assert host.reload(simple())
+    expect(history).to_be_hidden()

@@ -11,8 +11,8 @@ use super::scalars::{ControlCode, Indices, Later, Many, MasterAddress, Network, 
 use super::sources::AnySourceKeys;
 use crate::modbus::{ByteOrder, Format};
 use crate::outstation::settings::{
-    ApplicationSettings, ControlSettings, EventSettings, LinkSettings, RestartSettings, TimeSync,
-    UnsolicitedSettings, keys,
+    ApplicationSettings, ControlSettings, EventSettings, HistorySettings, LinkSettings,
+    RestartSettings, TimeSync, UnsolicitedSettings, keys,
 };
 use crate::outstation::table::{Model, OperateMode, OutputAction};
 use crate::protocol::app::{Function, Variation};
@@ -248,6 +248,8 @@ keys! {
         restart: RestartSettings = RestartSettings::default(),
         unsolicited: UnsolicitedSettings = UnsolicitedSettings::default(),
         events: EventSettings = EventSettings::default(),
+        /// Keeps a record of changes, controls and forces.
+        history: Option<HistorySettings> = None,
         /// The only application functions that are answered.
         functions: Option<Vec<Function>> = None,
         /// The only variations that a request may name.

@@ -133,6 +133,7 @@ impl<'a> OutstationReader<'a, '_> {
             restart: keys.restart.clone(),
             unsolicited: keys.unsolicited.clone(),
             events: keys.events.clone(),
+            history: keys.history.clone(),
             functions: keys.functions.clone(),
             objects: keys.objects.clone(),
         };

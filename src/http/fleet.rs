@@ -159,6 +159,7 @@ fn describe(fleet: &Fleet, outstation: &OutstationHandle) -> Value {
         "name": plan.name(),
         "address": plan.address.0,
         "profile": plan.profile,
+        "history": plan.settings.history.is_some(),
         "problems": problems(fleet, outstation),
         "sessions": sessions,
         "sources": sources,

@@ -2,6 +2,7 @@
 
 use serde_json::{Map, Value as Json, json};
 
+use crate::outstation::history::Subject;
 use crate::outstation::points::{ControlRecord, Reading};
 use crate::outstation::table::PointTable;
 use crate::protocol::app::{Command, Control, Function};
@@ -37,26 +38,27 @@ pub fn point(
     } else {
         reading.stamp.time
     };
-    let mut object = subject(table, id);
-    object.insert("value".into(), value(id.kind, &reading.value));
-    object.insert("flags".into(), reading.flags.names(id.kind).into());
+    self::reading(&Subject::of(table, id), reading, time)
+}
+
+pub fn reading(subject: &Subject, reading: &Reading, time: Timestamp) -> Map<String, Json> {
+    let kind = subject.id.kind;
+    let mut object = identity(subject);
+    object.insert("value".into(), value(kind, &reading.value));
+    object.insert("flags".into(), reading.flags.names(kind).into());
     object.insert("time".into(), time.to_string().into());
-    if let Some((_, point)) = table.find(id)
-        && !point.spec.unit.is_empty()
-    {
-        object.insert("unit".into(), point.spec.unit.as_str().into());
+    if !subject.unit.is_empty() {
+        object.insert("unit".into(), (*subject.unit).into());
     }
     object
 }
 
 /// The fields that say which point an object is about.
-fn subject(table: &PointTable, id: PointId) -> Map<String, Json> {
+fn identity(subject: &Subject) -> Map<String, Json> {
     let mut object = Map::new();
-    object.insert("type".into(), id.kind.name().into());
-    object.insert("index".into(), id.index.into());
-    if let Some((_, point)) = table.find(id)
-        && let Some(name) = point.name.as_deref()
-    {
+    object.insert("type".into(), subject.id.kind.name().into());
+    object.insert("index".into(), subject.id.index.into());
+    if let Some(name) = subject.name.as_deref() {
         object.insert("name".into(), name.into());
     }
     object
@@ -64,6 +66,18 @@ fn subject(table: &PointTable, id: PointId) -> Map<String, Json> {
 
 pub fn control(
     table: &PointTable,
+    master: Address,
+    function: Function,
+    control: &Control,
+) -> Map<String, Json> {
+    let output = control.output();
+    let subject = Subject::of(table, output);
+    request(&subject, table.scale_of(output), master, function, control)
+}
+
+fn request(
+    subject: &Subject,
+    scale: f64,
     master: Address,
     function: Function,
     control: &Control,
@@ -77,13 +91,10 @@ pub fn control(
             "off_ms": crob.off_ms,
         }),
         Command::Analog(variation, wire) => {
-            let scale = table
-                .find(control.output())
-                .map_or(1.0, |(_, point)| point.scale);
             json!({ "value": wire / scale, "variation": variation.to_string() })
         }
     };
-    let mut object = subject(table, control.output());
+    let mut object = identity(subject);
     object.extend([
         ("master".into(), master.0.into()),
         ("function".into(), function.to_string().into()),
@@ -93,7 +104,18 @@ pub fn control(
 }
 
 pub fn record(table: &PointTable, record: &ControlRecord) -> Json {
-    let mut object = control(table, record.master, record.function, &record.control);
+    let output = record.control.output();
+    attempt(&Subject::of(table, output), table.scale_of(output), record)
+}
+
+pub fn attempt(subject: &Subject, scale: f64, record: &ControlRecord) -> Json {
+    let mut object = request(
+        subject,
+        scale,
+        record.master,
+        record.function,
+        &record.control,
+    );
     object.extend([
         ("time".into(), record.time.to_string().into()),
         ("status".into(), record.status.to_string().into()),

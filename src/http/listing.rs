@@ -5,6 +5,9 @@ use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use serde_json::Value;
 
+/// The header that gives the length of a whole listing.
+pub const TOTAL_COUNT: &str = "x-total-count";
+
 /// The part of a listing that a request asks for.
 #[derive(Default, Deserialize)]
 #[serde(default)]
@@ -21,18 +24,21 @@ impl Window {
         self.search.is_empty() || text.to_lowercase().contains(&self.search.to_lowercase())
     }
 
+    pub fn page<T>(&self, items: Vec<T>) -> impl Iterator<Item = T> {
+        let rest = items.into_iter().skip(self.offset);
+        rest.take(self.limit.unwrap_or(usize::MAX))
+    }
+
     /// A JSON array, made one item at a time, with the length of the whole listing in a header.
     pub fn respond<T>(&self, items: Vec<T>, describe: impl Fn(T) -> Value) -> Response {
         let total = items.len();
-        let shown: Vec<_> = items
-            .into_iter()
-            .skip(self.offset)
-            .take(self.limit.unwrap_or(usize::MAX))
+        let shown: Vec<_> = self
+            .page(items)
             .map(|item| describe(item).to_string())
             .collect();
         let headers = [
             (CONTENT_TYPE.as_str(), "application/json".into()),
-            ("x-total-count", total.to_string()),
+            (TOTAL_COUNT, total.to_string()),
         ];
         (headers, format!("[{}]", shown.join(","))).into_response()
     }

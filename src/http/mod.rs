@@ -4,6 +4,7 @@ mod error;
 mod extract;
 mod fleet;
 mod guard;
+mod history;
 mod json;
 mod listing;
 mod metrics;
@@ -57,6 +58,7 @@ fn router(shared: Arc<Shared>) -> Router {
                 .post(points::set_state),
         )
         .route("/controls", get(points::controls))
+        .route("/history", get(history::list))
         .route("/approvals/{id}", post(streams::approve))
         .route("/stream", get(streams::changes))
         .route("/trace", get(streams::trace));

@@ -15,6 +15,7 @@ const SCRIPT: &str = concat!(
     include_str!("page/common.js"),
     include_str!("page/fleet.js"),
     include_str!("page/points.js"),
+    include_str!("page/history.js"),
     include_str!("page/trace.js"),
     include_str!("page/outstation.js"),
     include_str!("page/main.js"),

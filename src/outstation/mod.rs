@@ -14,6 +14,7 @@ mod definition;
 pub mod events;
 pub mod expression;
 mod fetch;
+pub mod history;
 pub mod job;
 mod lane;
 pub mod masters;

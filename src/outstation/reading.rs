@@ -1,7 +1,10 @@
-//! What a point shows, an update that changes it, and the event that reports the change.
+//! What a point shows, an update that changes it, the event that reports the change, and the
+//! record of a control.
 
+use crate::protocol::app::{Control, Function, Status};
+use crate::protocol::link::Address;
 use crate::protocol::point::{Classes, Flags, PointId, Value};
-use crate::protocol::time::{Now, Stamp};
+use crate::protocol::time::{Now, Stamp, Timestamp};
 
 /// A point's value, flags and time together.
 #[derive(Clone, Debug, PartialEq)]
@@ -63,4 +66,14 @@ pub struct Event {
     pub id: PointId,
     pub classes: Classes,
     pub reading: Reading,
+}
+
+/// One attempt to operate one output.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ControlRecord {
+    pub time: Timestamp,
+    pub master: Address,
+    pub function: Function,
+    pub control: Control,
+    pub status: Status,
 }

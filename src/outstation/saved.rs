@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use super::history::SavedHistory;
 use super::lane::{LaneId, Queued};
 use super::masters::MasterKey;
 use super::reading::Reading;
@@ -36,11 +37,17 @@ pub struct SavedPoint {
 pub struct SavedPoints {
     pub points: Vec<SavedPoint>,
     pub attributes: Vec<(u8, String)>,
+    pub history: SavedHistory,
 }
 
 impl SavedPoints {
     pub fn is_empty(&self) -> bool {
-        self.points.is_empty() && self.attributes.is_empty()
+        self.points.is_empty() && self.attributes.is_empty() && self.history.entries.is_empty()
+    }
+
+    /// Of points and of entries in the history.
+    pub fn row_count(&self) -> usize {
+        self.points.len() + self.history.entries.len()
     }
 }
 

@@ -43,6 +43,8 @@ pub struct Settings {
     pub restart: RestartSettings,
     pub unsolicited: UnsolicitedSettings,
     pub events: EventSettings,
+    /// `None` if no history is kept.
+    pub history: Option<HistorySettings>,
     /// The only functions answered; `None` for all that the host has.
     pub functions: Option<Vec<Function>>,
     /// The only variations that a request may name; `None` for all.
@@ -220,6 +222,13 @@ keys! {
         binary_commands: BufferSettings = BufferSettings::default(),
         analog_commands: BufferSettings = BufferSettings::default(),
         terminals: BufferSettings = BufferSettings::default(),
+    }
+}
+
+keys! {
+    HistorySettings {
+        /// The entries that are kept; when full, the oldest is dropped.
+        capacity: Within<1, 1_000_000> = Within(10_000),
     }
 }
 

@@ -170,6 +170,11 @@ impl PointTable {
         }
     }
 
+    /// 1 for a point that does not exist.
+    pub fn scale_of(&self, id: PointId) -> f64 {
+        self.find(id).map_or(1.0, |(_, point)| point.scale)
+    }
+
     pub fn named(&self, name: &str) -> Option<PointId> {
         self.names.get(name).copied()
     }

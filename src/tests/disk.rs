@@ -34,6 +34,7 @@ impl Disk {
         let database = Connection::open_in_memory().unwrap();
         database.set_prepared_statement_cache_capacity(32);
         database.execute_batch(sqlite::TABLES).unwrap();
+        sqlite::add_tables(&database).unwrap();
         Self {
             database: Rc::new(RefCell::new(database)),
             condition: watch::Sender::new(Self::PROMPT),
@@ -42,6 +43,11 @@ impl Disk {
 
     pub fn set(&self, condition: Condition) {
         self.condition.send_replace(condition);
+    }
+
+    /// The rows that have been inserted, changed or deleted so far.
+    pub fn rows_written(&self) -> u64 {
+        self.database.borrow().total_changes()
     }
 
     pub fn contents(&self) -> Contents {

@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 
 use super::Points;
 use crate::actors::directory::OutstationHandle;
-use crate::actors::events::EventsInput;
+use crate::actors::events::{EventsInput, Legacy};
 use crate::outstation::saved::{Saved, SavedPoints};
 use crate::protocol::point::PointId;
 use crate::protocol::time::Now;
@@ -54,12 +54,19 @@ impl Points {
     }
 
     pub(super) fn restore(&mut self, now: Now, points: SavedPoints) {
+        let drops_history = self.database.history().is_none() && !points.history.entries.is_empty();
         let missing = self.database.restore(now, points);
         self.warn_of_missing(missing);
         self.tell_events(EventsInput::Restored {
             points: self.stored_points(),
-            is_outdated: missing > 0,
+            is_outdated: missing > 0 || drops_history,
         });
+    }
+
+    pub(super) fn inherit(&mut self, mut legacy: Box<Legacy>) {
+        let history = std::mem::take(&mut legacy.saved.points.history);
+        self.database.inherit_history(history);
+        self.tell_events(EventsInput::Inherit(legacy, self.stored_points()));
     }
 
     /// The change goes round like a job, through the events to the sessions, so that none is ahead

@@ -132,9 +132,7 @@ impl Points {
             }
             PointsInput::Rewrite => self.tell_events(EventsInput::Rewrite(self.stored_points())),
             PointsInput::Restore(points) => self.restore(now, points),
-            PointsInput::Inherit(legacy) => {
-                self.tell_events(EventsInput::Inherit(legacy, self.stored_points()))
-            }
+            PointsInput::Inherit(legacy) => self.inherit(legacy),
             PointsInput::Reconfigure(outstation) => self.reconfigure(now, outstation),
             PointsInput::Drain(drained) => {
                 self.simulator = None;

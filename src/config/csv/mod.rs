@@ -6,3 +6,5 @@ mod numbers;
 pub(super) mod points;
 pub(super) mod recording;
 mod sheet;
+
+pub use sheet::guard;

@@ -54,16 +54,24 @@ async function api(path, { body, signal } = {}) {
   }
 }
 
+async function saveAs(fileName, response) {
+  const href = URL.createObjectURL(await response.blob());
+  h("a", { href, download: fileName }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60000);
+}
+
 function showFailure(error) {
   byId("connection").textContent = error instanceof TypeError ? "The host is not answering. What is shown is old." : error.message;
 }
 
 // Calls `load` now and then every second, until the view is left. The function returned refreshes at once.
-function keepFresh(signal, load) {
+// While `isIdle`, nothing is loaded, and so nothing is known of the connection.
+function keepFresh(signal, load, isIdle = () => false) {
   let timer;
   let latest = 0;
   async function refresh() {
     clearTimeout(timer);
+    if (isIdle()) return;
     const mine = ++latest;
     try {
       if (mine === 1 || !document.hidden) await load(() => mine === latest);
@@ -140,7 +148,7 @@ function pager(label, size, changed) {
     return items;
   }
 
-  return { elements: [count, previous, next, search], load };
+  return { elements: [count, previous, next, search], load, searched: () => search.value.trim() };
 }
 
 const section = (title, tools, ...content) => h("section", {}, h("div", { className: "bar" }, h("h2", {}, title), tools.flat()), content.flat());

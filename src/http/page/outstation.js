@@ -1,7 +1,8 @@
-// One outstation: its masters, sources, points, controls and trace.
+// One outstation: its masters, sources, points, controls, history and trace.
 
 const CONTROLS_SHOWN = 10;
 const IIN_TONES = { event_overflow: "bad", device_trouble: "bad", device_restart: "warn", local_control: "warn", need_time: "warn" };
+const statusTag = (status) => tag(words(status), status === "success" ? "good" : "bad");
 
 function commandText({ operation, count, on_ms, value }) {
   if (!operation) return `set to ${value}`;
@@ -32,11 +33,12 @@ function outstationView(name, signal) {
   const controls = table([
     { label: "Output", render: (control) => control.name ?? pointKey(control) },
     { label: "Command", render: ({ command }) => commandText(command) },
-    { label: "Result", render: ({ status }) => tag(words(status), status === "success" ? "good" : "bad") },
+    { label: "Result", render: ({ status }) => statusTag(status) },
     { label: "Master", className: "number", render: ({ master }) => master },
     { label: "Function", render: (control) => words(control.function) },
     { label: "When", className: "number", render: ({ time }) => `${age(time)} ago` },
   ], (_, position) => position, "No master has operated an output.");
+  const history = historySection(name, path, signal);
   const sources = sourceTable();
   const sourceSection = Object.assign(section("Sources", [], sources.elements), { hidden: true });
 
@@ -45,6 +47,7 @@ function outstationView(name, signal) {
     summary.textContent = `address ${outstation.address}${outstation.profile ? `, profile ${outstation.profile}` : ""}`;
     state.replaceChildren(...[health(outstation)].flat());
     masters.show(outstation.sessions);
+    history.keep(outstation.history);
     controls.show(log.slice(-CONTROLS_SHOWN).reverse());
     sources.show(outstation.sources);
     sourceSection.hidden = !outstation.sources.length;
@@ -57,6 +60,7 @@ function outstationView(name, signal) {
     sourceSection,
     pointsSection(path, signal),
     section("Recent controls", [], controls.elements),
+    history.element,
     traceSection(name, path, signal),
   ];
 }

@@ -3,6 +3,8 @@
 const TREND_SAMPLES = 60;
 const DOUBLE_BIT_STATES = ["intermediate", "off", "on", "indeterminate"];
 const pointKey = (point) => `${words(point.type)} ${point.index}`;
+const flagTone = (flag) => ({ online: "good", local_forced: "warn", remote_forced: "warn" })[flag] ?? "bad";
+const flagTags = (flags) => (flags.length ? flags.map((flag) => tag(words(flag), flagTone(flag))) : tag("offline", "bad"));
 
 function valueText({ value, unit }) {
   if (typeof value === "boolean") return value ? "on" : "off";
@@ -64,12 +66,11 @@ function pointsSection(path, signal) {
     return h("button", { onclick, ariaLabel: `${verb} ${point.name ?? pointKey(point)}` }, verb);
   }
 
-  const flagTone = (flag) => ({ online: "good", local_forced: "warn", remote_forced: "warn" })[flag] ?? "bad";
   const points = table([
     { label: "Name", render: (point) => point.name },
     { label: "Point", render: pointKey },
     { label: "Value", className: "number", render: valueText },
-    { label: "Flags", render: ({ flags }) => (flags.length ? flags.map((flag) => tag(words(flag), flagTone(flag))) : tag("offline", "bad")) },
+    { label: "Flags", render: ({ flags }) => flagTags(flags) },
     { label: "Age", className: "number", render: (point) => age(point.time) },
     { label: "Last minute", render: (point) => trend(history.get(pointKey(point))) },
     { label: "Checkout", render: action },

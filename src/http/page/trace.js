@@ -48,9 +48,7 @@ function traceSection(name, path, viewSignal) {
   }
 
   async function save() {
-    const href = URL.createObjectURL(await (await api("pcap", { body: frames })).blob());
-    h("a", { href, download: `${name}.pcap` }).click();
-    setTimeout(() => URL.revokeObjectURL(href), 60000);
+    await saveAs(`${name}.pcap`, await api("pcap", { body: frames }));
   }
 
   return section("Trace", [h("span", { className: "quiet" }, "newest first, UTC"), toggle, download], hint, list);

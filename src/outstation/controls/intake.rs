@@ -36,6 +36,7 @@ impl ControlDesk {
             master: request.master,
             controls: Vec::new(),
             selected: Vec::new(),
+            addressed: database.table().clone(),
         };
         // A master has one select, which its next request either uses or ends.
         if request.function == Function::OPERATE {

@@ -1,11 +1,13 @@
 //! A request whose controls are being decided.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use super::surroundings::Surroundings;
 use crate::clearance::{Clearance, Fate};
 use crate::outstation::job::{EventQuery, Ticket};
 use crate::outstation::points::{Database, DecidedControl};
+use crate::outstation::table::PointTable;
 use crate::protocol::app::{Control, Function, Status};
 use crate::protocol::link::Address;
 use crate::protocol::point::PointId;
@@ -44,6 +46,8 @@ pub(super) struct OpenRequest {
     pub controls: Vec<OpenControl>,
     /// For an operate, what its select covered.
     pub selected: Vec<PointId>,
+    /// The points as the request found them.
+    pub addressed: Arc<PointTable>,
 }
 
 impl Progress {
@@ -83,6 +87,7 @@ impl OpenRequest {
                 control: open.control,
                 status,
                 is_outdated: open.is_outdated,
+                addressed: &self.addressed,
             };
             database.handle_decision(now, &decision);
         }

@@ -128,14 +128,14 @@ impl Database {
         let delay = self.settings.restart.delay(cold);
         self.changes.effects.push(Effect::Restart(delay));
         if cold {
-            self.reset_points();
-            self.recalculate(now, Announce::Nothing);
+            self.reset_points(now);
+            self.recalculate(now, Announce::ToHistory);
         }
     }
 
     /// Undoes what masters and users have set, with no event. A device's point keeps its value and
     /// its force.
-    fn reset_points(&mut self) {
+    fn reset_points(&mut self, now: Now) {
         let table = self.table.clone();
         self.forced
             .retain(|&id, _| table.find(id).is_some_and(|(_, point)| point.spec.sourced));
@@ -146,6 +146,7 @@ impl Database {
             let is_own = !point.spec.sourced && !self.is_calculated(id);
             let needs_reset = is_own && initial != self.values.reading(id.kind, position);
             if needs_reset {
+                self.record_reset(now, id, position, &initial);
                 self.put(id.kind, position, &initial, initial.value.number());
             }
             let had_classes = classes.contains_key(&id);

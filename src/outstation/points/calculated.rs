@@ -26,7 +26,9 @@ pub(super) enum Announce {
     Everything,
     /// For inputs that were restored, whose flags changed with no event.
     NewValues,
-    /// For inputs that were preset or reset.
+    /// For inputs that a cold restart has reset, which only the history is told.
+    ToHistory,
+    /// For inputs that were preset.
     Nothing,
 }
 
@@ -132,10 +134,13 @@ impl Database {
         let is_quiet = match announce {
             Announce::Everything => false,
             Announce::NewValues => !has_moved,
-            Announce::Nothing => true,
+            Announce::ToHistory | Announce::Nothing => true,
         };
         // A forced point shows no change either way, and `set` keeps its result aside.
         if is_quiet && !self.forced.contains_key(&id) {
+            if matches!(announce, Announce::ToHistory) {
+                self.record_reset(now, id, position, &reading);
+            }
             self.put(id.kind, position, &reading, number);
             self.note_change(id, stamp);
             self.track(id, position);

@@ -3,11 +3,8 @@
 use std::time::Duration;
 
 use crate::outstation::masters::MasterId;
-use crate::outstation::reading::{Event, Reading};
-use crate::protocol::app::{Control, Function, Status};
-use crate::protocol::link::Address;
+use crate::outstation::reading::{ControlRecord, Event, Reading};
 use crate::protocol::point::PointId;
-use crate::protocol::time::Timestamp;
 
 /// Something that the database's owner must do or pass on.
 #[derive(Clone, Debug, PartialEq)]
@@ -42,15 +39,7 @@ pub struct Changes {
     /// Every change of a point, in order; kept only while `Database::tracking`.
     pub points: Vec<(PointId, Reading)>,
     pub attributes: bool,
+    /// The serial number of the first new entry in the history.
+    pub first_entry: Option<u64>,
     pub effects: Vec<Effect>,
-}
-
-/// One attempt to operate one output.
-#[derive(Clone, Debug, PartialEq)]
-pub struct ControlRecord {
-    pub time: Timestamp,
-    pub master: Address,
-    pub function: Function,
-    pub control: Control,
-    pub status: Status,
 }

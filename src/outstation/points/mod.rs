@@ -10,6 +10,7 @@ mod identity;
 mod outputs;
 mod persistence;
 mod pulses;
+mod recording;
 mod schedule;
 mod scheduled;
 #[cfg(test)]
@@ -20,16 +21,17 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Instant;
 
-pub use super::reading::{Reading, Update};
+pub use super::reading::{ControlRecord, Reading, Update};
 pub use super::values::Values;
 pub use attributes::MAX_ATTRIBUTE_TEXT;
-pub use changes::{Changes, ControlRecord, DeviceFreeze, Effect};
+pub use changes::{Changes, DeviceFreeze, Effect};
 pub use identity::Identity;
 pub use outputs::DecidedControl;
 
 use self::calculated::Moment;
 use self::schedule::Schedule;
 use self::scheduled::{ScheduleKey, Scheduled};
+use super::history::History;
 use super::settings::Settings;
 use super::table::PointTable;
 use super::values::Reported;
@@ -63,6 +65,7 @@ pub struct Database {
     schedule: Schedule<ScheduleKey, Scheduled>,
     /// The latest operate attempts, oldest first.
     controls: VecDeque<ControlRecord>,
+    history: Option<Box<History>>,
     changes: Changes,
     /// The inputs that have changed since the calculations last ran.
     moment: Option<Box<Moment>>,
@@ -75,7 +78,9 @@ pub struct Database {
 
 impl Database {
     pub fn new(settings: Arc<Settings>, table: Arc<PointTable>, identity: Identity) -> Self {
+        let history = settings.history.as_ref();
         Self {
+            history: history.map(|history| Box::new(History::new(history.capacity.0))),
             values: table.initial.clone(),
             settings,
             table,

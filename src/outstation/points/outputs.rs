@@ -1,11 +1,13 @@
 //! Controls: whether an output takes one, and what it then does.
 
 use super::Database;
-use super::changes::{ControlRecord, Effect};
+use super::changes::Effect;
 use super::scheduled::{ScheduleKey, Scheduled};
 use crate::outstation::masters::MasterId;
-use crate::outstation::reading::Reading;
-use crate::outstation::table::{Decider, Model, OperateMode, OutputAction, OutputSpec, Point};
+use crate::outstation::reading::{ControlRecord, Reading};
+use crate::outstation::table::{
+    Decider, Model, OperateMode, OutputAction, OutputSpec, Point, PointTable,
+};
 use crate::protocol::app::{Command, Control, Crob, Function, Operation, Status};
 use crate::protocol::link::Address;
 use crate::protocol::point::{Flags, Kind, PointId, Value};
@@ -16,7 +18,7 @@ const CONTROL_LOG: usize = 128;
 
 /// The last word on one attempt to operate.
 #[derive(Clone, Copy, Debug)]
-pub struct DecidedControl {
+pub struct DecidedControl<'a> {
     pub master: MasterId,
     pub address: Address,
     pub function: Function,
@@ -24,12 +26,14 @@ pub struct DecidedControl {
     pub status: Status,
     /// Since the control arrived, its index has come to mean another output.
     pub is_outdated: bool,
+    /// The points as they were when the control arrived.
+    pub addressed: &'a PointTable,
 }
 
 impl Database {
     /// Records an attempt to operate, and carries it out if it succeeded here rather than in a
     /// device.
-    pub fn handle_decision(&mut self, now: Now, decision: &DecidedControl) {
+    pub fn handle_decision(&mut self, now: Now, decision: &DecidedControl<'_>) {
         let DecidedControl {
             master,
             address,
@@ -37,14 +41,17 @@ impl Database {
             control,
             status,
             is_outdated,
+            addressed,
         } = *decision;
-        self.record(ControlRecord {
+        let record = ControlRecord {
             time: now.wall,
             master: address,
             function,
             control,
             status,
-        });
+        };
+        self.record_control(&record, addressed);
+        self.log_control(record);
         if is_outdated {
             return;
         }
@@ -135,7 +142,7 @@ impl Database {
         !counter.spec.sourced && !self.is_calculated(PointId::new(Kind::Counter, counter.index))
     }
 
-    fn record(&mut self, record: ControlRecord) {
+    fn log_control(&mut self, record: ControlRecord) {
         if self.controls.len() == CONTROL_LOG {
             self.controls.pop_front();
         }

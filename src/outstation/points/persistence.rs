@@ -29,6 +29,7 @@ impl Database {
         SavedPoints {
             points,
             attributes: self.save_attributes(),
+            history: self.save_history(Some(0)),
         }
     }
 
@@ -46,7 +47,11 @@ impl Database {
         } else {
             Vec::new()
         };
-        SavedPoints { points, attributes }
+        SavedPoints {
+            points,
+            attributes,
+            history: self.save_history(changes.first_entry),
+        }
     }
 
     /// Takes up what an earlier process saved, and returns how many of its points no longer exist.
@@ -54,6 +59,9 @@ impl Database {
         let table = self.table.clone();
         let mut missing = 0;
         self.attributes.extend(saved.attributes);
+        if let Some(history) = &mut self.history {
+            history.restore(saved.history);
+        }
         for saved in saved.points {
             match table.find(saved.id) {
                 Some((position, point)) => self.restore_point(now, position, point, saved),
@@ -84,6 +92,11 @@ impl Database {
             } else {
                 old.end_task(now, task);
             }
+        }
+        if let Some(earlier) = old.history.take()
+            && let Some(history) = &mut self.history
+        {
+            history.succeed(*earlier);
         }
         let saved = old.save();
         let mut missing = 0;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Database;
 use super::calculated::{Announce, simultaneity};
 use super::scheduled::{ScheduleKey, Scheduled};
+use crate::outstation::history::Occurrence;
 use crate::outstation::reading::{Event, Reading, Update};
 use crate::outstation::table::Point;
 use crate::protocol::point::{Classes, Flags, Kind, PointId, Value};
@@ -70,7 +71,9 @@ impl Database {
         let actual = self.unforced(id, position);
         let stamp = Stamp::host(now);
         // While a point is listed as forced, `set` does not change what masters see.
-        self.forced.remove(&id);
+        let was_forced = self.forced.remove(&id).is_some();
+        // The force or release is the one entry in the history, so `set` must not add a change.
+        let history = self.history.take();
         match value {
             Some(value) => {
                 let flags = Flags::ONLINE | Flags::LOCAL_FORCED;
@@ -86,6 +89,12 @@ impl Database {
                 let released = Reading { stamp, ..actual };
                 self.set(now, id.kind, position, point, released, false);
             }
+        }
+        self.history = history;
+        if self.forced.contains_key(&id) {
+            self.record_point(id, position, Occurrence::Force);
+        } else if was_forced {
+            self.record_point(id, position, Occurrence::Release);
         }
         self.end_moment(now);
     }
@@ -241,6 +250,7 @@ impl Database {
             self.schedule
                 .set(ScheduleKey::Debounce(id), due, Scheduled::Debounce(id));
         }
+        self.record_point(id, position, Occurrence::Change);
         let classes = self.classes.get(&id).copied().unwrap_or(point.spec.classes);
         self.emit(id, classes, self.values.reading(kind, position));
     }

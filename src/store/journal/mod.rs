@@ -51,9 +51,9 @@ impl Content {
                     .iter()
                     .map(|(_, changes)| changes.len())
                     .sum();
-                changes.points.points.len() + changes.events.len() + of_masters
+                changes.points.row_count() + changes.events.len() + of_masters
             }
-            Self::Whole(saved) => saved.points.points.len() + saved.event_count(),
+            Self::Whole(saved) => saved.points.row_count() + saved.event_count(),
             Self::Owed(writes) => writes.len(),
             Self::Gap | Self::Removed => 0,
         }

@@ -86,15 +86,22 @@ pub fn reading_code(reading: &Reading) -> Vec<u8> {
         Value::Number(number) => blob.extend_from_slice(&number.to_le_bytes()),
         Value::Octets(octets) => blob.extend_from_slice(octets),
     }
-    blob.extend_from_slice(&CHECKSUM.checksum(&blob).to_le_bytes());
-    blob
+    with_checksum(blob)
+}
+
+pub fn with_checksum(mut body: Vec<u8>) -> Vec<u8> {
+    body.extend_from_slice(&CHECKSUM.checksum(&body).to_le_bytes());
+    body
+}
+
+/// What comes before the checksum, if that is right.
+pub fn checked(blob: &[u8]) -> Option<&[u8]> {
+    let (body, checksum) = blob.split_last_chunk()?;
+    (CHECKSUM.checksum(body).to_le_bytes() == *checksum).then_some(body)
 }
 
 pub fn reading(kind: Kind, blob: &[u8]) -> Result<Reading> {
-    let (body, checksum) = blob.split_last_chunk().ok_or_else(|| damaged("reading"))?;
-    if CHECKSUM.checksum(body).to_le_bytes() != *checksum {
-        return Err(damaged("reading"));
-    }
+    let body = checked(blob).ok_or_else(|| damaged("reading"))?;
     let ([flags, stamper, time @ ..], value) = body
         .split_first_chunk::<8>()
         .ok_or_else(|| damaged("reading"))?;

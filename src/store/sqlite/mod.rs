@@ -1,7 +1,9 @@
 //! The backend for a `state_dir`: one SQLite file, written by a thread of its own.
 
+mod added;
 mod codes;
 mod format1;
+mod history;
 mod open;
 mod owed;
 mod read;
@@ -17,7 +19,7 @@ use tokio::sync::oneshot;
 
 pub use self::open::{OpenError, open};
 #[cfg(test)]
-pub use self::{read::contents, write::batch as write_batch};
+pub use self::{added::prepare as add_tables, read::contents, write::batch as write_batch};
 use super::{Backend, Batch, WriteError};
 
 const FORMAT: i64 = 2;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
-use super::{APPLICATION_ID, FORMAT, Sqlite, TABLES, format1, read, write};
+use super::{APPLICATION_ID, FORMAT, Sqlite, TABLES, added, format1, read, write};
 use crate::outstation::saved::Saved;
 use crate::store::{Backend, Contents};
 
@@ -130,6 +130,7 @@ fn connect(path: &Path) -> rusqlite::Result<Connection> {
     // cut.
     database
         .execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 8388608;")?;
+    added::prepare(&database)?;
     Ok(database)
 }
 
@@ -159,6 +160,7 @@ fn fill(path: &Path, contents: &Contents) -> rusqlite::Result<Contents> {
         "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;
          PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}; {TABLES}"
     ))?;
+    added::prepare(&database)?;
     let transaction = database.transaction()?;
     for (name, saved) in &contents.outstations {
         write::whole(&transaction, name, saved)?;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use rusqlite::{Connection, Result, Row};
 
-use super::SHARED;
 use super::codes::{self, damaged};
+use super::{SHARED, history};
 use crate::outstation::events::{LaneId, Queued};
 use crate::outstation::masters::MasterKey;
 use crate::outstation::saved::{Absence, Losses, Saved, SavedMaster, SavedPoint, SavedRequest};
@@ -112,6 +112,7 @@ pub fn contents(database: &Connection) -> Result<Contents> {
     outstations.read_points("sourced")?;
     read_masters(&mut outstations)?;
     read_events(&mut outstations)?;
+    history::read(database, &mut outstations)?;
     let sequence = database.query_row("SELECT sequence FROM journal", [], |row| row.get(0))?;
     Ok(Contents {
         sequence: codes::serial(sequence)?,

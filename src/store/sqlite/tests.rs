@@ -1,6 +1,6 @@
 use rusqlite::Connection;
 
-use super::{TABLES, contents, write_batch};
+use super::{TABLES, add_tables, contents, write_batch};
 use crate::outstation::events::{LaneId, Queued};
 use crate::outstation::masters::MasterKey;
 use crate::outstation::points::Reading;
@@ -54,6 +54,7 @@ impl Bench {
     fn with(masters: Vec<SavedMaster>) -> Self {
         let database = Connection::open_in_memory().unwrap();
         database.execute_batch(TABLES).unwrap();
+        add_tables(&database).unwrap();
         let mut bench = Self(database);
         bench.write(Content::Whole(Saved {
             masters,
@@ -151,4 +152,22 @@ fn a_queue_with_a_gap_and_an_absent_masters_come_back_as_they_were() {
     assert_eq!(bench.queues(), [vec![], vec![], vec![2]]);
     assert_eq!(bench.rows(), 1);
     assert_eq!(bench.saved().masters[2].absence, absence);
+}
+
+#[test]
+fn a_store_without_the_added_tables_is_read_whole() {
+    let bench = Bench::with(vec![master(1, &[1, 2])]);
+    bench.0.execute_batch("DROP TABLE history").unwrap();
+    assert_eq!(bench.queues(), [vec![1, 2]]);
+}
+
+#[test]
+fn rows_that_an_earlier_release_left_behind_are_passed_over_and_then_deleted() {
+    let bench = Bench::with(Vec::new());
+    let orphan = "INSERT INTO history VALUES ('gone', 0, 0, 0, NULL, '', 0, x'00')";
+    bench.0.execute_batch(orphan).unwrap();
+    assert_eq!(bench.saved().points.history.entries, []);
+    add_tables(&bench.0).unwrap();
+    let count = "SELECT count(*) FROM history";
+    assert_eq!(bench.0.query_row(count, [], |row| row.get(0)), Ok(0));
 }

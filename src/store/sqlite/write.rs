@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rusqlite::{Connection, OptionalExtension, Params, Result, params};
 
-use super::{SHARED, codes, owed};
+use super::{SHARED, added, codes, history, owed};
 use crate::outstation::events::{LaneId, Queued};
 use crate::outstation::saved::{
     MasterChange, Saved, SavedChanges, SavedMaster, SavedPoints, SavedRequest,
@@ -50,6 +50,7 @@ fn remove(database: &Connection, name: &str) -> Result<()> {
     let Some(rows) = Rows::existing(database, name).optional()? else {
         return Ok(());
     };
+    added::remove(database, name)?;
     for table in [
         "points",
         "attributes",
@@ -78,6 +79,7 @@ pub(super) fn whole(database: &Connection, name: &str, saved: &Saved) -> Result<
     let rows = Rows {
         database,
         id: database.last_insert_rowid(),
+        name,
     };
     rows.put_points(&saved.points)?;
     for (slot, master) in (1..).zip(&saved.masters) {
@@ -95,14 +97,16 @@ pub(super) fn whole(database: &Connection, name: &str, saved: &Saved) -> Result<
 struct Rows<'a> {
     database: &'a Connection,
     id: i64,
+    name: &'a str,
 }
 
 impl<'a> Rows<'a> {
-    fn existing(database: &'a Connection, name: &str) -> Result<Self> {
+    fn existing(database: &'a Connection, name: &'a str) -> Result<Self> {
         let mut statement = database.prepare_cached("SELECT id FROM outstations WHERE name = ?")?;
         Ok(Self {
             database,
             id: statement.query_row([name], |row| row.get(0))?,
+            name,
         })
     }
 
@@ -218,7 +222,7 @@ impl<'a> Rows<'a> {
                 params![self.id, variation, text],
             )?;
         }
-        Ok(())
+        history::put(self.database, self.name, &saved.history)
     }
 
     fn put_master(&self, slot: i64, master: &SavedMaster) -> Result<()> {
