@@ -98,6 +98,11 @@ impl Host {
         self.life.as_ref().filter(|life| life.stop.is_none())
     }
 
+    /// Until the process has ended, even while it stops.
+    pub fn rig(&self) -> Option<&Rig> {
+        self.life.as_ref().map(|life| &life.rig)
+    }
+
     pub fn is_running(&self) -> bool {
         self.running().is_some()
     }

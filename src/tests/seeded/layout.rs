@@ -3,6 +3,7 @@
 use fastrand::Rng;
 
 use super::modbus_device::{input_register, output_register};
+use super::panel;
 use super::site::{
     DEVICES, INPUTS, LINES, NEIGHBOUR, NORTH, OUTPUTS, Origin, SEATS, SOURCE_TIMEOUT, SOUTH,
     STATIONS,
@@ -221,6 +222,7 @@ impl Layout {
         if self.short_queues {
             yaml += "    events: { analog_inputs: { capacity: 6 } }\n";
         }
+        yaml += panel::STATION_YAML;
         yaml += "    masters:\n";
         for &seat in &station.seats {
             let seat = &SEATS[seat];
@@ -242,11 +244,14 @@ fn points_yaml(station: &Station) -> String {
     let mut yaml = String::from("    points:\n      analog_inputs:\n");
     for (index, &origin) in station.inputs.iter().enumerate() {
         let from = from_yaml(origin, input_register);
-        yaml += &format!("        - {{ index: {index}, static: g30v1, event: g32v3{from} }}\n");
+        yaml += &format!(
+            "        - {{ index: {index}, name: in{index}, static: g30v1, event: g32v3{from} }}\n"
+        );
     }
+    yaml += panel::INPUTS_YAML;
     yaml += "      analog_outputs:\n";
     for (index, &origin) in station.outputs.iter().enumerate() {
-        let from = from_yaml(origin, output_register);
+        let from = from_yaml(origin, output_register) + panel::interlock_yaml(index);
         yaml += &format!("        - {{ index: {index}, class_0: false{from} }}\n");
     }
     if station.spare_point {

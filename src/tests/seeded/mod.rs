@@ -27,6 +27,7 @@ mod master;
 mod modbus_device;
 mod model;
 mod operator;
+mod panel;
 mod scene;
 mod site;
 mod wire;

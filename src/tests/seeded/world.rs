@@ -9,6 +9,7 @@ use super::layout::{Layout, STATION_OUTPUTS};
 use super::line::Line;
 use super::master::Master;
 use super::model::Model;
+use super::panel::Panel;
 use super::scene::{Fault, Scene};
 use super::site::{DEVICES, INPUTS, LINES, MAX_STEP, Origin, SEATS};
 
@@ -25,6 +26,7 @@ pub struct World {
     host: Host,
     lines: Vec<Line>,
     masters: Vec<Master>,
+    panel: Panel,
     control_interval: Millis,
 }
 
@@ -58,6 +60,7 @@ impl World {
             host,
             lines,
             masters,
+            panel: Panel::new(seed),
             control_interval,
         }
     }
@@ -74,6 +77,7 @@ impl World {
         }
         self.calm();
         self.host.check_panics();
+        self.panel.finish(&mut self.scene, self.host.rig().unwrap());
         self.scene.model.finish();
         self.scene
     }
@@ -81,6 +85,7 @@ impl World {
     /// Lets the host run for `length`, and then each peer.
     fn step(&mut self, length: Millis) {
         self.host.advance(&mut self.scene, length);
+        self.panel.step(&mut self.scene, self.host.rig());
         for line in &mut self.lines {
             line.step(&mut self.scene);
         }

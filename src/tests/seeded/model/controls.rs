@@ -1,5 +1,6 @@
 //! A control acts at most once, on the right output and in time, and its status is the truth.
 
+use super::interlocks::BLOCKED;
 use super::{Feat, Model, devices_on};
 use crate::tests::seeded::Millis;
 use crate::tests::seeded::codec::{SUCCESS, TIMEOUT};
@@ -100,7 +101,15 @@ impl Model {
         );
         let Some((_, first)) = control.answer else {
             control.answer = Some((now, status));
-            self.check_failure_had_cause(id, status);
+            if status == BLOCKED && !control.refused {
+                let Control {
+                    seat, point, began, ..
+                } = *control;
+                self.check_blocked(id, seat, point, began);
+                self.feats.push(Feat::InterlockBlocked);
+            } else {
+                self.check_failure_had_cause(id, status);
+            }
             return;
         };
         let may_differ = control.forgotten > 0 || (control.answer_unsaved && status == TIMEOUT);
@@ -135,6 +144,7 @@ impl Model {
             control.acts <= 1 + control.forgotten,
             "control {id} acted again: {control:?}"
         );
+        self.check_permitted(id, control.seat, control.point);
         let is_shared = devices_on(DEVICES[output.device].line).count() > 1;
         let limit = if is_shared {
             2 * SOURCE_TIMEOUT
@@ -171,6 +181,14 @@ impl Model {
             .all
             .get_mut(usize::from(id))
             .expect("a control that no master sent")
+    }
+
+    pub fn check_acted(&mut self, id: u16) {
+        let control = self.control(id);
+        assert!(
+            control.acts > 0,
+            "control {id} is recorded as a success, and never acted: {control:?}"
+        );
     }
 
     pub fn step_clock(&mut self) {

@@ -1,9 +1,11 @@
 //! What is true, as the peers report it, and what masters may therefore be told. A breach panics.
 //!
-//! The model sees the wires, the configuration and the faults, and nothing inside the host.
+//! The model sees the wires, the configuration, the faults and what the HTTP interface shows, and
+//! nothing else of the host.
 
 mod controls;
 mod events;
+mod interlocks;
 mod values;
 
 use super::Millis;
@@ -25,10 +27,13 @@ pub enum Feat {
     ControlFailed,
     ControlTimedOut,
     RetryAnswered,
+    InterlockBlocked,
+    SumChecked,
+    HistoryKept,
 }
 
 impl Feat {
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 15] = [
         Self::OwedEventDelivered,
         Self::RepeatExcused,
         Self::DeviceOverflowPassedOn,
@@ -41,6 +46,9 @@ impl Feat {
         Self::ControlFailed,
         Self::ControlTimedOut,
         Self::RetryAnswered,
+        Self::InterlockBlocked,
+        Self::SumChecked,
+        Self::HistoryKept,
     ];
 }
 
@@ -63,6 +71,7 @@ pub struct Model {
     values: values::Values,
     events: events::Events,
     controls: controls::Controls,
+    permits: Vec<interlocks::PermitSpan>,
 }
 
 impl Model {
@@ -80,6 +89,7 @@ impl Model {
             values: values::Values::new(),
             events: Default::default(),
             controls: Default::default(),
+            permits: Vec::new(),
         }
     }
 
