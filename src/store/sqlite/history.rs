@@ -135,6 +135,7 @@ fn control(output: PointId, blob: &[u8]) -> Option<Occurrence> {
         master,
         function: Function(function),
         control: Control {
+            has_short_index: false,
             index: output.index,
             command,
         },
