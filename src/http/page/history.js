@@ -33,7 +33,7 @@ function historySection(name, path, signal) {
 
   const page = pager("Search history", HISTORY_SHOWN, () => refresh());
   const download = h("button", { onclick: () => save().catch(showFailure) }, "Download CSV");
-  const tools = [page.elements, h("label", {}, "Since ", since), h("label", {}, "Until ", until), download];
+  const tools = [page.elements, h("label", {}, "Since (UTC) ", since), h("label", {}, "Until (UTC) ", until), download];
   const element = Object.assign(section("History", tools, entries.elements), { hidden: true });
   const refresh = keepFresh(signal, async (isLatest) => {
     const items = await page.load(`${path}/history`, signal, { ...span(), order: "newest" });
