@@ -232,6 +232,32 @@ fn a_restart_recalculates_from_what_was_stored() {
     }
 }
 
+/// `p` is bound to a register of a meter that never answers, so only the test gives it values.
+fn metered(register: u16, expression: &str) -> String {
+    let from = format!("name: p, from: {{ source: meter, holding: {register} }}");
+    let outstations = calculating(expression).replace("name: p, value: 10", &from);
+    format!("sources: [{{ name: meter, modbus: 'tcp://meter.test' }}]\n{outstations}")
+}
+
+#[test]
+fn a_sourced_input_that_is_rebound_or_restored_leaves_its_calculation_comm_lost() {
+    let disk = Disk::new();
+    let rig = Rig::start_on(&metered(0, "p + 1"), &disk);
+    rig.wait(5000);
+    rig.set(AnalogInput, 0, 20);
+    assert_eq!(events(&rig).last(), Some(&(21.0, ONLINE)));
+    // The new expression is never shown as good with the old register's value.
+    rig.reload(&metered(1, "p + 2"));
+    assert_eq!(events(&rig), [(22.0, Flags::COMM_LOST)]);
+    rig.set(AnalogInput, 0, 30);
+    assert_eq!(events(&rig), [(32.0, ONLINE)]);
+    rig.stop();
+    drop(rig);
+    let rig = Rig::start_on(&metered(1, "p + 2"), &disk);
+    assert_eq!(shown(&rig, RESULT), (32.0, Flags::COMM_LOST));
+    assert_eq!(events(&rig), []);
+}
+
 #[test]
 fn a_cold_restart_recalculates_from_the_initial_values_with_no_event() {
     let rig = Rig::start(&calculating("p + 1"));
