@@ -18,7 +18,7 @@ pub use orders::{Order, OrderQueue, QueuedOrder};
 pub use reads::{GroupRange, ListedPoll, Read};
 
 use self::tasks::Task;
-use crate::protocol::app::{EventLoss, Iin, Measurement, Status, Unread};
+use crate::protocol::app::{EventLoss, Iin, Measurement, ParseError, Status, Unread};
 use crate::protocol::link::{Address, ConfirmMode};
 use crate::protocol::named_enum;
 
@@ -112,6 +112,8 @@ pub enum Failure {
     Timeout,
     #[error("no acknowledgment at the link layer")]
     NoAcknowledgment,
+    #[error("a response cannot be read: {0}")]
+    Malformed(ParseError),
     #[error("{0}")]
     Wire(String),
     #[error("the read was refused: {}", .0.names().join(", "))]

@@ -192,6 +192,11 @@ impl Feed {
 
     /// Marks as lost the points of every origin for which `is_lost` holds.
     pub fn lose(&mut self, io: &mut LineIo, is_lost: impl Fn(&Origin) -> bool) {
+        for (origin, tap) in &mut self.by_origin {
+            if is_lost(origin) {
+                tap.latest = None;
+            }
+        }
         let lost = |binding: &Binding| {
             (binding.origin != Origin::Health && is_lost(&binding.origin))
                 .then(|| Update::lost(binding.point))

@@ -180,6 +180,8 @@ fn events_are_confirmed_only_once_they_are_held() {
     for (held, sent) in [(Safekeeping::Safe, &["00"][..]), (Safekeeping::Failed, &[])] {
         let mut bench = Bench::started();
         bench.receive(&format!("F4 82 0000 {EVENT}"));
+        let indicated = bench.line.poll_report().map(|(_, report)| report);
+        assert_eq!(indicated, Some(Report::Indicated(Iin::NONE)));
         let Some((
             _,
             Report::Values(FragmentValues {

@@ -204,6 +204,8 @@ pub(super) fn find(sheet: &Sheet<'_>, problems: &Problems) -> Vec<(usize, &'stat
                     known.push((position, column));
                 }
             }
+            // Lists have notes under "Calculated" and "Interlocks", which are no misspellings.
+            (None, None) if matches!(column.name, "calculate" | "interlock") => {}
             (None, None) => absent.push(column.name),
             (None, Some(_)) => {}
         }

@@ -5,7 +5,7 @@ use super::{Association, Exchange, ExchangeStage};
 use crate::master::quirks::Recourse;
 use crate::master::tasks::{Purpose, Task};
 use crate::master::{Duty, Failure, Note, Read, ReadOutcome, Report, Safekeeping};
-use crate::protocol::app::{AppControl, Contents, Fragment, Iin, Measurement};
+use crate::protocol::app::{AppControl, Contents, EventLoss, Fragment, Iin, Measurement};
 use crate::protocol::point::Classes;
 use crate::protocol::time::Now;
 
@@ -29,6 +29,16 @@ impl Association {
             return;
         }
         let contents = Contents::of(response, read.is_only_events());
+        // Events that await their confirm are taken as far as they go, or they would come for ever.
+        if let Some(error) = contents.malformation
+            && contents.values.is_empty()
+            && !(response.control.confirm && contents.loss == EventLoss::Unknown)
+            && !task.is_optional()
+        {
+            self.agenda.handle_silence(Some(task), now.mono);
+            self.count_miss(now, Failure::Malformed(error), self.options.retries);
+            return;
+        }
         exchange.sequence = response.control.sequence;
         exchange.is_heard = true;
         exchange.fragments += 1;

@@ -136,7 +136,7 @@ impl Association {
         self.reports.push_back(Report::Failed(failure));
     }
 
-    fn count_miss(&mut self, now: Now, failure: Failure, allowed: u32) {
+    pub(super) fn count_miss(&mut self, now: Now, failure: Failure, allowed: u32) {
         self.standing.misses += 1;
         if self.standing.is_down || self.standing.misses > allowed {
             self.fail(now, failure);

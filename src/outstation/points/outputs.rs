@@ -47,7 +47,11 @@ impl Database {
             time: now.wall,
             master: address,
             function,
-            control,
+            // How its index was spelt is no part of the record.
+            control: Control {
+                has_short_index: false,
+                ..control
+            },
             status,
         };
         self.record_control(&record, addressed);

@@ -34,6 +34,9 @@ pub struct Contents {
     pub values: Vec<Measurement>,
     pub unread: Vec<Unread>,
     pub loss: EventLoss,
+    /// Its lengths do not add up, which casts doubt on all of it. Only its events are kept, since
+    /// they cannot be read again.
+    pub malformation: Option<ParseError>,
     /// Relative times count from the latest g51.
     common_time: Option<Timestamp>,
     is_unsynchronised: bool,
@@ -96,6 +99,10 @@ impl Contents {
             || control.confirm && (control.last || !is_past_events);
         if may_hold_events {
             self.loss = EventLoss::Unknown;
+        }
+        if matches!(error, ParseError::Truncated | ParseError::Backwards(..)) {
+            self.malformation = Some(error);
+            self.values.retain(Measurement::is_event);
         }
     }
 }

@@ -144,7 +144,13 @@ impl Polled {
         }
     }
 
+    pub fn miss(&self, io: &LineIo, failure: &Failure) {
+        self.count_if_bad(failure);
+        self.feed.mark_missed(io, failure);
+    }
+
     pub fn fail(&mut self, io: &mut LineIo, failure: &Failure) {
+        self.count_if_bad(failure);
         self.parked.clear();
         self.is_surveying = false;
         self.indicated = None;
@@ -191,6 +197,12 @@ impl Polled {
         self.parked.clear();
         self.is_surveying = false;
         self.answer_freezes(io);
+    }
+
+    fn count_if_bad(&self, failure: &Failure) {
+        if matches!(failure, Failure::Malformed(_)) {
+            self.feed.stats().bad_replies.increment();
+        }
     }
 
     fn continue_survey(&mut self, io: &mut LineIo, line: &mut Line) {

@@ -99,7 +99,7 @@ impl Dnp3Poller {
             Report::Read(read, outcome) => device.finish_read(io, line, read, outcome),
             Report::Controls(order, statuses) => device.finish_order(io, line, order, statuses),
             Report::Missed(failure) => {
-                device.feed.mark_missed(io, &failure);
+                device.miss(io, &failure);
                 self.review_wire(io, &failure);
             }
             Report::Failed(failure) => {

@@ -13,6 +13,9 @@ use crate::modbus::Area;
 /// Where fences prove nothing, the way is taken to be clear after this many signs of life with no
 /// stray reply among them. A slow device would have had to send one.
 const SIGNS_OF_LIFE: u8 = 3;
+/// A slow device may be working through its backlog, so it needs a sign for each request of that as
+/// well, up to this many in all.
+const MAX_SIGNS_OF_LIFE: u8 = 10;
 /// A unit that has answered a fence before is sent nothing else until it does again, or has ignored
 /// this many.
 const MAX_IGNORED_FENCES: u8 = 30;
@@ -41,6 +44,8 @@ struct Owed {
     /// The numbers of the first and the latest time that it was sent.
     first: u64,
     latest: u64,
+    /// How many times it has been sent since the first.
+    repeats: u8,
 }
 
 /// What to make of a reply that fits the request.
@@ -115,6 +120,8 @@ pub struct Ledger {
     /// Fences in a row that have got no answer, with no repeat between them.
     ignored_fences: u8,
     signs_of_life: u8,
+    /// How many it takes, as of the first.
+    signs_needed: u8,
     /// Exceptions that have been passed over since a request was last answered.
     passed_over: u8,
 }
@@ -196,6 +203,7 @@ impl Ledger {
         self.sent += 1;
         if let Some(owed) = self.owed.iter_mut().find(|owed| owed.request == *request) {
             owed.latest = self.sent;
+            owed.repeats = owed.repeats.saturating_add(1);
         }
         if intent == Intent::Repeat {
             self.ignored_fences = 0;
@@ -306,7 +314,7 @@ impl Ledger {
             self.fences = Fences::Ignored;
             self.excused_fence = Some(fence.clone());
         }
-        let outcome = if was_precaution || self.signs_of_life >= SIGNS_OF_LIFE {
+        let outcome = if was_precaution || self.has_shown_life() {
             self.clear();
             FenceOutcome::Clear
         } else {
@@ -362,13 +370,22 @@ impl Ledger {
         if self.owed.is_empty() {
             self.signs_of_life = 0;
         } else if intent == Intent::Repeat || is_disputed {
+            if self.signs_of_life == 0 {
+                let repeats = self.owed.iter().map(|owed| owed.repeats);
+                let needed = repeats.fold(SIGNS_OF_LIFE, u8::saturating_add);
+                self.signs_needed = needed.min(MAX_SIGNS_OF_LIFE);
+            }
             self.signs_of_life = self.signs_of_life.saturating_add(1);
         }
         // Each of these exceptions was followed by a whole timeout of silence, so the requests that
         // they might have answered were lost.
-        if is_disputed && self.signs_of_life >= SIGNS_OF_LIFE {
+        if is_disputed && self.has_shown_life() {
             self.clear();
         }
+    }
+
+    fn has_shown_life(&self) -> bool {
+        self.signs_of_life >= self.signs_needed.max(SIGNS_OF_LIFE)
     }
 
     fn clear(&mut self) {
@@ -456,6 +473,7 @@ impl Ledger {
                 debt,
                 first: self.sent,
                 latest: self.sent,
+                repeats: 0,
             }),
         }
         if self.owed.len() > MAX_REQUESTS {

@@ -11,7 +11,7 @@ use tokio_modbus::ExceptionCode::{
 use super::ModbusDevice;
 use super::request::{Fault, ModbusRequest};
 use super::scans::{self, Scan, Showing};
-use crate::modbus::Write;
+use crate::modbus::{Register, Write};
 use crate::sources::{Feed, FeedSetup, LineIo, Origin, Raw};
 
 /// The longest that a silent unit on a shared line is left alone.
@@ -51,7 +51,7 @@ struct Round {
     /// The unit has answered a read, if only to refuse it.
     has_answer: bool,
     refusal: Option<ExceptionCode>,
-    values: Vec<(Origin, Raw)>,
+    values: Vec<(Register, f64)>,
     lost: HashSet<Origin>,
 }
 
@@ -324,9 +324,7 @@ impl Unit {
         for register in &scan.block.registers {
             let start = usize::from(register.address - scan.block.start());
             let value = register.decode(&words[start..][..register.width().into()]);
-            round
-                .values
-                .push((Origin::Modbus(*register), Raw::number(value)));
+            round.values.push((*register, value));
         }
     }
 
@@ -442,7 +440,10 @@ impl Unit {
 
     fn flush(&mut self, io: &mut LineIo) {
         let Some(round) = &mut self.round else { return };
-        self.feed.deliver(io, round.values.drain(..), None);
+        // Events come in the order of their addresses, whichever block was read first.
+        round.values.sort_by_key(|(register, _)| *register);
+        let raw = |(register, value)| (Origin::Modbus(register), Raw::number(value));
+        self.feed.deliver(io, round.values.drain(..).map(raw), None);
         let lost = std::mem::take(&mut round.lost);
         if !lost.is_empty() {
             self.feed.lose(io, |origin| lost.contains(origin));

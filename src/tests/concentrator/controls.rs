@@ -128,19 +128,27 @@ fn a_control_that_is_with_its_device_gets_the_devices_answer_whatever_a_reload_c
 
 #[test]
 fn a_control_whose_link_breaks_is_a_timeout_only_if_it_was_sent() {
-    let yaml = config(RELAY, &format!("{OUTPUTS}, {TWO_MASTERS}"));
-    let (mut relay, rig, mut first) = Relay::started(|| Rig::start(&yaml));
-    let mut second = rig.master(2);
-    relay.control_delay = 500;
-    first.send(&request(DIRECT, 0, TRIP));
-    relay.run(&rig, 10);
-    second.send(&request(DIRECT, 1, TRIP));
-    relay.run(&rig, 10);
-    relay.cut_link();
-    relay.run(&rig, 2000);
-    assert_eq!(first.receive().statuses(), [Status::TIMEOUT]);
-    assert_eq!(second.receive().statuses(), [Status::DOWNSTREAM_FAIL]);
-    assert_eq!(relay.controls, [(DIRECT, 0)]);
+    for comes_back in [true, false] {
+        let yaml = config(RELAY, &format!("{OUTPUTS}, {TWO_MASTERS}"));
+        let (mut relay, rig, mut first) = Relay::started(|| Rig::start(&yaml));
+        let mut second = rig.master(2);
+        relay.control_delay = 500;
+        first.send(&request(DIRECT, 0, TRIP));
+        relay.run(&rig, 10);
+        second.send(&request(DIRECT, 1, TRIP));
+        relay.run(&rig, 10);
+        relay.cut_link();
+        let (status, sent) = if comes_back {
+            (Status::SUCCESS, &[(DIRECT, 0), (DIRECT, 1)][..])
+        } else {
+            relay.refuse_connections();
+            (Status::DOWNSTREAM_FAIL, &[(DIRECT, 0)][..])
+        };
+        relay.run(&rig, 2000);
+        assert_eq!(first.receive().statuses(), [Status::TIMEOUT]);
+        assert_eq!(second.receive().statuses(), [status]);
+        assert_eq!(relay.controls, sent);
+    }
 }
 
 #[test]

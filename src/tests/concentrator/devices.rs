@@ -9,17 +9,17 @@ use crate::tests::network::Endpoint;
 use crate::tests::prelude::*;
 
 /// A device's end of its wire. Replies leave in order, each when it is due.
-struct Wire {
-    endpoint: Endpoint,
-    stream: Option<DuplexStream>,
-    received: Vec<u8>,
+pub struct Wire {
+    pub endpoint: Endpoint,
+    pub stream: Option<DuplexStream>,
+    pub received: Vec<u8>,
     replies: VecDeque<(u64, Vec<u8>)>,
-    connections: usize,
-    now: u64,
+    pub connections: usize,
+    pub now: u64,
 }
 
 impl Wire {
-    fn new(url: &str) -> Self {
+    pub fn new(url: &str) -> Self {
         let endpoint = Endpoint::new(url);
         Self {
             endpoint,
@@ -33,6 +33,11 @@ impl Wire {
 
     fn receive(&mut self, rig: &Rig) {
         rig.settle();
+        self.tick();
+    }
+
+    /// Takes what the last millisecond has brought.
+    pub fn tick(&mut self) {
         self.now += 1;
         while let Some(stream) = self.endpoint.accept() {
             self.stream = Some(stream);
@@ -44,11 +49,11 @@ impl Wire {
         }
     }
 
-    fn reply(&mut self, delay: u64, octets: Vec<u8>) {
+    pub fn reply(&mut self, delay: u64, octets: Vec<u8>) {
         self.replies.push_back((self.now + delay, octets));
     }
 
-    fn transmit(&mut self) {
+    pub fn transmit(&mut self) {
         while let Some((_, octets)) = self.replies.pop_front_if(|(due, _)| *due <= self.now) {
             if let Some(stream) = &mut self.stream {
                 let _ = stream.write_all(&octets).now_or_never();
@@ -121,6 +126,10 @@ impl Relay {
         self.wire.replies.clear();
     }
 
+    pub fn refuse_connections(&mut self) {
+        self.wire.endpoint = Endpoint::new("tcp://elsewhere.test:1");
+    }
+
     /// Sends a fragment, given in hexadecimal, whatever has been asked.
     pub fn say(&mut self, fragment: &str) {
         self.respond(0, &bytes(fragment));
@@ -176,7 +185,8 @@ impl Relay {
                 *objects.last_mut().unwrap() = Status::NO_SELECT.0
             }
             3..=5 => {
-                self.controls.push((function, objects[5]));
+                let index_at = if objects[2] == 0x17 { 4 } else { 5 };
+                self.controls.push((function, objects[index_at]));
                 self.selected = (function == 3).then(|| objects.clone());
                 delay = self.control_delay;
             }
@@ -319,7 +329,7 @@ impl Meter {
     }
 }
 
-fn modbus_crc(frame: &[u8]) -> [u8; 2] {
+pub fn modbus_crc(frame: &[u8]) -> [u8; 2] {
     let step = |crc: u16, _| {
         if crc & 1 == 1 {
             crc >> 1 ^ 0xA001

@@ -94,11 +94,7 @@ fn a_link_that_is_cut_before_the_confirm_repeats_no_event() {
     disk.set(Disk::PROMPT);
     relay.count_up();
     relay.run(&rig, 1000);
-    let lost = (2.0, Flags::COMM_LOST);
-    assert_eq!(
-        take_events(&mut master),
-        [online([1, 2]), vec![lost], online([3])].concat()
-    );
+    assert_eq!(take_events(&mut master), online([1, 2, 3]));
 }
 
 #[test]

@@ -2,9 +2,16 @@
 
 mod controls;
 mod devices;
+mod dnp3_manners;
 mod events;
+mod ied;
+mod mapping;
+mod modbus_manners;
+mod plc;
+mod pulses;
 mod rtu;
 mod store;
+mod translation;
 mod values;
 
 use super::prelude::*;
@@ -48,4 +55,20 @@ fn online(values: impl IntoIterator<Item = u32>) -> Vec<(f64, Flags)> {
         .into_iter()
         .map(|value| (value.into(), Flags::ONLINE))
         .collect()
+}
+
+/// What a source has noted of its device.
+fn notes(rig: &Rig, source: &str) -> Vec<String> {
+    source_stats(rig, source).remarks().notes
+}
+
+fn source_stats(rig: &Rig, source: &str) -> std::sync::Arc<crate::sources::SourceStats> {
+    rig.shared.fleet().sources[source].stats.clone()
+}
+
+/// Master 1, with no events waiting.
+fn caught_up(rig: &Rig) -> Master {
+    let mut master = rig.master(1);
+    master.take_all(EVENTS);
+    master
 }

@@ -14,7 +14,7 @@ fn a_source_that_is_down_leaves_no_point_online_by_one_event_or_one_fragment() {
     let mut relay = Relay::new("serial:///test/bus");
     relay.is_mute = true;
     let rig = Rig::start(&config(&serial, ANALOG));
-    relay.run(&rig, 3000);
+    relay.run(&rig, 8000);
     let mut master = rig.master(1);
     master.take(EVENTS);
     relay.say("F1 82 0000 2001 17 01 00 01 09000000");
