@@ -11,7 +11,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::error::ApiError;
-use crate::actors::directory::{OutstationHandle, Shared};
+use crate::actors::directory::{OutstationHandle, Shared, SourceHandle};
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 /// Some Windows tools put this before the JSON.
@@ -24,21 +24,38 @@ impl FromRequestParts<Arc<Shared>> for NamedOutstation {
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, shared: &Arc<Shared>) -> Result<Self, ApiError> {
-        let params = RawPathParams::from_request_parts(parts, shared)
-            .await
-            .map_err(|error| ApiError::bad(error.body_text()))?;
-        let name = params
-            .iter()
-            .find(|(key, _)| *key == "name")
-            .map_or("", |(_, name)| name);
-        let found = shared.fleet().outstations.get(name).cloned();
-        found.map(Self).ok_or_else(|| {
-            ApiError::new(
-                StatusCode::NOT_FOUND,
-                format!("no outstation is named {name:?}"),
-            )
-        })
+        let name = name_in_path(parts).await?;
+        let found = shared.fleet().outstations.get(&*name).cloned();
+        found.map(Self).ok_or_else(|| unknown("outstation", &name))
     }
+}
+
+/// The source that the path names.
+pub struct NamedSource(pub SourceHandle);
+
+impl FromRequestParts<Arc<Shared>> for NamedSource {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, shared: &Arc<Shared>) -> Result<Self, ApiError> {
+        let name = name_in_path(parts).await?;
+        let found = shared.fleet().sources.get(&*name).cloned();
+        found.map(Self).ok_or_else(|| unknown("source", &name))
+    }
+}
+
+async fn name_in_path(parts: &mut Parts) -> Result<String, ApiError> {
+    let params = RawPathParams::from_request_parts(parts, &())
+        .await
+        .map_err(|error| ApiError::bad(error.body_text()))?;
+    let found = params.iter().find(|(key, _)| *key == "name");
+    Ok(found.map_or("", |(_, name)| name).into())
+}
+
+fn unknown(what: &str, name: &str) -> ApiError {
+    ApiError::new(
+        StatusCode::NOT_FOUND,
+        format!("no {what} is named {name:?}"),
+    )
 }
 
 pub struct Params<T>(pub T);

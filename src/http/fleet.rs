@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use super::SharedState;
 use super::extract::{NamedOutstation, Params};
 use super::listing::Window;
+use super::source::condition;
 use crate::actors::channel::Refusal;
 use crate::actors::directory::{ChannelHandle, Fleet, OutstationHandle, SourceHandle};
 use crate::config::plan::MasterPlan;
@@ -72,21 +73,9 @@ pub async fn sources(State(shared): SharedState, Params(window): Params<Window>)
     let fleet = shared.fleet();
     let listed = fleet
         .each_source()
-        .filter(|source| window.matches(&source.source.name));
-    window.respond(listed.collect(), source)
-}
-
-fn source(handle: &SourceHandle) -> Value {
-    json!({
-        "name": handle.source.name,
-        "protocol": handle.source.device.name(),
-        "line": handle.source.line(),
-        "up": handle.stats.up.get() == 1,
-        "polls": handle.stats.polls.get(),
-        "failures": handle.stats.failures.get(),
-        "overflows": handle.stats.overflows.get(),
-        "last_success": time(&handle.stats.last_success),
-    })
+        .filter(|source| window.matches(&source.source.name))
+        .filter(|source| !window.problems || !condition::problems(&source.stats).is_empty());
+    window.respond(listed.collect(), condition::describe)
 }
 
 fn by_reason<const N: usize>(names: [&str; N], counts: &[Count; N]) -> Value {
@@ -98,7 +87,7 @@ fn by_reason<const N: usize>(names: [&str; N], counts: &[Count; N]) -> Value {
         .collect()
 }
 
-fn time(millis: &Count) -> Option<String> {
+pub fn time(millis: &Count) -> Option<String> {
     match millis.get() {
         0 => None,
         millis => Some(Timestamp::from_millis(millis).to_string()),
@@ -124,8 +113,8 @@ fn problems(fleet: &Fleet, outstation: &OutstationHandle) -> Vec<String> {
         }
     }
     for source in sources_of(fleet, outstation) {
-        if source.stats.up.get() == 0 {
-            problems.push(format!("source {} is down", source.source.name));
+        for problem in condition::problems(&source.stats) {
+            problems.push(format!("source {} {problem}", source.source.name));
         }
     }
     let trouble = outstation
@@ -154,7 +143,9 @@ fn describe(fleet: &Fleet, outstation: &OutstationHandle) -> Value {
         .zip(&outstation.sessions)
         .map(|(master, handle)| session(master, &handle.stats))
         .collect();
-    let sources: Value = sources_of(fleet, outstation).map(source).collect();
+    let sources: Value = sources_of(fleet, outstation)
+        .map(condition::describe)
+        .collect();
     json!({
         "name": plan.name(),
         "address": plan.address.0,

@@ -15,7 +15,7 @@ pub struct Window {
     pub search: String,
     offset: usize,
     limit: Option<usize>,
-    /// Only the outstations that have a problem.
+    /// Only the outstations or sources that have a problem.
     pub problems: bool,
 }
 
@@ -24,22 +24,23 @@ impl Window {
         self.search.is_empty() || text.to_lowercase().contains(&self.search.to_lowercase())
     }
 
-    pub fn page<T>(&self, items: Vec<T>) -> impl Iterator<Item = T> {
-        let rest = items.into_iter().skip(self.offset);
-        rest.take(self.limit.unwrap_or(usize::MAX))
+    /// The items that the request asks for.
+    pub fn part<T>(&self, items: Vec<T>) -> impl Iterator<Item = T> + use<T> {
+        let limit = self.limit.unwrap_or(usize::MAX);
+        items.into_iter().skip(self.offset).take(limit)
     }
 
-    /// A JSON array, made one item at a time, with the length of the whole listing in a header.
     pub fn respond<T>(&self, items: Vec<T>, describe: impl Fn(T) -> Value) -> Response {
-        let total = items.len();
-        let shown: Vec<_> = self
-            .page(items)
-            .map(|item| describe(item).to_string())
-            .collect();
-        let headers = [
-            (CONTENT_TYPE.as_str(), "application/json".into()),
-            (TOTAL_COUNT, total.to_string()),
-        ];
-        (headers, format!("[{}]", shown.join(","))).into_response()
+        array(items.len(), self.part(items).map(describe))
     }
+}
+
+/// A JSON array, made one item at a time, with the length of the whole listing in a header.
+pub fn array(total: usize, shown: impl Iterator<Item = Value>) -> Response {
+    let shown: Vec<_> = shown.map(|item| item.to_string()).collect();
+    let headers = [
+        (CONTENT_TYPE.as_str(), "application/json".into()),
+        (TOTAL_COUNT, total.to_string()),
+    ];
+    (headers, format!("[{}]", shown.join(","))).into_response()
 }

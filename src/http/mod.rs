@@ -11,6 +11,7 @@ mod metrics;
 mod page;
 mod pcap;
 mod points;
+mod source;
 mod streams;
 mod updates;
 
@@ -69,6 +70,7 @@ fn router(shared: Arc<Shared>) -> Router {
         .route("/api/v1/sources", get(fleet::sources))
         .route("/api/v1/pcap", post(pcap::convert))
         .nest("/api/v1/outstations/{name}", outstation)
+        .nest("/api/v1/sources/{name}", source::router())
         .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "there is no such route"))
         .method_not_allowed_fallback(async || {
             ApiError::new(

@@ -18,6 +18,7 @@ const SCRIPT: &str = concat!(
     include_str!("page/history.js"),
     include_str!("page/trace.js"),
     include_str!("page/outstation.js"),
+    include_str!("page/source.js"),
     include_str!("page/main.js"),
 );
 

@@ -27,14 +27,14 @@ use crate::protocol::time::Timestamp;
 use crate::units::choose;
 
 /// Transmissions that a tracer may fall behind by.
-const TRACE_BACKLOG: usize = 1024;
+pub const TRACE_BACKLOG: usize = 1024;
 
-fn event(name: &str, data: &Value) -> Event {
+pub fn event(name: &str, data: &Value) -> Event {
     Event::default().event(name).data(data.to_string())
 }
 
 /// Starts with `ready`, after which nothing is missed.
-fn respond(batches: impl Stream<Item = Vec<Event>> + Send + 'static) -> impl IntoResponse {
+pub fn respond(batches: impl Stream<Item = Vec<Event>> + Send + 'static) -> impl IntoResponse {
     let events = stream::iter([event("ready", &json!({}))]).chain(batches.flat_map(stream::iter));
     Sse::new(events.map(Ok::<_, Infallible>)).keep_alive(KeepAlive::default())
 }

@@ -31,6 +31,7 @@ mod time;
 mod unsolicited;
 
 pub use master::frame;
+pub use rig::plan;
 
 /// What every test file uses.
 mod prelude {

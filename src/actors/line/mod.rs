@@ -1,6 +1,8 @@
 //! The task behind one line of sources: it opens the wire, and carries out what the line's poller
 //! decides.
 
+mod cutter;
+mod trace;
 mod wire;
 
 use std::collections::HashMap;
@@ -16,6 +18,9 @@ use futures_util::{FutureExt, StreamExt};
 use tokio::sync::{mpsc, oneshot};
 use tracing::Instrument;
 
+pub use self::cutter::{CutKind, Framing};
+use self::trace::LineTrace;
+pub use self::trace::{TracedCut, Tracer};
 use self::wire::{LineWire, WireEvent};
 use super::ActorKind;
 use super::directory::Shared;
@@ -55,6 +60,7 @@ pub enum LineInput {
     /// With the name of the source.
     PollNow(Arc<str>),
     Inspect(Arc<str>, Inspection),
+    Trace(Tracer),
     /// Drops the sender once every event that has been passed on is confirmed to its device.
     Drain(oneshot::Sender<()>),
     /// Finishes the control and the confirm that are under way, and ends.
@@ -73,6 +79,7 @@ struct Lasting {
     setup: LineSetup,
     /// Who awaits each order.
     clients: HashMap<u64, Addr<Points>>,
+    trace: LineTrace,
     is_stopping: bool,
 }
 
@@ -106,6 +113,7 @@ pub async fn run(
         inbox,
         setup: LineSetup::default(),
         clients: HashMap::new(),
+        trace: LineTrace::default(),
         is_stopping: false,
     };
     let mut has_panicked = false;
@@ -178,7 +186,13 @@ impl<'a> LineDriver<'a> {
             if self.lasting.is_stopping && self.line.poller.is_idle() {
                 return;
             }
-            let deadline = self.line.poller.deadline(clock::mono());
+            let now = clock::mono();
+            self.lasting.trace.handle_timeout(now);
+            let deadlines = [
+                self.line.poller.deadline(now),
+                self.lasting.trace.deadline(),
+            ];
+            let deadline = deadlines.into_iter().flatten().min();
             // Whatever has happened is seen before a timer, so that a reply that came in time is
             // never late.
             tokio::select! {
@@ -241,6 +255,7 @@ impl<'a> LineDriver<'a> {
         self.look_around();
         match input {
             LineInput::Configure(setup) => {
+                self.lasting.trace.configure(&setup.feeds);
                 self.lasting.setup = setup;
                 self.configure_poller();
             }
@@ -255,6 +270,10 @@ impl<'a> LineDriver<'a> {
             }
             LineInput::PollNow(source) => self.line.poller.poll_now(&mut self.io, &source),
             LineInput::Inspect(source, inspect) => inspect(self.line.poller.feed(&source)),
+            LineInput::Trace(tracer) => {
+                let Lasting { trace, setup, .. } = self.lasting;
+                trace.add(self.io.now, tracer, &setup.feeds);
+            }
             LineInput::Drain(drained) => self.drained.push(drained),
             LineInput::Stop => {
                 self.lasting.is_stopping = true;
@@ -265,6 +284,12 @@ impl<'a> LineDriver<'a> {
 
     fn handle_wire(&mut self, event: WireEvent, buffer: &[u8]) {
         self.look_around();
+        let trace = &mut self.lasting.trace;
+        match event {
+            WireEvent::Read(length) => trace.handle_received(self.io.now, &buffer[..length]),
+            WireEvent::Opened | WireEvent::Failed(_) => trace.handle_break(),
+            WireEvent::Called => {}
+        }
         match event {
             WireEvent::Called => self.line.poller.handle_called(&mut self.io),
             WireEvent::Opened => {
@@ -308,6 +333,7 @@ impl<'a> LineDriver<'a> {
                     self.wire.close();
                 }
                 LineOutput::Transmit(octets) => {
+                    self.lasting.trace.handle_sent(self.io.now, &octets);
                     if let Err(cause) = self.wire.write(&octets).await {
                         self.handle_wire(WireEvent::Failed(cause), &[]);
                     }

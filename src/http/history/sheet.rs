@@ -45,7 +45,7 @@ pub(super) fn respond(window: &Window, entries: Vec<&Entry>) -> csv::Result<Resp
         .quote_style(csv::QuoteStyle::NonNumeric)
         .from_writer(Vec::new());
     writer.write_record(HEADER)?;
-    for entry in window.page(entries) {
+    for entry in window.part(entries) {
         writer.serialize(row(entry))?;
     }
     let mut file = writer.into_inner().map_err(|error| error.into_error())?;

@@ -13,6 +13,12 @@ function h(tag, properties = {}, ...children) {
 
 const tag = (text, tone = "") => h("span", { className: `tag ${tone}` }, text);
 
+// Leaves alone what is unchanged, so that a selection or the focus survives a refresh.
+function update(element, children) {
+  const fresh = h("div", {}, children);
+  if (fresh.innerHTML !== element.innerHTML) element.replaceChildren(...fresh.childNodes);
+}
+
 // The host's clock, as far as its Date header shows that ours differs.
 let skewMs = 0;
 

@@ -2,14 +2,14 @@
 
 const sum = (sessions, key) => sessions.reduce((total, session) => total + session[key], 0);
 
-function health({ problems, sessions }) {
-  if (problems.length) return problems.map((problem) => tag(problem, "bad"));
+function health({ problems, sessions, sources }) {
+  if (problems.length) return problems.map((problem) => problemTag(problem, sources));
   return sum(sessions, "requests") ? tag("healthy", "good") : tag("no master has polled yet");
 }
 
 const sourceTable = () => table([
-  { label: "Source", render: (source) => source.name },
-  { label: "State", render: (source) => (source.up ? tag("answering", "good") : tag("down", "bad")) },
+  { label: "Source", render: (source) => sourceLink(source.name) },
+  { label: "State", render: sourceState },
   { label: "Last answer", className: "number", render: (source) => (source.last_success ? `${age(source.last_success)} ago` : "never") },
   { label: "Line", className: "wide", render: (source) => `${source.protocol}, ${source.line}` },
   { label: "Polls", className: "number", render: (source) => source.polls },
@@ -35,14 +35,15 @@ function fleetView(signal) {
   const sources = sourceTable();
 
   const changed = () => refresh();
-  const pages = [pager("Name, address or channel", 50, changed), pager("Search channels", 10, changed), pager("Search sources", 10, changed)];
+  const pages = [pager("Name, address or channel", 50, changed), pager("Search channels", 10, changed), pager("Search sources", 25, changed)];
   const onlyProblems = h("input", { type: "checkbox", onchange: changed });
-  const sourceSection = Object.assign(section("Sources", pages[2].elements, sources.elements), { hidden: true });
+  const onlyAiling = h("input", { type: "checkbox", onchange: changed });
+  const sourceSection = Object.assign(section("Sources", [h("label", {}, onlyAiling, " Not healthy"), pages[2].elements], sources.elements), { hidden: true });
   const refresh = keepFresh(signal, async (isLatest) => {
     const lists = await Promise.all([
       pages[0].load("outstations", signal, { problems: onlyProblems.checked }),
       pages[1].load("channels", signal),
-      pages[2].load("sources", signal),
+      pages[2].load("sources", signal, { problems: onlyAiling.checked }),
     ]);
     if (!isLatest()) return;
     [outstations, channels, sources].forEach((list, n) => list.show(lists[n]));

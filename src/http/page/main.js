@@ -2,9 +2,9 @@
 
 let leaving = new AbortController();
 
-function outstationInAddress() {
+function nameInAddress(kind) {
   try {
-    return decodeURIComponent(location.hash.match(/^#\/outstations\/(.+)/)[1]);
+    return decodeURIComponent(location.hash.match(`^#/${kind}/(.+)`)[1]);
   } catch {
     return null;
   }
@@ -13,10 +13,12 @@ function outstationInAddress() {
 function route() {
   leaving.abort();
   leaving = new AbortController();
-  const name = outstationInAddress();
+  const source = nameInAddress("sources");
+  const name = source ?? nameInAddress("outstations");
+  const namedView = source ? sourceView : outstationView;
   document.title = name ? `${name} – dnp3-host` : "dnp3-host";
   byId("force-dialog").close();
-  byId("view").replaceChildren(...(name ? outstationView(name, leaving.signal) : fleetView(leaving.signal)));
+  byId("view").replaceChildren(...(name ? namedView(name, leaving.signal) : fleetView(leaving.signal)));
   byId("view").querySelector("h1").focus({ preventScroll: true });
 }
 

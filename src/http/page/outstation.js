@@ -45,7 +45,7 @@ function outstationView(name, signal) {
   keepFresh(signal, async () => {
     const [outstation, log] = await Promise.all([path, `${path}/controls`].map(async (url) => (await api(url, { signal })).json()));
     summary.textContent = `address ${outstation.address}${outstation.profile ? `, profile ${outstation.profile}` : ""}`;
-    state.replaceChildren(...[health(outstation)].flat());
+    update(state, health(outstation));
     masters.show(outstation.sessions);
     history.keep(outstation.history);
     controls.show(log.slice(-CONTROLS_SHOWN).reverse());

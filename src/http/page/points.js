@@ -4,7 +4,7 @@ const TREND_SAMPLES = 60;
 const DOUBLE_BIT_STATES = ["intermediate", "off", "on", "indeterminate"];
 const pointKey = (point) => `${words(point.type)} ${point.index}`;
 const flagTone = (flag) => ({ online: "good", local_forced: "warn", remote_forced: "warn" })[flag] ?? "bad";
-const flagTags = (flags) => (flags.length ? flags.map((flag) => tag(words(flag), flagTone(flag))) : tag("offline", "bad"));
+const flagTags = (flags) => (flags.length ? flags.map((flag) => tag(words(flag), flagTone(flag))) : [tag("offline", "bad")]);
 
 function valueText({ value, unit }) {
   if (typeof value === "boolean") return value ? "on" : "off";

@@ -14,30 +14,38 @@ async function* serverEvents(response) {
   }
 }
 
-function frameRow({ time, direction, source, destination, summary, lines, hex }) {
-  const heading = h("summary", { className: direction }, `${time.slice(11, 23)}  ${source} → ${destination}  ${summary}`);
+function frameRow({ time, direction, source, destination, summary, lines, hex, faulty }) {
+  const way = source === undefined ? direction : `${source} → ${destination}`;
+  const heading = h("summary", { className: faulty ? "bad" : direction }, `${time.slice(11, 23)}  ${way}  ${summary}`);
   return h("details", {}, heading, h("pre", {}, `${lines.join("\n")}\n\n${hex}`));
 }
 
-function traceSection(name, path, viewSignal) {
+const IF_NO_FRAME = {
+  outstation: "look on the fleet page for drops on the channel",
+  source: "the source is off scan, or its line cannot be opened",
+};
+
+function traceSection(name, path, viewSignal, { subject = "outstation", hasPcap = true } = {}) {
   let frames = [];
   let running = null;
   const list = h("div", { className: "frames" });
-  const hint = h("p", { className: "empty" }, "Start the trace to see each frame to and from this outstation, decoded.");
+  const hint = h("p", { className: "empty" }, `Start the trace to see each frame to and from this ${subject}, decoded.`);
   const toggle = h("button", { onclick: () => (running ? running.abort() : start()) }, "Start trace");
-  const download = h("button", { onclick: () => save().catch(showFailure), disabled: true }, "Download pcap");
+  const download = h("button", { onclick: () => save().catch(showFailure), disabled: true, hidden: !hasPcap }, "Download pcap");
 
   async function start() {
     running = new AbortController();
     toggle.textContent = "Stop trace";
     try {
       const response = await api(`${path}/trace`, { signal: AbortSignal.any([running.signal, viewSignal]) });
-      hint.textContent = "Waiting for a frame. If none comes, look on the fleet page for drops on the channel.";
+      hint.textContent = `Waiting for a frame. If none comes, ${IF_NO_FRAME[subject]}.`;
       for await (const batch of serverEvents(response)) {
-        frames = frames.concat(batch.map(({ time, hex }) => ({ time, hex }))).slice(-FRAMES_KEPT);
+        // A capture file takes only whole DNP3 frames, which are those with a link address.
+        const whole = batch.filter(({ source }) => source !== undefined);
+        frames = frames.concat(whole.map(({ time, hex }) => ({ time, hex }))).slice(-FRAMES_KEPT);
         list.prepend(...batch.slice(-FRAMES_SHOWN).map(frameRow).reverse());
         while (list.childElementCount > FRAMES_SHOWN) list.lastChild.remove();
-        hint.hidden = frames.length > 0;
+        hint.hidden = list.childElementCount > 0;
         download.disabled = !frames.length;
       }
     } catch (error) {
