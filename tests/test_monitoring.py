@@ -85,9 +85,10 @@ def test_every_panel_and_alert_runs_against_a_real_scrape(start, own, tmp_path):
         until(lambda query=query: prometheus.query(query))
     for rule in RULES:
         prometheus.query(rule["expr"])
-        assert prometheus.query(re.sub(r" (==|>) [\d.]+$", "", rule["expr"])), (
-            "an alert watches series that do not exist"
-        )
+        for condition in rule["expr"].split(" unless "):
+            assert prometheus.query(re.sub(r" (==|>) [\d.]+$", "", condition)), (
+                "an alert watches series that do not exist"
+            )
     firing = {"Dnp3EventsOverflowing", "Dnp3ReloadFailed"}
     until(lambda: {alert["metric"]["alertname"] for alert in prometheus.query('ALERTS{alertstate="firing"}')} >= firing)
     assert subprocess.run(["promtool", "check", "metrics"], input=host.get("/metrics"), text=True).returncode == 0
@@ -104,6 +105,7 @@ def test_every_alert_fires_for_its_fault_and_for_no_healthy_series(tmp_path):
         "Dnp3ConfirmTimeouts": (["dnp3_confirm_timeouts_total"], rising, flat),
         "Dnp3CrcErrors": (["dnp3_crc_errors_total"], rising, flat),
         "Dnp3SourceDown": (["dnp3_source_up"], zero, one),
+        "Dnp3PulseOwed": (["dnp3_source_pulses_owed"], one, zero),
         "Dnp3SourceLostEvents": (["dnp3_source_overflows_total"], rising, flat),
         "Dnp3StoreFailing": (["dnp3_store_failing"], one, zero),
         "Dnp3ReloadFailed": (["dnp3_reload_failed"], one, zero),
@@ -125,6 +127,22 @@ def test_every_alert_fires_for_its_fault_and_for_no_healthy_series(tmp_path):
         }
         tests.append({"interval": "1m", "input_series": series, "promql_expr_test": [check]})
         assert rule["annotations"]["summary"] and rule["annotations"]["description"]
+    (tmp_path / "tests.yaml").write_text(yaml.safe_dump({"rule_files": [str(ALERTS)], "tests": tests}))
+    assert subprocess.run(["promtool", "test", "rules", tmp_path / "tests.yaml"]).returncode == 0
+
+
+def test_a_source_that_is_off_scan_raises_no_alert_for_being_down(tmp_path):
+    series = [
+        {"series": f'{name}{{source="{source}"}}', "values": f"{value}x10"}
+        for source, off_scan in [("dead", 0), ("serviced", 1)]
+        for name, value in [("dnp3_source_up", 0), ("dnp3_source_off_scan", off_scan)]
+    ]
+    check = {
+        "expr": 'sum by (alertname, source) (ALERTS{alertstate="firing"})',
+        "eval_time": "5m",
+        "exp_samples": [{"labels": '{alertname="Dnp3SourceDown",source="dead"}', "value": 1}],
+    }
+    tests = [{"interval": "1m", "input_series": series, "promql_expr_test": [check]}]
     (tmp_path / "tests.yaml").write_text(yaml.safe_dump({"rule_files": [str(ALERTS)], "tests": tests}))
     assert subprocess.run(["promtool", "test", "rules", tmp_path / "tests.yaml"]).returncode == 0
 

@@ -57,12 +57,19 @@ groups:
           description: Check baud, parity, termination and shielding, and that no two devices share an address.
 
       - alert: Dnp3SourceDown
-        expr: dnp3_source_up == 0
+        expr: dnp3_source_up == 0 unless dnp3_source_off_scan == 1
         for: 1m
         labels: { severity: critical }
         annotations:
           summary: "Source {{ $labels.source }} is not answering"
-          description: Its points are comm-lost and its controls are refused. The log gives the cause.
+          description: Its points are comm-lost and its controls are refused. Its page on the host gives the cause.
+
+      - alert: Dnp3PulseOwed
+        expr: dnp3_source_pulses_owed > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Source {{ $labels.source }} may have an output that is stuck on"
+          description: The write that ends a pulse has not been accepted, and is being tried again. Check the output on site.
 
       - alert: Dnp3SourceLostEvents
         expr: increase(dnp3_source_overflows_total[5m]) > 0

@@ -158,6 +158,24 @@ fn sources(out: &mut Exposition, fleet: &Fleet) {
         |stats| stats.up.get(),
     );
     stats.sum(
+        Gauge,
+        "dnp3_source_off_scan",
+        "1 while a user has the source off scan.",
+        |stats| stats.off_scan.get(),
+    );
+    stats.sum(
+        Gauge,
+        "dnp3_source_pulses_owed",
+        "Modbus pulses whose second write is overdue.",
+        |stats| stats.pulses_owed.get(),
+    );
+    stats.sum(
+        Counter,
+        "dnp3_source_retries_total",
+        "Reads that failed and were tried again.",
+        |stats| stats.retries.get(),
+    );
+    stats.sum(
         Counter,
         "dnp3_source_polls_total",
         "Polls completed.",
