@@ -1,11 +1,20 @@
-# A small substation on loopback, with values that move.
+# A small substation on loopback, with values that move, and a gateway that concentrates one bay.
 #   dnp3-host poll tcp://127.0.0.1:20000 --outstation 10
+#   dnp3-host poll tcp://127.0.0.1:20000 --outstation 40
 # The page is at http://127.0.0.1:9620/.
 
 channels:
   - { name: scada, listen: "tcp://127.0.0.1:20000" }
   # Each meter has a port of its own, because one of its outputs switches that port to Modbus.
   - { name: "meter{n}", count: 2, listen: "tcp://127.0.0.1:20001" }
+  # The bay's own line, on which the gateway is the master.
+  - { name: bay, listen: "tcp://127.0.0.1:20003" }
+
+# What the gateway polls. Here they are bay_relay and bay_meter, below; on a site they are real devices.
+sources:
+  - { name: relay, dnp3: "tcp://127.0.0.1:20003", address: 41, master_address: 40 }
+  # The meter has no events, so only an integrity poll brings its values.
+  - { name: meter, dnp3: "tcp://127.0.0.1:20003", address: 42, master_address: 40, unsolicited: false, integrity: 2s }
 
 outstations:
   - name: transformer
@@ -66,3 +75,54 @@ outstations:
     channel: scada
     events: { analog_inputs: { keep: last }, counters: { keep: last } }
     simulation: { enabled: true }
+
+  # The concentrator: each point comes from a source, and a control of the breaker goes on to the relay.
+  - name: gateway
+    address: 40
+    channel: scada
+    masters: [{ address: 1 }]
+    unsolicited: { mode: enabled }
+    events: { analog_inputs: { keep: last }, counters: { keep: last } }
+    points:
+      binary_inputs:
+        - { index: 0, name: overcurrent_trip, from: { source: relay } }
+        - { index: 1, name: relay_answering, from: { source: relay, health: true } }
+        - { index: 2, name: meter_answering, from: { source: meter, health: true } }
+      double_bit_inputs:
+        - { index: 0, name: breaker_position, from: { source: relay } }
+      analog_inputs:
+        # The relay sends tenths of an ampere.
+        - { index: 0, name: current, unit: A, from: { source: relay, multiplier: 0.1 } }
+        - { index: 1, name: voltage, unit: V, deadband: 0.5, from: { source: meter, index: 4 } }
+        - { index: 2, name: active_power, unit: kW, deadband: 0.5, from: { source: meter, index: 19, multiplier: 0.001 } }
+      counters:
+        # The meter counts tenths of a watt-hour.
+        - { index: 0, name: energy, unit: Wh, deadband: 100, from: { source: meter, index: 20, multiplier: 0.1 } }
+      binary_outputs:
+        - { index: 0, name: breaker, from: { source: relay } }
+
+  - name: bay_relay
+    address: 41
+    channel: bay
+    masters: [{ address: 40 }]
+    unsolicited: { mode: enabled }
+    events: { analog_inputs: { keep: last } }
+    points:
+      binary_inputs:
+        - { index: 0, name: overcurrent_trip, value: false }
+      double_bit_inputs:
+        - { index: 0, name: breaker_position, value: "on", follows: { output: 0, delay: 80ms } }
+      analog_inputs:
+        - { index: 0, name: current, unit: A, scale: 10, deadband: 0.2, simulate: { sine: { mean: 40, amplitude: 8, period: 5m } } }
+      binary_outputs:
+        # An event tells the gateway of the output's new state at once.
+        - { index: 0, name: breaker, value: true, class: 1, model: [latch, trip_close] }
+
+  - name: bay_meter
+    address: 42
+    profile: zmp8800
+    channel: bay
+    masters: [{ address: 40 }]
+    simulation: { enabled: true }
+    # It shares its line, so it goes without the output that would switch that to Modbus.
+    points: { binary_outputs: [] }

@@ -10,7 +10,7 @@ import opendnp3 as dnp3
 import pytest
 
 from peers.devices import Device
-from peers.host import ROOT, cli, free_port, simple, until
+from peers.host import ROOT, cli, demo_config, free_port, simple, until
 from peers.opendnp3_master import Master, crob
 from peers.wire import CLASS_0, LATCH_ON, Cable
 from peers.wire import Master as BareMaster
@@ -275,7 +275,7 @@ def test_several_devices_on_a_line_keep_their_event_times_and_a_dead_one_is_lost
 def test_the_shipped_concentrator_against_the_demo(start, own, tmp_path):
     port = free_port()
     own(Device("modbus", "tcp", port))
-    demo = start((ROOT / "configs/demo.yaml").read_text().replace(":20000", ":0").replace(":20001", ":0"))
+    demo = start(demo_config())
     config = (ROOT / "configs/concentrator.yaml").read_text().replace("examples/", f"{ROOT}/configs/examples/")
     host = start(
         config.replace(":20010", ":0")

@@ -6,7 +6,7 @@ import time
 import opendnp3 as dnp3
 import pytest
 
-from peers.host import ROOT, simple, until
+from peers.host import demo_config, simple, until
 from peers.opendnp3_master import MASTER_TIME, Master, crob
 
 STAMP, MILLIS = "2024-05-01T10:00:00.020Z", 1714557600020
@@ -107,7 +107,7 @@ def test_a_response_of_many_fragments(start, own):
 
 
 def test_every_outstation_of_the_demo(start, own):
-    host = start((ROOT / "configs/demo.yaml").read_text().replace(":20000", ":0").replace(":20001", ":0"))
+    host = start(demo_config())
     for channel, outstation, address, analogs in [
         ("scada", 10, 1, 4),
         ("scada", 21, 1, 8),

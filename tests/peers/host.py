@@ -61,6 +61,12 @@ def simple(channel=None, host=None, **outstation):
     }
 
 
+def demo_config():
+    """The demo, on ports that are free. Its sources must know theirs beforehand."""
+    text = (ROOT / "configs/demo.yaml").read_text()
+    return text.replace(":20000", ":0").replace(":20001", ":0").replace(":20003", f":{free_port()}")
+
+
 class Host:
     def __init__(self, folder, config, *flags, token=None, binary=BINARY, **options):
         name = f"host{next(NUMBERS)}"
