@@ -13,7 +13,7 @@ use crate::http::listing::{self, Window};
 use crate::http::{SharedState, json};
 use crate::modbus::Format;
 use crate::outstation::points::Reading;
-use crate::protocol::point::{Flags, Value};
+use crate::protocol::point::Value;
 use crate::protocol::time::Timestamp;
 use crate::sources::{Binding, Contact, Origin, Raw};
 
@@ -120,12 +120,11 @@ impl Row<'_> {
             Origin::Health => Some(Raw::number((condition == Condition::Up).into())),
             _ => raw,
         };
-        let state = match (condition, &raw, &reading) {
+        let state = match (condition, &raw) {
             _ if binding.origin == Origin::Health => "current",
             (Condition::Down | Condition::OffScan, ..) => condition.name(),
-            (_, None, _) => "missing",
-            (_, Some(raw), Some(reading)) if is_lost(binding, raw, reading) => "missing",
-            _ => "current",
+            (_, None) => "missing",
+            (_, Some(_)) => "current",
         };
         let table = outstation.plan.table();
         json!({
@@ -139,12 +138,6 @@ impl Row<'_> {
             "point": reading.map(|reading| json::point(table, binding.point, &reading, started)),
         })
     }
-}
-
-/// The point is comm-lost, and nothing in the raw value says why.
-fn is_lost(binding: &Binding, raw: &Raw, reading: &Reading) -> bool {
-    let is_invalid = binding.rules.invalid.contains(&raw.value.number());
-    reading.flags.contains(Flags::COMM_LOST) && !raw.flags.contains(Flags::COMM_LOST) && !is_invalid
 }
 
 fn address(binding: &Binding) -> String {
