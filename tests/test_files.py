@@ -172,3 +172,10 @@ def test_a_recording_is_replayed_in_order_with_its_times(start, own, tmp_path, r
     until(lambda: host.point("current")["value"] == 176.25)
     events = [(event.value, event.time - 1714557600000) for event in own(Master("tcp", host.port)).started().events]
     assert events == [(True, 0), (180.5, 0), (2450, 2000), (False, 2080), (0, 2080), (True, 12000), (176.25, 12000)]
+
+
+def test_a_column_of_notes_is_not_taken_for_a_key_of_the_same_name(tmp_path):
+    notes = "Type,Index,Open,Closed,Indication,Invert,Interlocks\nBI,0,OPEN,CLOSED,Breaker 52A,No,see sheet 2\n"
+    result = load(tmp_path, notes)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout == load(tmp_path, "Type,Index\nBI,0\n").stdout

@@ -26,14 +26,16 @@ struct Bench {
 
 impl Bench {
     fn new(devices: u16, unsolicited: bool) -> Self {
+        let time = TimeProcedure::Delay;
+        Self::with_duty(devices, Duty::Manage { unsolicited, time })
+    }
+
+    fn with_duty(devices: u16, duty: Duty) -> Self {
         let (second, now) = (Duration::from_secs(1), crate::clock::now());
         let options = |address| Options {
             master: Address(1),
             outstation: Address(address),
-            duty: Duty::Manage {
-                unsolicited,
-                time: TimeProcedure::Delay,
-            },
+            duty,
             timeout: 2 * second,
             poll: second,
             integrity: 60 * second,
@@ -352,4 +354,16 @@ fn an_overflow_that_follows_another_unseen_brings_an_integrity_poll_too() {
     bench.receive("E1 81 0008 0201 17 01 06 81");
     bench.reports();
     assert_eq!(bench.sent(), ["00", INTEGRITY]);
+}
+
+#[test]
+fn a_visitor_confirms_a_null_unsolicited_response_and_no_other() {
+    for (duty, request) in [(Duty::Look, "013C0106"), (Duty::Operate, "17")] {
+        let mut bench = Bench::with_duty(1, duty);
+        assert_eq!(bench.sent(), [request]);
+        bench.receive("F0 82 8000");
+        assert_eq!(bench.sent(), ["00", request]);
+        bench.receive(&format!("F1 82 8000 {EVENT}"));
+        assert!(bench.sent().is_empty());
+    }
 }

@@ -223,3 +223,43 @@ fn keys_that_cannot_work_are_refused_with_the_reason() {
         assert!(told.contains(reason), "{points}: {told}");
     }
 }
+
+#[test]
+fn every_key_of_a_mapping_survives_a_point_list() {
+    let sources = format!("{{ {SOURCE} }}, {{ {} }}", super::plc::TCP);
+    let points = "points: {
+        binary_inputs: [
+            { index: 0-2, from: { source: ied, index: 9, bit: 3, invert: true, backup: { source: plc, holding: 4, bit: 15 } } },
+            { index: 3, from: { source: ied, indication: need_time } }],
+        double_bit_inputs: [
+            { index: 0, from: { source: plc, holding: 3, open: { bit: 1 }, closed: { coil: 2 }, poll: 50ms,
+                backup: { source: ied, open: { index: 1 }, closed: { index: 2 } } } }],
+        counters: [
+            { index: 0-1, from: { source: ied, index: 4, freeze: named } },
+            { index: 2, from: { source: ied, type: analog_input } }],
+        analog_inputs: [
+            { index: 0-1, scale: 1, from: { source: plc, input: 0, format: u64, invalid: [18446744073709551615, 0x80, -2] } },
+            { index: 2, from: { source: plc, input: 20, format: f32, invalid: -999.9 } }],
+        binary_outputs: [
+            { index: 0, accept: { code: [0x80, 0x40] },
+                from: { source: ied, operate: select, trip: { index: 4, code: pulse_on }, close: { index: 5, on_time: 1s } } },
+            { index: 1, from: { source: plc, holding: 9, trip: { value: 0xA5 } } },
+            { index: 2-3, from: { source: plc, holding: 10, bit: 15, pulse: true } }],
+        analog_outputs: [] }";
+    let outstation = |keys: &str| {
+        crate::tests::rig::plan(&config(&sources, keys))
+            .outstations
+            .remove(0)
+    };
+    let written = outstation(points);
+    let path = std::env::temp_dir().join(format!("dnp3-host-mapping-{}.csv", std::process::id()));
+    std::fs::write(
+        &path,
+        crate::config::csv::export::point_list(&written).unwrap(),
+    )
+    .unwrap();
+    let read = outstation(&format!("points: {path:?}"));
+    std::fs::remove_file(&path).unwrap();
+    assert_eq!(read.points.bindings, written.points.bindings);
+    assert_eq!(read.points, written.points);
+}
