@@ -175,7 +175,7 @@ def test_a_recording_is_replayed_in_order_with_its_times(start, own, tmp_path, r
 
 
 def test_a_column_of_notes_is_not_taken_for_a_key_of_the_same_name(tmp_path):
-    notes = "Type,Index,Open,Closed,Indication,Invert,Interlocks\nBI,0,OPEN,CLOSED,Breaker 52A,No,see sheet 2\n"
+    notes = "Type,Index,Open,Closed,Indication,Invert,Interlock,Calculated\nBI,0,OPEN,CLOSED,52A,Y,Blocked by 89-1,no\n"
     result = load(tmp_path, notes)
     assert result.returncode == 0, result.stderr
     assert result.stdout == load(tmp_path, "Type,Index\nBI,0\n").stdout

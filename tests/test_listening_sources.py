@@ -38,7 +38,8 @@ def test_a_device_that_dials_in_is_polled_and_a_scan_does_not_displace_it(start,
     before = changes(host)
 
     with socket.create_connection(("127.0.0.1", port)):
-        socket.create_connection(("127.0.0.1", port)).close()
+        with socket.create_connection(("127.0.0.1", port)) as banner:
+            banner.sendall(b"GET / HTTP/1.0\r\n\r\n")
         assert host.reload(concentrator(port, scheme, poll="60ms", **tls))
         ied.set("volts", 2)
         shows(host, 2)

@@ -242,11 +242,11 @@ def test_poll_now_wakes_a_modbus_source_that_is_down_and_resting(start, own):
 
 def test_what_the_host_works_around_is_noted_once(start):
     relay = start(simple(objects=["g30v5", "g60v1"], points={"analog_inputs": [{"index": 0, "class": "none"}]}))
-    config = relay_gateway(relay.port, integrity="100ms")
+    config = relay_gateway(relay.port, poll="50ms")
     config["outstations"][0]["points"] = {"analog_inputs": [point(0, "volts", "relay")]}
     host = start(config)
     until(lambda: source(host)["polls"] > 5, 10)
-    assert len([note for note in source(host)["notes"] if "class 0" in note]) == 1
+    assert len([note for note in source(host)["notes"] if "several classes" in note]) == 1
 
 
 def test_a_modbus_trace_joins_pieces_and_shows_what_is_wrong(start, own):

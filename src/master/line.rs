@@ -401,6 +401,14 @@ impl Line {
             return;
         }
         while self.is_free() {
+            // An order stays in the queue during a link reset, where it can still be dropped unsent.
+            let first = self.orders.first().map(|waiting| waiting.target);
+            if let Some(position) = first.and_then(|station| self.position(station)) {
+                self.devices[position].prepare_link(now);
+                if !self.is_free() {
+                    return;
+                }
+            }
             let Some(waiting) = self.orders.pop() else {
                 break;
             };

@@ -9,7 +9,7 @@ use futures_util::future::LocalBoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use ipnet::IpNet;
-use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream};
 
 use super::tls::Tls;
@@ -18,6 +18,8 @@ use crate::logging::RateLimit;
 
 /// Connections that may wait for their turn. A newer one closes the oldest.
 const MAX_WAITING: usize = 4;
+/// What is read of a connection while it waits.
+const MAX_UNREAD: usize = 8192;
 /// While this many handshakes are under way, further connections are closed.
 const MAX_HANDSHAKES: usize = 16;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -29,7 +31,35 @@ pub struct Callers {
     networks: Vec<IpNet>,
     handshakes: FuturesUnordered<LocalBoxFuture<'static, Option<Stream>>>,
     /// Oldest first.
-    waiting: VecDeque<BufReader<Stream>>,
+    waiting: VecDeque<Caller>,
+}
+
+struct Caller {
+    stream: Stream,
+    /// What it has sent while it waited. Its close is behind that.
+    unread: Vec<u8>,
+}
+
+impl Caller {
+    fn is_open(&mut self) -> bool {
+        let mut buffer = [0; 512];
+        while self.unread.len() < MAX_UNREAD {
+            match self.stream.read(&mut buffer).now_or_never() {
+                None => break,
+                Some(Ok(0) | Err(_)) => return false,
+                Some(Ok(length)) => self.unread.extend_from_slice(&buffer[..length]),
+            }
+        }
+        true
+    }
+
+    fn into_stream(self) -> Stream {
+        let (reader, writer) = tokio::io::split(self.stream);
+        Box::new(tokio::io::join(
+            io::Cursor::new(self.unread).chain(reader),
+            writer,
+        ))
+    }
 }
 
 impl Callers {
@@ -63,10 +93,7 @@ impl Callers {
 
     pub fn has_waiting(&mut self) -> bool {
         // A probe that has hung up must not take a device's place.
-        self.waiting.retain_mut(|caller| {
-            let unread = caller.fill_buf().now_or_never();
-            !matches!(unread, Some(Ok([]) | Err(_)))
-        });
+        self.waiting.retain_mut(Caller::is_open);
         !self.waiting.is_empty()
     }
 
@@ -75,14 +102,17 @@ impl Callers {
         if !self.has_waiting() {
             return None;
         }
-        Some(Box::new(self.waiting.pop_back()?))
+        self.waiting.pop_back().map(Caller::into_stream)
     }
 
     fn keep(&mut self, stream: Stream) {
         if self.has_waiting() && self.waiting.len() == MAX_WAITING {
             self.waiting.pop_front();
         }
-        self.waiting.push_back(BufReader::new(stream));
+        self.waiting.push_back(Caller {
+            stream,
+            unread: Vec::new(),
+        });
     }
 
     fn admit(&mut self, socket: TcpStream, peer: SocketAddr) {

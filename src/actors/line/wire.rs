@@ -40,7 +40,7 @@ pub struct LineWire {
     /// The position of the address that is in use, or is to be tried first.
     address: usize,
     callers: Option<Callers>,
-    /// A caller that has fallen silent. It cannot be called back, so it is kept until another comes.
+    /// A caller that has fallen silent. It cannot be called back, so it is kept until another speaks.
     silent_caller: Option<Stream>,
 }
 
@@ -86,7 +86,8 @@ impl LineWire {
         if let WirePhase::Open(stream) = phase
             && self.callers.is_some()
         {
-            self.silent_caller = Some(stream);
+            // One that has never spoken does not take the place of one that has.
+            self.silent_caller.get_or_insert(stream);
         }
     }
 
@@ -109,7 +110,7 @@ impl LineWire {
     pub async fn next_event(&mut self, buffer: &mut [u8]) -> WireEvent {
         if matches!(self.phase, WirePhase::Expecting(_)) {
             let caller = self.callers.as_mut().and_then(Callers::take);
-            if let Some(stream) = caller.or(self.silent_caller.take()) {
+            if let Some(stream) = caller.or_else(|| self.silent_caller.take()) {
                 self.phase = WirePhase::Open(stream);
                 return WireEvent::Opened;
             }
@@ -120,7 +121,10 @@ impl LineWire {
             () = arrival(&mut self.callers) => return WireEvent::Called,
         };
         match progress {
-            Ok(Progress::Read(length)) => WireEvent::Read(length),
+            Ok(Progress::Read(length)) => {
+                self.silent_caller = None;
+                WireEvent::Read(length)
+            }
             Ok(Progress::Dialled(address, stream)) => {
                 self.address = address;
                 self.phase = WirePhase::Open(stream);

@@ -68,6 +68,27 @@ const fn from_if(name: &'static str, cell: Cell, could_hold: fn(&str) -> bool) -
     }
 }
 
+/// A key of the point itself whose name is an everyday word.
+const fn own_if(name: &'static str, cell: Cell, could_hold: fn(&str) -> bool) -> Column {
+    Column {
+        could_hold: Some(could_hold),
+        ..own(name, cell, &[])
+    }
+}
+
+/// It is neither a mere yes or no, nor three words in a row.
+fn could_be_expression(cell: &str) -> bool {
+    let is_word = |word: &&str| {
+        word.chars()
+            .all(|c| c.is_alphanumeric() || "-,.".contains(c))
+            && word.len() > 1
+    };
+    let words: Vec<_> = cell.split_whitespace().collect();
+    let is_prose = !cell.contains('`') && words.windows(3).any(|run| run.iter().all(is_word));
+    let is_mark = ["", "-", "n/a", "yes", "no"].contains(&cell.to_lowercase().as_str());
+    !is_prose && !is_mark
+}
+
 fn is_group(cell: &str) -> bool {
     cell.starts_with('{')
 }
@@ -172,8 +193,8 @@ pub(super) const COLUMNS: &[Column] = &[
     own("frozen", Cell::Flow, &[]),
     own("simulate", Cell::Flow, &[]),
     own("follows", Cell::Flow, &[]),
-    own("calculate", Cell::Text, &[]),
-    own("interlock", Cell::Text, &[]),
+    own_if("calculate", Cell::Text, could_be_expression),
+    own_if("interlock", Cell::Text, could_be_expression),
 ];
 
 /// The position of a column in a header. Its own name wins over an alias.
@@ -204,8 +225,6 @@ pub(super) fn find(sheet: &Sheet<'_>, problems: &Problems) -> Vec<(usize, &'stat
                     known.push((position, column));
                 }
             }
-            // Lists have notes under "Calculated" and "Interlocks", which are no misspellings.
-            (None, None) if matches!(column.name, "calculate" | "interlock") => {}
             (None, None) => absent.push(column.name),
             (None, Some(_)) => {}
         }

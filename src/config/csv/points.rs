@@ -110,7 +110,7 @@ impl<'a> RowReader<'a> {
             return None;
         };
         let mut own = Vec::new();
-        let mut from = Vec::new();
+        let mut from: Vec<(String, _)> = Vec::new();
         for &(position, column) in others {
             let text = row.cell(position);
             if text.is_empty() && column.name == "index" {
@@ -135,7 +135,8 @@ impl<'a> RowReader<'a> {
             }
         }
         let place = self.sheet.place(row, None);
-        if !from.is_empty() {
+        // A point with no source has nothing to invert.
+        if from.iter().any(|(key, _)| key != "invert") {
             own.push(("from".into(), Node::new(place.clone(), Data::Map(from))));
         }
         Some((kind, Node::new(place, Data::Map(own))))

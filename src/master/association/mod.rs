@@ -16,7 +16,7 @@ use super::tasks::{Purpose, Task};
 use super::{Options, Read, Report, Station};
 use crate::clearance::{Clearance, Fate};
 use crate::protocol::app::{AppControl, Function, Sequence, Status};
-use crate::protocol::link::{Endpoint, LinkOptions, MAX_FRAME};
+use crate::protocol::link::{ConfirmMode, Endpoint, LinkOptions, MAX_FRAME};
 use crate::protocol::time::Now;
 
 /// Some devices can be set to send more than the usual 2048 octets.
@@ -150,14 +150,8 @@ impl Association {
     }
 
     pub fn handle_timeout(&mut self, now: Now) {
-        if self.response_deadline().is_none_or(|due| now.mono < due) {
-            return;
-        }
-        if self.awaits_until().is_some() {
+        if self.response_deadline().is_some_and(|due| due <= now.mono) {
             self.handle_silence(now);
-        } else {
-            tracing::debug!("gave up the link acknowledgment of a frame that has no response");
-            self.link.abandon_queue();
         }
     }
 
@@ -192,6 +186,13 @@ impl Association {
         }
         let (function, body) = task.request(now.wall);
         self.ask(now, function, &body, Asked::Task(task));
+    }
+
+    /// Resets the link if the next request needs that. The device is then busy until it answers.
+    pub fn prepare_link(&mut self, now: Now) {
+        if self.options.resets_link || self.options.link_confirm == ConfirmMode::Always {
+            self.link.ensure_reset(now.mono);
+        }
     }
 
     pub fn start_order(&mut self, now: Now, waiting: QueuedOrder<Station>) {
@@ -288,9 +289,7 @@ impl Association {
     }
 
     fn transmit(&mut self, now: Now, fragment: &[u8]) {
-        if self.options.resets_link {
-            self.link.ensure_reset(now.mono);
-        }
+        self.prepare_link(now);
         // A fragment that the link has no room for is as good as lost on the wire.
         let _ = self.link.send(now.mono, fragment);
     }

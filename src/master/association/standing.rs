@@ -65,8 +65,11 @@ impl Association {
     /// The wire has closed, or would not open. With no `failure`, that is not held against the
     /// device.
     pub fn handle_closed(&mut self, now: Now, failure: Option<Failure>) {
-        if let Some(task) = self.end_exchange() {
-            self.agenda.again(task, now.mono);
+        match self.end_exchange() {
+            // Some devices hang up on a request that they do not know.
+            Some(task) if task.is_optional() => self.agenda.handle_silence(Some(task), now.mono),
+            Some(task) => self.agenda.again(task, now.mono),
+            None => {}
         }
         self.intake.abandon_unsolicited();
         self.intake.forget_last_fragments();

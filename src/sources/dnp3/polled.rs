@@ -9,6 +9,9 @@ use crate::protocol::app::{EventLoss, Function, Iin, Measurement, Status, Unread
 use crate::protocol::point::{Kind, PointId};
 use crate::sources::{DeviceIndication, Feed, LineIo, LineOutput, Origin, Raw};
 
+/// The event polls that static values may wait for, so that a flood does not leave them stale.
+const MAX_POLLS_WAITED: usize = 64;
+
 /// A freeze that has been passed on. It is answered once the frozen values have been read back, so
 /// that its master finds them there.
 struct PassedFreeze {
@@ -26,6 +29,9 @@ pub(super) struct Polled {
     /// Static values that were read while older events waited in the device. Passed on now, each
     /// change would be an event twice, and out of order.
     parked: BTreeMap<PointId, Measurement>,
+    /// The event polls that they have waited out, and whether the present one has brought any.
+    polls_waited: usize,
+    has_new_events: bool,
     freezes: Vec<PassedFreeze>,
     /// The indications that the points were last given.
     indicated: Option<Iin>,
@@ -39,6 +45,8 @@ impl Polled {
             survey: Survey::default(),
             is_surveying: false,
             parked: BTreeMap::new(),
+            polls_waited: 0,
+            has_new_events: false,
             freezes: Vec::new(),
             indicated: None,
         }
@@ -61,6 +69,7 @@ impl Polled {
                 self.survey.mark_given(value.id);
             }
         }
+        self.has_new_events |= events > 0;
         if has_events_behind {
             let statics = values.extract_if(.., |value| !value.is_event());
             self.parked.extend(statics.map(|value| (value.id, value)));
@@ -117,14 +126,14 @@ impl Polled {
         io: &mut LineIo,
         line: &mut Line,
         integrity: bool,
+        iin: Iin,
         took: Duration,
     ) {
         if integrity {
             self.is_surveying = true;
             self.continue_survey(io, line);
         } else {
-            let parked = std::mem::take(&mut self.parked);
-            self.feed.deliver(io, parked.values().map(by_origin), None);
+            self.release_parked(io, iin);
         }
         self.feed.mark_polled(io, took);
         self.answer_freezes(io);
@@ -197,6 +206,19 @@ impl Polled {
         self.parked.clear();
         self.is_surveying = false;
         self.answer_freezes(io);
+    }
+
+    /// After an event poll. A device may give its backlog over several.
+    fn release_parked(&mut self, io: &mut LineIo, iin: Iin) {
+        let has_new_events = std::mem::take(&mut self.has_new_events);
+        self.polls_waited += 1;
+        let has_backlog = has_new_events && !iin.classes().is_empty();
+        if has_backlog && !self.parked.is_empty() && self.polls_waited < MAX_POLLS_WAITED {
+            return;
+        }
+        self.polls_waited = 0;
+        let parked = std::mem::take(&mut self.parked);
+        self.feed.deliver(io, parked.values().map(by_origin), None);
     }
 
     fn count_if_bad(&self, failure: &Failure) {

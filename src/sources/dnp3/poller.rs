@@ -91,10 +91,12 @@ impl Dnp3Poller {
             Report::Lost(loss) => device.lose_events(io, loss),
             Report::Noted(note) => device.note(note),
             Report::Polled {
-                integrity, took, ..
+                integrity,
+                iin,
+                took,
             } => {
                 self.failures = 0;
-                device.finish_poll(io, line, integrity, took);
+                device.finish_poll(io, line, integrity, iin, took);
             }
             Report::Read(read, outcome) => device.finish_read(io, line, read, outcome),
             Report::Controls(order, statuses) => device.finish_order(io, line, order, statuses),

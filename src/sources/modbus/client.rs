@@ -108,7 +108,6 @@ impl Client {
 
     pub fn handle_opened(&mut self, now: Instant) {
         self.buffer.clear();
-        self.echo.handle_opened();
         self.is_out_of_step = false;
         self.silent_at = self
             .ledgers

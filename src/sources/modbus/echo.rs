@@ -8,8 +8,9 @@ const MAX_WATCHED: usize = 512;
 pub(super) struct Echo {
     /// The user has said that the wire echoes.
     pub is_declared: bool,
-    /// A read has come back as it was sent, since the wire was opened.
+    /// A read has come back as it was sent.
     is_seen: bool,
+    has_sent_read: bool,
     /// The request whose echo has not come.
     awaited: Vec<u8>,
     /// Where the wire is known to echo, what may be the start of the echo. Otherwise all that has
@@ -22,16 +23,15 @@ impl Echo {
         self.is_seen
     }
 
-    pub fn handle_opened(&mut self) {
-        *self = Self {
-            is_declared: self.is_declared,
-            ..Self::default()
-        };
+    /// If the wire echoes, that is known.
+    pub fn has_been_tested(&self) -> bool {
+        self.is_declared || self.has_sent_read
     }
 
     pub fn handle_sent(&mut self, frame: &[u8], is_write: bool) {
         self.held.clear();
         self.awaited.clear();
+        self.has_sent_read |= !is_write;
         // Only a read can show that the wire echoes.
         if self.is_known() || !is_write {
             self.awaited.extend(frame);

@@ -132,12 +132,14 @@ impl Pulses {
         }
     }
 
-    /// The write that has been due for longest.
-    pub fn due(&self, now: Instant) -> Option<(Addressee, OwedWrite)> {
+    /// The write that has been due for longest. Unless `takes_overdue`, only one that has not been
+    /// tried yet.
+    pub fn due(&self, now: Instant, takes_overdue: bool) -> Option<(Addressee, OwedWrite)> {
         let due = self
             .0
             .iter()
-            .filter(|pulse| pulse.due().is_some_and(|due| due <= now));
+            .filter(|pulse| pulse.due().is_some_and(|due| due <= now))
+            .filter(|pulse| takes_overdue || !pulse.is_overdue());
         let first = due.min_by_key(|pulse| pulse.due())?;
         Some((first.addressee, first.owed.clone()))
     }

@@ -442,3 +442,43 @@ fn check_warns_when_one_loss_of_a_source_would_overflow_a_buffer() {
     let roomy = "events: { binary_inputs: { capacity: 5000 } }";
     assert!(warnings(&format!("{roomy}, {}", points(599))).is_empty());
 }
+
+#[test]
+fn a_static_read_waits_for_a_backlog_that_takes_several_polls() {
+    let mut ied = Ied::with(&format!("{OFF} {SEVEN}"));
+    ied.groups.insert(30, SEVEN.into());
+    let (rig, mut master) = ied.start("poll: 1h, polls: [{ group: 30, period: 200ms }]", ANALOG);
+    ied.events = "0201 17 01 00 81".into();
+    ied.backlog = analog_event(8) + &analog_event(9);
+    ied.groups.insert(30, SEVEN.replace("07", "09"));
+    ied.run(&rig, 1000);
+    assert_eq!(take_events(&mut master), online([8, 9]));
+}
+
+#[test]
+fn a_device_that_hangs_up_on_a_read_by_group_does_not_flap() {
+    let mut ied = Ied::with(SEVEN);
+    ied.habit = Box::new(|request| {
+        if request.starts_with("010A") {
+            Habit::HangUp
+        } else {
+            Habit::Usual
+        }
+    });
+    let (rig, mut master) = ied.start("", &format!("{ANALOG}, {OUTPUT}"));
+    ied.run(&rig, 10_000);
+    assert_eq!(take_events(&mut master), []);
+    assert_eq!(ied.requests("010A").len(), 3);
+}
+
+#[test]
+fn a_control_whose_link_reset_is_not_answered_is_reported_as_unsent() {
+    let mut ied = Ied::with(SEVEN);
+    let (rig, mut master) = ied.start("poll: 1h, link: { reset: true }", OUTPUT);
+    ied.wire.stream = None;
+    master.send(&format!("05 {}", crob(0, 3, 1, 0, 0)));
+    rig.wait(400);
+    ied.run(&rig, 1000);
+    assert_eq!(master.receive().statuses(), [Status::DOWNSTREAM_FAIL]);
+    assert!(ied.controls().is_empty());
+}

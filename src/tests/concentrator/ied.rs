@@ -17,6 +17,7 @@ pub enum Habit {
     Usual,
     Ignore,
     Refuse,
+    HangUp,
 }
 
 type Habits = Box<dyn FnMut(&str) -> Habit>;
@@ -29,6 +30,8 @@ pub struct Ied {
     pub groups: BTreeMap<u8, String>,
     /// They are all of class 1, and go once they are confirmed.
     pub events: String,
+    /// They take the place of `events`, once those have gone.
+    pub backlog: String,
     pub iin: Iin,
     /// Is given each request without its control octet.
     pub habit: Habits,
@@ -50,6 +53,7 @@ impl Ied {
             class_0: class_0.into(),
             groups: BTreeMap::new(),
             events: String::new(),
+            backlog: String::new(),
             iin: Iin::NONE,
             habit: Box::new(|_| Habit::Usual),
             heard: Vec::new(),
@@ -177,11 +181,16 @@ impl Ied {
         if request == "00" {
             if let Some((_, length)) = in_flight.filter(|(awaited, _)| *awaited == sequence) {
                 self.events.drain(..length);
+                self.events += &std::mem::take(&mut self.backlog);
             }
             return;
         }
         let response = match (self.habit)(request) {
             Habit::Ignore => return,
+            Habit::HangUp => {
+                self.wire.stream = None;
+                return;
+            }
             Habit::Usual if request.starts_with("06") => return,
             Habit::Usual => self.usual(sequence, request),
             Habit::Refuse => hex(&(self.iin | Iin::OBJECT_UNKNOWN).0.to_le_bytes(), ""),
@@ -215,7 +224,8 @@ impl Ied {
             "03" | "04" | "05" => objects += &request[2..],
             _ => {}
         }
-        let class_1_waits = Iin(2).when(!self.events.is_empty() && self.in_flight.is_none());
+        let has_unsent = !self.events.is_empty() && self.in_flight.is_none();
+        let class_1_waits = Iin(2).when(has_unsent || !self.backlog.is_empty());
         hex(&(iin | class_1_waits).0.to_le_bytes(), "") + &objects
     }
 }

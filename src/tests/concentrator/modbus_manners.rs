@@ -186,6 +186,8 @@ fn an_echo_is_not_taken_for_the_devices_consent() {
             (Habit::Usual, Status::SUCCESS),
             (Habit::Ignore, Status::TIMEOUT),
         ] {
+            // The write is the first frame after the port has been opened again.
+            plc.wire.stream = None;
             plc.misbehave("06", habit, 1);
             assert_eq!(
                 plc.operate(&rig, &mut master, SET_NINE, 1000),

@@ -161,3 +161,42 @@ fn no_pulse_begins_while_its_end_cannot_be_recorded() {
         assert_eq!(plc.writes(), [OFF, ON, OFF]);
     }
 }
+
+#[test]
+fn pulses_that_cannot_be_ended_do_not_hide_that_their_device_is_dead() {
+    let points = format!(
+        "{}, analog_inputs: [{{ index: 0, from: {{ source: plc, holding: 0 }} }}]",
+        PULSED.replace("index: 0", "index: 0-2")
+    );
+    for habit in [Habit::Ignore, Habit::Exception(11)] {
+        let mut plc = Plc::tcp();
+        let (rig, mut master) = plc.start("", &points);
+        let pulses = [0, 1, 2].map(|index| crob(index, 1, 1, 100, 0)).concat();
+        assert_eq!(plc.operate(&rig, &mut master, &pulses, 20), Status::SUCCESS);
+        plc.misbehave("", habit, usize::MAX);
+        plc.run(&rig, 3000);
+        assert_eq!(
+            (owed(&rig), read(&mut master, "1E", 0).1),
+            (3, Flags::COMM_LOST)
+        );
+        plc.misbehave("05", habit, usize::MAX);
+        plc.run(&rig, 3000);
+        assert_eq!(read(&mut master, "1E", 0).1, Flags::ONLINE);
+    }
+}
+
+#[test]
+fn the_echo_of_a_new_processs_first_write_does_not_end_a_pulse() {
+    let disk = Disk::new();
+    let mut plc = Plc::rtu();
+    plc.echoes = true;
+    let (rig, mut master) = started_on(&mut plc, &disk);
+    assert_eq!(
+        plc.operate(&rig, &mut master, &pulse(60_000), 100),
+        Status::SUCCESS
+    );
+    drop((rig, master));
+    plc.misbehave(OFF, Habit::Exception(6), usize::MAX);
+    let (rig, _) = started_on(&mut plc, &disk);
+    assert_eq!((owed(&rig), disk.contents().owed.len()), (1, 1));
+}

@@ -217,3 +217,16 @@ fn a_bit_is_not_written_if_its_register_cannot_be_read() {
         assert!(plc.writes().is_empty());
     }
 }
+
+#[test]
+fn a_bit_is_written_to_a_device_that_closes_after_each_reply() {
+    let mut plc = Plc::tcp();
+    plc.misbehave("", Habit::HangUp, usize::MAX);
+    plc.registers.insert(9, 1);
+    let (rig, mut master) = plc.start("", &output("from: { source: plc, holding: 9, bit: 3 }"));
+    assert_eq!(
+        plc.operate(&rig, &mut master, &crob(0, LATCH_ON, 1, 0, 0), 100),
+        Status::SUCCESS
+    );
+    assert_eq!(plc.writes(), ["0600090009"]);
+}

@@ -3,13 +3,16 @@
 use std::time::Duration;
 
 use super::{Cause, Errand, ModbusPoller, ModbusWire, Usage};
+use crate::modbus::OwedWrite;
 use crate::protocol::app::Status;
 use crate::sources::modbus::client::{Ending, Transaction};
 use crate::sources::modbus::ledger::Intent;
 use crate::sources::modbus::request::{Fault, ModbusRequest};
-use crate::sources::modbus::unit::Unit;
+use crate::sources::modbus::unit::{Addressee, Unit};
 use crate::sources::{LineIo, LineOutput};
 
+/// A close that comes this soon after a reply is part of it.
+const HANG_UP: Duration = Duration::from_millis(50);
 /// Before a wire that has failed is opened again.
 const REOPEN_PAUSE: Duration = Duration::from_millis(250);
 
@@ -25,7 +28,7 @@ impl ModbusPoller {
             .ready_at
             .max(Some(io.now.mono + self.manners.request_delay));
         if let (Ending::Reply(_), ModbusWire::Open(usage)) = (&ending, &mut self.wire) {
-            *usage = Usage::Answered;
+            *usage = Usage::Answered(io.now.mono);
         }
         if let Some(position) = self.position(errand.addressee) {
             let unit = &mut self.units[position];
@@ -56,7 +59,11 @@ impl ModbusPoller {
         self.blocked_since = None;
         // Many devices close a connection that is idle, or after each reply. One that has served is
         // no failure, though a request may have been on its way.
-        let mut has_served = was == ModbusWire::Open(Usage::Answered);
+        let mut has_served = false;
+        if let ModbusWire::Open(Usage::Answered(answered)) = was {
+            has_served = true;
+            self.hangs_up |= io.now.mono - answered < HANG_UP;
+        }
         let fault = || Fault::Link(cause.into());
         if let Some(errand) = self.errand.take() {
             // A reply that came whole just before the end still counts.
@@ -74,7 +81,7 @@ impl ModbusPoller {
             for unit in &mut self.units {
                 unit.handle_fault(io, &fault(), None, false);
             }
-            while let Some((_, owed)) = self.pulses.due(io.now.mono) {
+            while let Some((_, owed)) = self.pulses.due(io.now.mono, true) {
                 self.pulses
                     .postpone(io.now.mono, &owed, &cause, Duration::ZERO);
             }
@@ -97,8 +104,7 @@ impl ModbusPoller {
         read: Option<&ModbusRequest>,
     ) {
         if let Cause::Pulse(owed) = &errand.cause {
-            self.pulses
-                .postpone(io.now.mono, owed, fault, errand.addressee.rest());
+            self.postpone_pulse(io, errand.addressee, owed, fault);
         }
         if let Some(position) = self.position(errand.addressee) {
             self.handle_fault(
@@ -144,8 +150,7 @@ impl ModbusPoller {
             (Cause::Round, _) => self.finish_block(io, errand, read, reply),
             (cause, Ok(words)) => self.present = Some((cause.clone(), words)),
             (Cause::Pulse(owed), Err(fault)) => {
-                self.pulses
-                    .postpone(io.now.mono, owed, &fault, Duration::ZERO);
+                self.postpone_pulse(io, errand.addressee, owed, &fault);
             }
             // The write was never sent, so it cannot have acted.
             (Cause::Order(_), Err(fault)) => match fault.status() {
@@ -188,14 +193,12 @@ impl ModbusPoller {
         };
         match (&errand.cause, &result) {
             (Cause::Pulse(owed), Ok(_)) => self.pulses.finish(io, owed),
+            // Like a poll's, its silence counts against the unit and its connection.
+            (Cause::Pulse(_), Err(fault)) if fault.is_silence() => {
+                self.fail_errand(io, errand, fault, None)
+            }
             (Cause::Pulse(owed), Err(fault)) => {
-                let is_costly = fault.is_silence() && self.units.len() > 1;
-                let rest = if is_costly {
-                    errand.addressee.rest()
-                } else {
-                    Duration::ZERO
-                };
-                self.pulses.postpone(io.now.mono, owed, fault, rest);
+                self.postpone_pulse(io, errand.addressee, owed, fault)
             }
             (_, Ok(_)) => self.finish_step(io, Status::SUCCESS),
             (_, Err(fault)) => self.finish_step(io, fault.status()),
@@ -207,6 +210,23 @@ impl ModbusPoller {
                 unit.read_back(io.now.mono, write);
             }
         }
+    }
+
+    fn postpone_pulse(
+        &mut self,
+        io: &LineIo,
+        addressee: Addressee,
+        owed: &OwedWrite,
+        fault: &Fault,
+    ) {
+        let is_costly = fault.is_silence() && self.units.len() > 1;
+        let rest = if is_costly {
+            addressee.rest()
+        } else {
+            Duration::ZERO
+        };
+        self.pulses.postpone(io.now.mono, owed, fault, rest);
+        self.has_pulse_failed = true;
     }
 
     fn count_detour(&mut self, io: &mut LineIo, errand: &Errand) {

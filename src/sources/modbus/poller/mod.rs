@@ -33,7 +33,8 @@ enum ModbusWire {
 enum Usage {
     Unused,
     Asked,
-    Answered,
+    /// With the time of the latest reply.
+    Answered(Instant),
 }
 
 /// Whom a call serves.
@@ -64,6 +65,8 @@ pub(super) struct ModbusPoller {
     dial: Dial,
     manners: Manners,
     wire: ModbusWire,
+    /// The device has closed a connection as soon as it had answered.
+    hangs_up: bool,
     client: Client,
     units: Vec<Unit>,
     next_id: u64,
@@ -73,6 +76,8 @@ pub(super) struct ModbusPoller {
     /// The order that has the line.
     order: Option<QueuedOrder<OrderWrites>>,
     pulses: Pulses,
+    /// The latest request was for a pulse, and failed.
+    has_pulse_failed: bool,
     /// The registers that have just been read for this write of one bit.
     present: Option<(Cause, Vec<u16>)>,
     errand: Option<Errand>,
@@ -95,6 +100,8 @@ impl ModbusPoller {
             orders: OrderQueue::default(),
             order: None,
             pulses: Pulses::default(),
+            has_pulse_failed: false,
+            hangs_up: false,
             present: None,
             errand: None,
             ready_at: None,
@@ -166,11 +173,13 @@ impl ModbusPoller {
     /// What the line is to do next, if anything is due.
     fn next_errand(&mut self, io: &mut LineIo) -> Option<Errand> {
         let now = io.now.mono;
-        if let Some((addressee, owed)) = self.pulses.due(now) {
-            return Some(Errand {
-                addressee,
-                cause: Cause::Pulse(owed),
-            });
+        let of_pulse = |(addressee, owed)| Errand {
+            addressee,
+            cause: Cause::Pulse(owed),
+        };
+        // Pulses that cannot be ended take turns with the rest, or they would have the whole line.
+        if let Some(pulse) = self.pulses.due(now, !self.has_pulse_failed) {
+            return Some(of_pulse(pulse));
         }
         if let Some((addressee, write)) = self.next_write(io) {
             return Some(Errand {
@@ -178,16 +187,16 @@ impl ModbusPoller {
                 cause: Cause::Order(write),
             });
         }
-        self.present = None;
-        let unit = self.units.iter_mut().min_by_key(|unit| unit.turn_at())?;
-        if now < unit.turn_at() {
-            return None;
+        let unit = self.units.iter_mut().min_by_key(|unit| unit.turn_at());
+        if let Some(unit) = unit.filter(|unit| unit.turn_at() <= now) {
+            unit.take_turn(now);
+            self.present = None;
+            return Some(Errand {
+                addressee: unit.addressee(),
+                cause: Cause::Round,
+            });
         }
-        unit.take_turn(now);
-        Some(Errand {
-            addressee: unit.addressee(),
-            cause: Cause::Round,
-        })
+        self.pulses.due(now, true).map(of_pulse)
     }
 
     /// Sends the next request, if there is one and the line is ready for it.
@@ -195,6 +204,7 @@ impl ModbusPoller {
         while self.errand.is_none() {
             let Some(errand) = self.next_errand(io) else {
                 self.blocked_since = None;
+                self.present = None;
                 return;
             };
             if self.client.is_out_of_step() && self.wire != ModbusWire::Opening {
@@ -210,6 +220,14 @@ impl ModbusPoller {
             let Some(request) = self.request_for(io, &errand) else {
                 continue;
             };
+            // A write that crosses the close could not be sent again.
+            if request.is_write()
+                && self.hangs_up
+                && matches!(self.wire, ModbusWire::Open(Usage::Answered(_)))
+            {
+                self.close(io, LineOutput::Close);
+                continue;
+            }
             if self
                 .client
                 .ready_at()
@@ -293,6 +311,7 @@ impl ModbusPoller {
         if self.wire == ModbusWire::Open(Usage::Unused) {
             self.wire = ModbusWire::Open(Usage::Asked);
         }
+        self.has_pulse_failed &= matches!(errand.cause, Cause::Pulse(_));
         self.errand = Some(errand);
         let call = Transaction {
             unit,
@@ -311,6 +330,8 @@ impl ModbusPoller {
         wanted: &ModbusRequest,
     ) -> Option<(ModbusRequest, Intent)> {
         let address = errand.addressee.unit;
+        // Only a read can show whether the wire echoes, and an echo would pass for a write's reply.
+        let needs_read = wanted.is_write() && !self.client.echo.has_been_tested();
         let namesakes = || self.units.iter().filter(|unit| unit.device.unit == address);
         let ledger = self
             .client
@@ -320,7 +341,7 @@ impl ModbusPoller {
             errand.cause != Cause::Round && !wanted.is_write() && ledger.is_owed(wanted);
         match ledger
             .detour(wanted)
-            .or(needs_own_reply.then_some(Detour::Fence))?
+            .or((needs_own_reply || needs_read).then_some(Detour::Fence))?
         {
             Detour::Repeat(read) => Some((read, Intent::Repeat)),
             Detour::Fence => {
