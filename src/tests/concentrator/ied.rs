@@ -41,6 +41,8 @@ pub struct Ied {
     pub link_controls: Vec<u8>,
     /// It is deaf until its link has been reset.
     pub needs_reset: bool,
+    /// It takes no frame at all.
+    pub is_deaf: bool,
     pub closes_when_idle: Option<u64>,
     in_flight: Option<(u8, usize)>,
     last_heard: u64,
@@ -59,6 +61,7 @@ impl Ied {
             heard: Vec::new(),
             link_controls: Vec::new(),
             needs_reset: false,
+            is_deaf: false,
             closes_when_idle: None,
             in_flight: None,
             last_heard: 0,
@@ -154,7 +157,7 @@ impl Ied {
     }
 
     fn take_frame(&mut self, raw: &[u8]) {
-        if raw[4] != 10 {
+        if raw[4] != 10 || self.is_deaf {
             return;
         }
         self.link_controls.push(raw[3]);

@@ -5,6 +5,7 @@ mod devices;
 mod dnp3_manners;
 mod events;
 mod ied;
+mod interruptions;
 mod mapping;
 mod modbus_manners;
 mod plc;
