@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::association::Association;
+use super::association::{Association, EventMemory};
 use super::orders::{OrderQueue, QueuedOrder};
 use super::{Failure, Hold, Options, Order, Read, Report, Safekeeping, Station};
 use crate::protocol::app::Status;
@@ -16,6 +16,8 @@ use crate::wires::Serial;
 const LONGEST_REST: Duration = Duration::from_secs(10);
 /// The octets of a request and of one full frame.
 const EXCHANGE_OCTETS: usize = 320;
+/// Devices that have left the line, and whose events are still known.
+const MAX_MEMORIES: usize = 256;
 
 /// What the wire under a line needs.
 #[derive(Clone, Copy, Debug, Default)]
@@ -61,6 +63,8 @@ pub struct Line {
     pub dropped: u64,
     timing: Timing,
     devices: Vec<Association>,
+    /// Of the devices that have left, oldest first. One that was off scan comes back.
+    memories: VecDeque<(Station, EventMemory)>,
     orders: OrderQueue<Station>,
     /// The position of the device that was polled last.
     turn: Option<usize>,
@@ -101,7 +105,7 @@ impl Line {
                 .position(options.station())
                 .unwrap_or(self.devices.len());
             if position == self.devices.len() {
-                self.devices.push(Association::new(options.clone(), now));
+                self.add_device(now, options.clone());
             }
             let device = &mut self.devices[position];
             if device.options != options || was_retired.get(position) == Some(&true) {
@@ -224,8 +228,7 @@ impl Line {
         }
         self.make_way_for_order(now);
         self.refuse_hopeless_orders();
-        self.devices
-            .retain(|device| !device.is_retired || !device.is_idle() || !device.reports.is_empty());
+        self.remove_retired();
     }
 
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
@@ -326,6 +329,32 @@ impl Line {
         self.devices
             .iter()
             .position(|device| device.options.station() == station)
+    }
+
+    fn add_device(&mut self, now: Now, options: Options) {
+        let station = options.station();
+        let mut device = Association::new(options, now);
+        let position = self.memories.iter().position(|(its, _)| *its == station);
+        if let Some((_, memory)) = position.and_then(|position| self.memories.remove(position)) {
+            device.recall(memory);
+        }
+        self.devices.push(device);
+    }
+
+    fn remove_retired(&mut self) {
+        let is_done = |device: &mut Association| {
+            device.is_retired && device.is_idle() && device.reports.is_empty()
+        };
+        for device in self.devices.extract_if(.., is_done) {
+            let station = device.options.station();
+            let Some(memory) = device.into_memory() else {
+                continue;
+            };
+            if self.memories.len() == MAX_MEMORIES {
+                self.memories.pop_front();
+            }
+            self.memories.push_back((station, memory));
+        }
     }
 
     fn is_free(&self) -> bool {

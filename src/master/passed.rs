@@ -75,6 +75,10 @@ impl Passed {
         self.retain(|remembered| !remembered.is_confirmed || remembered.event.time.is_some());
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.points.is_empty()
+    }
+
     pub fn has_unconfirmed(&self) -> bool {
         self.points
             .values()

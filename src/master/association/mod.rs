@@ -9,6 +9,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use self::standing::Standing;
+pub(super) use self::values::EventMemory;
 use self::values::{Held, Intake};
 use super::agenda::Agenda;
 use super::orders::{Order, QueuedOrder};
@@ -114,6 +115,15 @@ impl Association {
         self.link.set_options(link_options(&options));
         self.agenda = Agenda::new(options.clone(), now.mono);
         self.options = options;
+    }
+
+    /// What it knows of the events that the device may send again, if anything.
+    pub fn into_memory(self) -> Option<EventMemory> {
+        self.intake.into_memory()
+    }
+
+    pub fn recall(&mut self, memory: EventMemory) {
+        self.intake = Intake::from_memory(memory);
     }
 
     pub fn is_busy(&self) -> bool {

@@ -50,7 +50,31 @@ pub(super) struct Intake {
     has_withheld: bool,
 }
 
+/// What outlasts a time in which the device is not polled.
+pub struct EventMemory {
+    passed: Passed,
+    fragments: u64,
+}
+
 impl Intake {
+    /// Another master may read the device meanwhile, so only its time will show an event to be an
+    /// old one.
+    pub fn into_memory(mut self) -> Option<EventMemory> {
+        self.passed.forget_untimed();
+        (!self.passed.is_empty()).then_some(EventMemory {
+            passed: self.passed,
+            fragments: self.fragments,
+        })
+    }
+
+    pub fn from_memory(memory: EventMemory) -> Self {
+        Self {
+            passed: memory.passed,
+            fragments: memory.fragments,
+            ..Self::default()
+        }
+    }
+
     pub fn holds_unsolicited(&self) -> bool {
         self.unsolicited.is_some()
     }

@@ -1,7 +1,13 @@
 //! A DNP3 source that is interrupted part way through a control, a confirm or a round of polls.
 
+use tokio::sync::oneshot;
+
 use super::ied::{Ied, SEVEN};
 use super::*;
+use crate::actors::line::LineInput;
+use crate::protocol::time::Timestamp;
+
+const ANALOG: &str = "analog_inputs: [{ index: 0, from: { source: ied } }]";
 
 #[test]
 fn a_control_whose_link_reset_is_unanswered_fails_unsent() {
@@ -25,4 +31,33 @@ fn a_control_whose_link_reset_is_unanswered_fails_unsent() {
         ied.run(&rig, 2000);
         assert_eq!(ied.controls(), [""; 0]);
     }
+}
+
+#[test]
+fn an_event_whose_confirm_was_lost_is_not_repeated_after_a_time_off_scan() {
+    let event = format!("2003 17 01 00 01 08000000 {}", time(5));
+    let mut ied = Ied::with(SEVEN);
+    let (rig, mut master) = ied.start("poll: 1h", ANALOG);
+    ied.class_0 = SEVEN.replace("07", "08");
+    ied.say(&format!("F1 82 0000 {event}"));
+    ied.run(&rig, 20);
+    assert_eq!(take_events(&mut master), online([8]));
+
+    ied.events = event;
+    for off_scan in [1, 0] {
+        let source = &rig.shared.fleet().sources["ied"];
+        source.stats.off_scan.set(off_scan);
+        assert!(
+            source
+                .line
+                .send(LineInput::Rescan(oneshot::channel().0))
+                .is_ok()
+        );
+        ied.run(&rig, 100);
+    }
+    assert!(ied.events.is_empty());
+    let events = master.take(EVENTS).measurements();
+    let its_time = Some(Timestamp::from_millis(5));
+    assert!(events.iter().all(|event| event.time != its_time));
+    assert_eq!(read(&mut master, "1E", 0), (8.0, Flags::ONLINE));
 }
