@@ -26,6 +26,9 @@ struct OneByOne {
     offered: Classes,
     /// Those that the present round has yet to read.
     left: Classes,
+    /// Those whose events are older than static values that have been read. The round is not over
+    /// until they have been read since.
+    behind: Classes,
 }
 
 /// What follows from the refusal of a poll.
@@ -63,7 +66,7 @@ impl Quirks {
 
     /// `None` if it has refused every class.
     pub fn event_read(&self) -> Option<Read> {
-        let Some(OneByOne { offered, left }) = self.one_by_one else {
+        let Some(OneByOne { offered, left, .. }) = self.one_by_one else {
             return Some(Read::ALL_EVENTS);
         };
         let round = if left.is_empty() { offered } else { left };
@@ -90,9 +93,24 @@ impl Quirks {
     }
 
     pub fn mark_events_read(&mut self, read: Read) {
-        if let Some(OneByOne { offered, left }) = &mut self.one_by_one {
+        if let Some(OneByOne {
+            offered,
+            left,
+            behind,
+        }) = &mut self.one_by_one
+        {
             let round = if left.is_empty() { *offered } else { *left };
             *left = round.without(read.classes());
+            *behind = behind.without(read.classes());
+            if left.is_empty() {
+                *left = *behind;
+            }
+        }
+    }
+
+    pub fn mark_behind(&mut self, classes: Classes) {
+        if let Some(one_by_one) = &mut self.one_by_one {
+            one_by_one.behind = one_by_one.behind | classes;
         }
     }
 
@@ -118,6 +136,7 @@ impl Quirks {
                 self.one_by_one = Some(OneByOne {
                     offered: Classes::ALL,
                     left: Classes::NONE,
+                    behind: Classes::NONE,
                 });
                 Recourse::AskAgain
             }

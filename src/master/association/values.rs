@@ -7,6 +7,7 @@ use crate::master::passed::Passed;
 use crate::master::tasks::{Purpose, Task};
 use crate::master::{Duty, Failure, FragmentValues, Hold, Note, Report, Safekeeping};
 use crate::protocol::app::{AppControl, Contents, EventLoss, Fragment, Iin, Measurement, Sequence};
+use crate::protocol::point::Classes;
 use crate::protocol::time::Now;
 
 /// A device may have stopped waiting for a confirm that is later than this.
@@ -296,11 +297,13 @@ impl Association {
         self.reports
             .extend(unread.into_iter().map(Note::Unread).map(Report::Noted));
         self.report_loss(loss, poll);
-        let has_events_behind = match poll {
-            Some(Task::Poll(_, read)) => !self.classes_behind(read, response.iin).is_empty(),
-            _ => false,
+        let behind = match poll {
+            Some(Task::Poll(_, read)) => self.classes_behind(read, response.iin),
+            _ => Classes::NONE,
         };
+        let has_events_behind = !behind.is_empty();
         if has_events_behind {
+            self.agenda.quirks.mark_behind(behind);
             self.agenda.poll_events(now.mono);
         }
         let mut report = FragmentValues {

@@ -2,7 +2,7 @@
 
 use tokio::sync::oneshot;
 
-use super::ied::{Ied, SEVEN};
+use super::ied::{Habit, Ied, SEVEN};
 use super::*;
 use crate::actors::line::LineInput;
 use crate::protocol::time::Timestamp;
@@ -60,4 +60,25 @@ fn an_event_whose_confirm_was_lost_is_not_repeated_after_a_time_off_scan() {
     let its_time = Some(Timestamp::from_millis(5));
     assert!(events.iter().all(|event| event.time != its_time));
     assert_eq!(read(&mut master, "1E", 0), (8.0, Flags::ONLINE));
+}
+
+#[test]
+fn a_static_value_waits_for_the_events_of_a_class_that_the_round_has_passed() {
+    let mut ied = Ied::with(SEVEN);
+    ied.habit = Box::new(|request| match request.matches("3C").count() {
+        0 | 1 => Habit::Usual,
+        _ => Habit::Refuse,
+    });
+    let (rig, mut master) = ied.start("", ANALOG);
+    ied.run(&rig, 500);
+    ied.heard.clear();
+    while ied.requests("013C0206").is_empty() {
+        ied.run(&rig, 1);
+    }
+    ied.events = "2001 17 02 00 01 08000000 00 01 09000000".into();
+    ied.class_0 = SEVEN.replace("07", "09");
+    let source = &rig.shared.fleet().sources["ied"];
+    assert!(source.line.send(LineInput::PollNow("ied".into())).is_ok());
+    ied.run(&rig, 500);
+    assert_eq!(take_events(&mut master), online([8, 9]));
 }
