@@ -27,6 +27,7 @@ pub const UNSOLICITED_RESPONSE: u8 = 0x82;
 // Indications, with the first octet low.
 pub const CLASS_1_WAITING: u16 = 0x0002;
 pub const RESTARTED: u16 = 0x0080;
+pub const PARAMETER_ERROR: u16 = 0x0400;
 pub const OVERFLOWED: u16 = 0x0800;
 
 // Statuses of a control.
@@ -43,6 +44,16 @@ pub const FROM_OUTSTATION: u8 = 0x44;
 
 pub const CLASS_0: [u8; 3] = [60, 1, 6];
 pub const EVENT_CLASSES: [u8; 9] = [60, 2, 6, 60, 3, 6, 60, 4, 6];
+
+/// The host's own, as a master.
+pub const HOST_ADDRESS: u16 = 1;
+
+// Codes of a binary control.
+pub const PULSE_ON: u8 = 0x01;
+pub const CLOSE: u8 = 0x41;
+pub const TRIP: u8 = 0x81;
+/// No seed has this many controls.
+const ON_TIME_STEP: u16 = 500;
 
 // The transport header.
 const FIRST_SEGMENT: u8 = 0x40;
@@ -103,6 +114,29 @@ pub fn take_fragment(input: &mut Vec<u8>) -> Option<Message> {
             });
         }
     }
+}
+
+/// Takes the next frame from `input`, as its control octet and then its fragment if it has one. What
+/// the host sends a device fits in one frame.
+pub fn take_frame(input: &mut Vec<u8>) -> Option<Message> {
+    let header = input.get(..10)?;
+    let control = header[3];
+    let mut message = if header[2] == 5 {
+        let destination = u16::from_le_bytes([header[4], header[5]]);
+        input.drain(..10);
+        Message {
+            destination,
+            octets: Vec::new(),
+        }
+    } else {
+        take_fragment(input)?
+    };
+    message.octets.insert(0, control);
+    Some(message)
+}
+
+pub fn split_link_control(frame: &[u8]) -> (u8, &[u8]) {
+    (frame[0], &frame[1..])
 }
 
 /// Takes a little-endian number from the front.
@@ -195,38 +229,62 @@ pub fn samples(mut objects: &[u8]) -> Vec<Sample> {
     samples
 }
 
-/// One g41v2. No two controls have the same value, so it tells which control a device has been
-/// sent.
+/// The on-time of a binary control, which tells its number.
+pub fn on_time(control: u16) -> u16 {
+    control + ON_TIME_STEP * (control % 4)
+}
+
+/// One g41v2, or with a code one g12v1. No two controls have the same value, so it tells which
+/// control a device has been sent.
 pub struct Command {
     pub index: u16,
+    pub code: Option<u8>,
     pub value: u16,
     pub status: u8,
 }
 
 impl Command {
+    /// Odd controls have indices of one octet, and even ones of two.
     pub fn encode(&self) -> Vec<u8> {
-        [
-            &[41, 2, 0x28, 1, 0][..],
-            &self.index.to_le_bytes(),
-            &self.value.to_le_bytes(),
-            &[self.status],
-        ]
-        .concat()
+        let mut objects = match self.code {
+            Some(_) => vec![12, 1],
+            None => vec![41, 2],
+        };
+        if self.value % 2 == 1 {
+            objects.extend([0x17, 1, self.index as u8]);
+        } else {
+            objects.extend([0x28, 1, 0]);
+            objects.extend(self.index.to_le_bytes());
+        }
+        if let Some(code) = self.code {
+            objects.extend([code, 1]);
+            objects.extend(u64::from(on_time(self.value)).to_le_bytes());
+        } else {
+            objects.extend(self.value.to_le_bytes());
+        }
+        objects.push(self.status);
+        objects
     }
 
     pub fn decode(objects: &[u8]) -> Option<Self> {
-        let (width, mut rest) = match objects {
-            [41, 2, 0x17, 1, rest @ ..] => (1, rest),
-            [41, 2, 0x28, 1, 0, rest @ ..] => (2, rest),
+        let (width, mut rest) = match objects.get(2..)? {
+            [0x17, 1, rest @ ..] => (1, rest),
+            [0x28, 1, 0, rest @ ..] => (2, rest),
             _ => return None,
         };
         let index = take(&mut rest, width) as u16;
-        let value = take(&mut rest, 2) as u16;
-        let status = take(&mut rest, 1) as u8;
-        rest.is_empty().then_some(Self {
+        let (code, value) = match (&objects[..2], rest) {
+            ([41, 2], &[low, high, _]) => (None, u16::from_le_bytes([low, high])),
+            ([12, 1], &[code, 1, low, high, 0, 0, 0, 0, 0, 0, _]) => {
+                (Some(code), u16::from_le_bytes([low, high]) % ON_TIME_STEP)
+            }
+            _ => return None,
+        };
+        Some(Self {
             index,
+            code,
             value,
-            status,
+            status: *rest.last()?,
         })
     }
 }

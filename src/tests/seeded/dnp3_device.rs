@@ -4,12 +4,16 @@ use std::collections::VecDeque;
 
 use super::Millis;
 use super::codec::*;
+use super::habits::{HIDDEN_SLOT, Habit};
 use super::line::Device;
 use super::scene::{Fault, Scene};
-use super::site::{DEVICES, INPUTS, Origin, Value};
+use super::site::{DEVICES, INPUTS, OUTPUTS, Origin, Value};
 
 pub const EVENT_CAPACITY: usize = 8;
-const HOST_ADDRESS: u16 = 1;
+/// A frozen analog event, which no point can take and whose length is known.
+const FOREIGN_EVENT: [u8; 10] = [33, 1, 0x17, 1, 0, ONLINE, 5, 0, 0, 0];
+/// An object whose length the host cannot know.
+const UNREADABLE: [u8; 6] = [200, 1, 0x17, 1, 0, 0xAA];
 const CONFIRM_TIMEOUT: Millis = 1000;
 /// Below the host's timeout, so that a read which waits for this is still answered in time.
 const UNSOLICITED_TIMEOUT: Millis = 250;
@@ -19,8 +23,11 @@ const UNSOLICITED_REST: Millis = 1000;
 struct Unconfirmed {
     fragment: Vec<u8>,
     events: Vec<Value>,
+    /// How many of them came before an unreadable object, if it had one.
+    readable: Option<usize>,
     /// How many events had been lost when it was made.
     losses: u32,
+    sent: Millis,
     deadline: Millis,
     may_retry: bool,
     /// The objects of the fragment that follows it.
@@ -77,6 +84,13 @@ impl Dnp3Device {
         }
     }
 
+    /// Once the host has lost touch, a restart bit that is still set may tell of another restart.
+    fn lose_touch(&self, scene: &mut Scene) {
+        if self.restarted {
+            scene.model.reboot_device(self.id);
+        }
+    }
+
     fn frame(&self, fragment: &[u8]) -> Vec<u8> {
         framed(
             FROM_OUTSTATION,
@@ -86,13 +100,15 @@ impl Dnp3Device {
         )
     }
 
-    fn fragment(&self, scene: &mut Scene, control: u8, objects: &[u8]) -> Vec<u8> {
-        let mut indications = 0;
+    fn fragment(
+        &self,
+        scene: &mut Scene,
+        control: u8,
+        mut indications: u16,
+        objects: &[u8],
+    ) -> Vec<u8> {
         if self.restarted {
             indications |= RESTARTED;
-        }
-        if control & WANTS_CONFIRM == 0 && !self.events.is_empty() {
-            indications |= CLASS_1_WAITING;
         }
         if self.losses > self.losses_told {
             indications |= OVERFLOWED;
@@ -107,7 +123,16 @@ impl Dnp3Device {
     }
 
     fn respond(&self, scene: &mut Scene, control: u8, objects: &[u8]) -> Vec<u8> {
-        self.frame(&self.fragment(scene, control, objects))
+        self.frame(&self.fragment(scene, control, self.class_bits(&[]), objects))
+    }
+
+    /// What can still be read after a fragment that carries these.
+    fn class_bits(&self, carried: &[Value]) -> u16 {
+        if self.events.len() > carried.len() {
+            CLASS_1_WAITING
+        } else {
+            0
+        }
     }
 
     /// Sends `events` and then `statics`, and waits for the confirm.
@@ -125,12 +150,27 @@ impl Dnp3Device {
             DEVICES[self.id].name
         );
         let mut objects = Vec::new();
-        for &event in &events {
+        let mut readable = None;
+        for (position, &event) in events.iter().enumerate() {
+            if readable.is_none() && scene.draw(&[(Fault::UnreadableObject, 15)]).is_some() {
+                note!(scene.now(), "an unreadable object comes before {event:?}");
+                objects.extend(UNREADABLE);
+                readable = Some(position);
+            }
+            if position == 1 && scene.has(Habit::ForeignEvents) {
+                objects.extend(FOREIGN_EVENT);
+                scene.model.meet(Habit::ForeignEvents);
+            }
             scene.model.offer(event);
             objects.extend(event_object(scene, event));
         }
         objects.extend(statics);
-        let fragment = self.fragment(scene, control | WANTS_CONFIRM, &objects);
+        let fragment = self.fragment(
+            scene,
+            control | WANTS_CONFIRM,
+            self.class_bits(&events),
+            &objects,
+        );
         let frame = self.frame(&fragment);
         let is_unsolicited = control & UNSOLICITED != 0;
         let deadline = scene.now()
@@ -143,7 +183,9 @@ impl Dnp3Device {
         self.unconfirmed = Some(Unconfirmed {
             fragment,
             events,
+            readable,
             losses,
+            sent: scene.now(),
             deadline,
             may_retry: is_unsolicited,
             sequel,
@@ -154,6 +196,14 @@ impl Dnp3Device {
     fn handle_read(&mut self, scene: &mut Scene, request: &[u8]) -> Vec<u8> {
         let sequence = request[0] & SEQUENCE;
         let asks_for = |header: &[u8]| request[2..].chunks(3).any(|asked| asked == header);
+        if request[2] == 60 && request.len() > 5 && scene.has(Habit::OneClassAtATime) {
+            scene.model.meet(Habit::OneClassAtATime);
+            let indications = PARAMETER_ERROR | self.class_bits(&[]);
+            return self.frame(&self.fragment(scene, FIRST | FINAL | sequence, indications, &[]));
+        }
+        if request[2] == 30 {
+            return self.read_group(scene, request);
+        }
         let events = if asks_for(&EVENT_CLASSES[..3]) {
             self.events.iter().copied().collect()
         } else {
@@ -163,6 +213,9 @@ impl Dnp3Device {
         let mut sequel = Vec::new();
         if asks_for(&CLASS_0) {
             for slot in 0..INPUTS {
+                if slot == HIDDEN_SLOT && scene.has(Habit::HiddenInput) {
+                    continue;
+                }
                 let fragment = if self.splits && slot > 0 {
                     &mut sequel
                 } else {
@@ -185,6 +238,20 @@ impl Dnp3Device {
         self.offer(scene, position | sequence, events, &statics, sequel)
     }
 
+    /// Only a listed poll names a range, and that is of all the inputs.
+    fn read_group(&self, scene: &mut Scene, request: &[u8]) -> Vec<u8> {
+        let is_whole = request[4] == 6;
+        if !is_whole {
+            scene.model.meet(Habit::ListedPolls);
+        } else if scene.has(Habit::HiddenInput) {
+            scene.model.meet(Habit::HiddenInput);
+        }
+        let device = self.id;
+        let values = (0..INPUTS).map(|slot| scene.model.current(Origin { device, slot }));
+        let statics: Vec<u8> = values.flat_map(static_object).collect();
+        self.respond(scene, FIRST | FINAL | request[0] & SEQUENCE, &statics)
+    }
+
     fn handle_confirm(&mut self, scene: &mut Scene, control: u8) -> Option<Vec<u8>> {
         let matches =
             |sent: &mut Unconfirmed| (sent.fragment[0] ^ control) & (UNSOLICITED | SEQUENCE) == 0;
@@ -194,8 +261,12 @@ impl Dnp3Device {
         };
         self.events
             .retain(|event| !confirmed.events.contains(event));
-        for &event in &confirmed.events {
+        let readable = confirmed.readable.unwrap_or(confirmed.events.len());
+        for &event in &confirmed.events[..readable] {
             scene.model.give_up(event);
+        }
+        for &event in &confirmed.events[readable..] {
+            scene.model.give_up_unread(event, confirmed.sent);
         }
         if confirmed.losses == self.losses && self.losses > self.losses_told {
             self.losses_told = self.losses;
@@ -215,8 +286,21 @@ impl Dnp3Device {
     fn handle_control(&mut self, scene: &mut Scene, request: &[u8], selection: Selection) -> u8 {
         let sequence = request[0] & SEQUENCE;
         let objects = &request[2..];
-        let command = Command::decode(objects)
-            .expect("a control that is not the one g41v2 that the master sent");
+        let command =
+            Command::decode(objects).expect("a control that is not the one that the master sent");
+        assert_eq!(
+            objects[2] == 0x17,
+            command.value % 2 == 1,
+            "control {} lost its master's qualifier",
+            command.value
+        );
+        if scene.has(Habit::AlwaysSelects) {
+            assert_ne!(
+                request[1], DIRECT_OPERATE,
+                "the device takes no direct operate"
+            );
+            scene.model.meet(Habit::AlwaysSelects);
+        }
         match (request[1], selection) {
             (SELECT, _) => {
                 scene.model.hold_polls(self.id);
@@ -248,11 +332,20 @@ impl Dnp3Device {
             scene.model.refuse_control(command.value);
             return HARDWARE_ERROR;
         }
+        let slot = match command.code {
+            None => command.index,
+            Some(_) => {
+                scene
+                    .model
+                    .check_side(command.value, command.index % 2 == 1);
+                OUTPUTS + command.index / 2
+            }
+        };
         scene.model.act(
             command.value,
             Origin {
                 device: self.id,
-                slot: command.index,
+                slot,
             },
         );
         SUCCESS
@@ -291,10 +384,7 @@ impl Device for Dnp3Device {
     }
 
     fn miss_request(&mut self, scene: &mut Scene, request: &[u8]) {
-        // Once the host has lost touch, a restart bit that is still set may tell of another restart.
-        if self.restarted {
-            scene.model.reboot_device(self.id);
-        }
+        self.lose_touch(scene);
         match request[1] {
             CONFIRM => scene.model.lose_hosts_confirm(self.id),
             OPERATE | DIRECT_OPERATE => scene
@@ -302,6 +392,10 @@ impl Device for Dnp3Device {
                 .miss_control(Command::decode(&request[2..]).unwrap().value),
             _ => {}
         }
+    }
+
+    fn is_request(&self, message: &[u8]) -> bool {
+        message[1] != CONFIRM
     }
 
     fn poll_transmit(&mut self, scene: &mut Scene) -> Option<Vec<u8>> {
@@ -350,6 +444,10 @@ impl Device for Dnp3Device {
         self.events.push_back(value);
     }
 
+    fn handle_close(&mut self, scene: &mut Scene) {
+        self.lose_touch(scene);
+    }
+
     fn holds_events(&self) -> bool {
         !self.events.is_empty()
     }
@@ -375,9 +473,19 @@ fn static_object(value: Value) -> Vec<u8> {
 }
 
 /// One g32v3, or g32v1 if it has no time.
-fn event_object(scene: &Scene, value: Value) -> Vec<u8> {
+fn event_object(scene: &mut Scene, value: Value) -> Vec<u8> {
     let variation = if value.origin.is_timed() { 3 } else { 1 };
-    let mut object = vec![32, variation, 0x17, 1, value.origin.slot as u8, ONLINE];
+    let mut qualifier = 0x17;
+    if scene.has(Habit::WideQualifiers) {
+        qualifier = scene.pick(&[0x18, 0x19, 0x27, 0x28, 0x29, 0x37, 0x38, 0x39]);
+        scene.model.meet(Habit::WideQualifiers);
+    }
+    let count_width = 1 << ((qualifier & 0x0F) - 7);
+    let index_width = 1 << ((qualifier >> 4) - 1);
+    let mut object = vec![32, variation, qualifier];
+    object.extend(&1_u32.to_le_bytes()[..count_width]);
+    object.extend(&u32::from(value.origin.slot).to_le_bytes()[..index_width]);
+    object.push(ONLINE);
     object.extend(u32::from(value.number()).to_le_bytes());
     if value.origin.is_timed() {
         object.extend(&scene.model.device_time(value).to_le_bytes()[..6]);

@@ -2,11 +2,13 @@
 
 use fastrand::Rng;
 
-use super::modbus_device::{input_register, output_register};
+use super::backup;
+use super::habits::{Habit, Habits, SLOW_PERIOD, SLOW_SLOT};
+use super::modbus_device::{SWITCH_REGISTER, input_register, output_register};
 use super::panel;
 use super::site::{
     DEVICES, INPUTS, LINES, NEIGHBOUR, NORTH, OUTPUTS, Origin, SEATS, SOURCE_TIMEOUT, SOUTH,
-    STATIONS,
+    STATIONS, SWITCHES,
 };
 
 /// The outputs of each outstation. They are few, so that masters meet on them.
@@ -30,6 +32,7 @@ pub struct Layout {
     pub stations: Vec<Station>,
     /// The masters' queues are short enough to overflow.
     pub short_queues: bool,
+    pub habits: Habits,
     poll_millis: u64,
     unsolicited_sources: bool,
 }
@@ -49,6 +52,7 @@ impl Layout {
                 .collect(),
             stations: Vec::new(),
             short_queues: rng.u8(..6) == 0,
+            habits: Habits::new(rng),
             poll_millis: rng.u64(400..900),
             unsolicited_sources: rng.u8(..3) != 0,
         };
@@ -91,8 +95,19 @@ impl Layout {
         self.stations[SEATS[seat].station].inputs[point]
     }
 
+    /// The switches are numbered after the analog outputs, both as points and as slots.
     pub fn output(&self, seat: usize, point: usize) -> Option<Origin> {
-        self.stations[SEATS[seat].station].outputs[point]
+        match point.checked_sub(STATION_OUTPUTS) {
+            None => self.stations[SEATS[seat].station].outputs[point],
+            Some(switch) => Some(Origin {
+                device: self.device_of_switch(switch as u16),
+                slot: OUTPUTS + switch as u16,
+            }),
+        }
+    }
+
+    fn device_of_switch(&self, switch: u16) -> usize {
+        self.devices[usize::from(switch) % self.devices.len()]
     }
 
     pub fn input_count(&self, seat: usize) -> usize {
@@ -184,6 +199,9 @@ impl Layout {
         let line = &LINES[spec.line];
         let wire = match line.serial_path() {
             Some(path) => format!("{path}, baud: 115200"),
+            None if self.habits.has(Habit::MuteFirstAddress) => {
+                format!("['{}', '{}']", line.mute_url(), line.url)
+            }
             None => format!("'{}'", line.url),
         };
         let keys = if spec.is_dnp3() {
@@ -195,8 +213,10 @@ impl Layout {
             format!("modbus: {wire}, unit: {}", spec.address)
         };
         format!(
-            "  - {{ name: {}, {keys}, poll: {}ms, timeout: {SOURCE_TIMEOUT}ms }}\n",
-            spec.name, self.poll_millis
+            "  - {{ name: {}, {keys}, poll: {}ms, timeout: {SOURCE_TIMEOUT}ms{} }}\n",
+            spec.name,
+            self.poll_millis,
+            self.habits.source_yaml(spec)
         )
     }
 
@@ -236,39 +256,90 @@ impl Layout {
                 seat.channel
             );
         }
-        yaml + &points_yaml(station)
+        yaml + &self.points_yaml(id)
+    }
+
+    fn points_yaml(&self, id: usize) -> String {
+        let station = &self.stations[id];
+        let mut yaml = String::from("    points:\n      analog_inputs:\n");
+        for (index, &origin) in station.inputs.iter().enumerate() {
+            let from = origin
+                .map(|origin| self.input_yaml(origin))
+                .unwrap_or_default();
+            yaml += &format!(
+                "        - {{ index: {index}, name: in{index}, static: g30v1, event: g32v3{from} }}\n"
+            );
+        }
+        yaml += panel::INPUTS_YAML;
+        if id == NORTH {
+            let places = [self.devices[0], *self.devices.last().unwrap()];
+            yaml += &backup::inputs_yaml(places);
+        }
+        yaml += "      analog_outputs:\n";
+        for (index, &origin) in station.outputs.iter().enumerate() {
+            let from = origin
+                .map(|origin| self.output_yaml(origin))
+                .unwrap_or_default();
+            let interlock = panel::interlock_yaml(index);
+            yaml += &format!("        - {{ index: {index}, class_0: false{from}{interlock} }}\n");
+        }
+        yaml += "      binary_outputs:\n";
+        for switch in 0..SWITCHES {
+            let index = STATION_OUTPUTS + usize::from(switch);
+            let from = self.switch_yaml(switch);
+            yaml += &format!("        - {{ index: {index}, class_0: false{from} }}\n");
+        }
+        if station.spare_point {
+            yaml += "      counters: [{ index: 0, value: 0, class_0: false }]\n";
+        }
+        yaml
+    }
+
+    fn input_yaml(&self, Origin { device, slot }: Origin) -> String {
+        let register = input_register(slot);
+        let keys = if DEVICES[device].is_dnp3() {
+            format!("index: {slot}")
+        } else if slot == SLOW_SLOT && self.habits.has(Habit::SlowBlock) {
+            format!("holding: {register}, poll: {SLOW_PERIOD}ms")
+        } else {
+            format!("holding: {register}")
+        };
+        from_yaml(device, &keys)
+    }
+
+    fn output_yaml(&self, Origin { device, slot }: Origin) -> String {
+        let keys = if DEVICES[device].is_dnp3() {
+            format!("index: {slot}{}", self.procedure_yaml())
+        } else {
+            format!("holding: {}", output_register(slot))
+        };
+        from_yaml(device, &keys)
+    }
+
+    fn switch_yaml(&self, switch: u16) -> String {
+        let device = self.device_of_switch(switch);
+        let keys = if DEVICES[device].is_dnp3() {
+            format!(
+                "trip: {{ index: {} }}, close: {{ index: {} }}{}",
+                2 * switch,
+                2 * switch + 1,
+                self.procedure_yaml()
+            )
+        } else {
+            format!("holding: {SWITCH_REGISTER}, bit: {switch}, pulse: true")
+        };
+        from_yaml(device, &keys)
+    }
+
+    fn procedure_yaml(&self) -> &'static str {
+        if self.habits.has(Habit::AlwaysSelects) {
+            ", operate: select"
+        } else {
+            ""
+        }
     }
 }
 
-fn points_yaml(station: &Station) -> String {
-    let mut yaml = String::from("    points:\n      analog_inputs:\n");
-    for (index, &origin) in station.inputs.iter().enumerate() {
-        let from = from_yaml(origin, input_register);
-        yaml += &format!(
-            "        - {{ index: {index}, name: in{index}, static: g30v1, event: g32v3{from} }}\n"
-        );
-    }
-    yaml += panel::INPUTS_YAML;
-    yaml += "      analog_outputs:\n";
-    for (index, &origin) in station.outputs.iter().enumerate() {
-        let from = from_yaml(origin, output_register) + panel::interlock_yaml(index);
-        yaml += &format!("        - {{ index: {index}, class_0: false{from} }}\n");
-    }
-    if station.spare_point {
-        yaml += "      counters: [{ index: 0, value: 0, class_0: false }]\n";
-    }
-    yaml
-}
-
-fn from_yaml(origin: Option<Origin>, register: fn(u16) -> u16) -> String {
-    let Some(Origin { device, slot }) = origin else {
-        return String::new();
-    };
-    let spec = &DEVICES[device];
-    let place = if spec.is_dnp3() {
-        format!("index: {slot}")
-    } else {
-        format!("holding: {}", register(slot))
-    };
-    format!(", from: {{ source: {}, {place} }}", spec.name)
+fn from_yaml(device: usize, keys: &str) -> String {
+    format!(", from: {{ source: {}, {keys} }}", DEVICES[device].name)
 }

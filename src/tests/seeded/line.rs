@@ -3,9 +3,11 @@
 use std::collections::VecDeque;
 
 use super::Millis;
-use super::codec::{Message, take_fragment};
-use super::dnp3_device::Dnp3Device;
+use super::codec::{Message, take_frame};
+use super::habits::Habit;
+use super::link::Link;
 use super::modbus_device::{ModbusDevice, take_request};
+use super::pacing::Pacing;
 use super::scene::{Fault, Scene};
 use super::site::{DEVICES, LINES, LineSpec, Protocol, SOURCE_TIMEOUT, Value};
 use super::wire::Wire;
@@ -19,12 +21,20 @@ pub trait Device {
     /// Tells the model of a request that the host sent and the device did not hear.
     fn miss_request(&mut self, scene: &mut Scene, request: &[u8]);
 
+    /// Whether the line's delays apply to a message, as they do not to a confirm.
+    fn is_request(&self, _message: &[u8]) -> bool {
+        true
+    }
+
     /// What it sends by itself, framed.
     fn poll_transmit(&mut self, _: &mut Scene) -> Option<Vec<u8>> {
         None
     }
 
     fn handle_change(&mut self, _: &mut Scene, _: Value) {}
+
+    /// It has closed its idle connection.
+    fn handle_close(&mut self, _: &mut Scene) {}
 
     fn reboot(&mut self) {}
 
@@ -56,19 +66,22 @@ struct Node {
 }
 
 impl Node {
-    fn hear(&mut self, scene: &mut Scene, request: &[u8]) {
+    /// Returns whether it has a reply, though that may be lost or late.
+    fn hear(&mut self, scene: &mut Scene, request: &[u8]) -> bool {
         let name = DEVICES[self.id].name;
         let fault = scene.draw(&[(Fault::LostRequest, 25)]);
         if fault.is_some() || matches!(self.health, Health::Silent { .. }) {
             note!(scene.now(), "{name} misses {request:02X?}");
-            scene.model.trouble_device(self.id);
+            scene.model.lose_message(self.id);
             self.device.miss_request(scene, request);
-            return;
+            return false;
         }
         note!(scene.now(), "{name} hears {request:02X?}");
-        if let Some(reply) = self.device.handle_request(scene, request) {
-            self.post(scene, reply);
-        }
+        let Some(reply) = self.device.handle_request(scene, request) else {
+            return false;
+        };
+        self.post(scene, reply);
+        true
     }
 
     fn post(&mut self, scene: &mut Scene, reply: Vec<u8>) {
@@ -82,10 +95,14 @@ impl Node {
         ]);
         if let Some(fault) = fault {
             note!(scene.now(), "{}: {fault:?}", DEVICES[self.id].name);
-            scene.model.trouble_line(DEVICES[self.id].line);
         }
-        if fault == Some(Fault::LostReply) {
-            return;
+        match fault {
+            Some(Fault::LostReply) => {
+                scene.model.lose_message(self.id);
+                return;
+            }
+            Some(_) => scene.model.trouble_line(DEVICES[self.id].line),
+            None => {}
         }
 
         let mut octets = std::mem::take(&mut self.double);
@@ -115,7 +132,9 @@ impl Node {
         scene.model.post_reply(self.id);
     }
 
-    fn step(&mut self, scene: &mut Scene, mut wire: Option<&mut Wire>) {
+    /// Returns whether it has sent anything.
+    fn step(&mut self, scene: &mut Scene, mut wire: Option<&mut Wire>) -> bool {
+        let mut has_sent = false;
         if let Health::Silent { until } | Health::Flickering { until } = self.health {
             scene.model.trouble_device(self.id);
             if until <= scene.now() {
@@ -141,12 +160,14 @@ impl Node {
                     octets.len()
                 );
                 wire.write(&octets);
+                has_sent = true;
                 scene.model.hear_from(self.id);
             }
         }
         if self.outbox.is_empty() && self.double.is_empty() {
             scene.model.drain_replies(self.id);
         }
+        has_sent
     }
 
     fn forget_replies(&mut self) {
@@ -162,6 +183,13 @@ pub struct Line {
     endpoint: Option<Endpoint>,
     refused_until: Millis,
     wire: Option<Wire>,
+    pacing: Pacing,
+    /// A request of this step has a reply.
+    is_replying: bool,
+    stepped_at: Millis,
+    /// The address that never answers, and the host's connection to it.
+    mute_endpoint: Endpoint,
+    mute_wire: Option<Wire>,
     nodes: Vec<Node>,
 }
 
@@ -171,7 +199,7 @@ impl Line {
         let mut nodes = Vec::new();
         for device_id in (0..DEVICES.len()).filter(|&device| DEVICES[device].line == id) {
             let device: Box<dyn Device> = match spec.protocol {
-                Protocol::Dnp3 => Box::new(Dnp3Device::new(scene, device_id)),
+                Protocol::Dnp3 => Box::new(Link::new(scene, device_id)),
                 protocol => Box::new(ModbusDevice::new(scene, device_id, protocol)),
             };
             nodes.push(Node {
@@ -188,6 +216,11 @@ impl Line {
             endpoint: Some(Endpoint::new(spec.url)),
             refused_until: 0,
             wire: None,
+            pacing: Pacing::new(0),
+            is_replying: false,
+            stepped_at: 0,
+            mute_endpoint: Endpoint::new(&spec.mute_url()),
+            mute_wire: None,
             nodes,
         }
     }
@@ -211,23 +244,72 @@ impl Line {
             note!(scene.now(), "the host opens {}", self.spec.url);
             self.close();
             self.wire = Some(Wire::new(stream));
+            self.pacing = Pacing::new(self.stepped_at);
             self.listen(scene);
         }
+        self.ignore_at_mute_address(scene);
+        let now = scene.now();
+        self.stepped_at = now;
+        let is_replying = std::mem::take(&mut self.is_replying);
         for node in &mut self.nodes {
-            node.step(scene, self.wire.as_mut());
+            let has_sent = node.step(scene, self.wire.as_mut());
+            if has_sent {
+                self.pacing.handle_traffic(now);
+            }
+            if has_sent && is_replying {
+                self.pacing.handle_reply(now);
+            }
+        }
+        let closes_idle = scene.has(Habit::ClosesIdle) && self.spec.serial_path().is_none();
+        if closes_idle && self.wire.is_some() && self.pacing.is_idle(now) {
+            note!(now, "{} closes its idle connection", self.spec.url);
+            self.close();
+            self.nodes[0].device.handle_close(scene);
+            scene.model.close_idle(self.id);
+        }
+    }
+
+    fn ignore_at_mute_address(&mut self, scene: &mut Scene) {
+        loop {
+            if let Some(wire) = &mut self.mute_wire {
+                wire.fill();
+                let node = &mut self.nodes[0];
+                while let Some(request) = take_message(self.spec.protocol, &mut wire.input) {
+                    note!(scene.now(), "the mute address gets {:02X?}", request.octets);
+                    scene.model.meet(Habit::MuteFirstAddress);
+                    scene.model.lose_message(node.id);
+                    node.device.miss_request(scene, &request.octets);
+                }
+            }
+            let Some(stream) = self.mute_endpoint.accept() else {
+                return;
+            };
+            self.mute_wire = Some(Wire::new(stream));
         }
     }
 
     fn listen(&mut self, scene: &mut Scene) {
         let Some(wire) = &mut self.wire else { return };
+        let unparsed = wire.input.len();
         wire.fill();
+        let arrived = wire.input[unparsed..].to_vec();
+        if !arrived.is_empty() && scene.has(Habit::Echo) && self.spec.serial_path().is_some() {
+            wire.write(&arrived);
+            scene.model.meet(Habit::Echo);
+        }
         while let Some(request) = take_message(self.spec.protocol, &mut wire.input) {
             let node = self
                 .nodes
                 .iter_mut()
                 .find(|node| DEVICES[node.id].address == request.destination);
-            node.expect("a request for a device that is not on the line")
-                .hear(scene, &request.octets);
+            let node = node.expect("a request for a device that is not on the line");
+            self.pacing.handle_traffic(scene.now());
+            let is_request = node.device.is_request(&request.octets);
+            if is_request {
+                self.pacing.handle_request(scene, self.id);
+            }
+            let has_reply = node.hear(scene, &request.octets);
+            self.is_replying |= is_request && has_reply;
         }
         if wire.closed {
             note!(scene.now(), "the host closes {}", self.spec.url);
@@ -294,7 +376,7 @@ impl Line {
 
 fn take_message(protocol: Protocol, input: &mut Vec<u8>) -> Option<Message> {
     match protocol {
-        Protocol::Dnp3 => take_fragment(input),
+        Protocol::Dnp3 => take_frame(input),
         modbus => take_request(modbus, input),
     }
 }

@@ -18,16 +18,21 @@ macro_rules! note {
     };
 }
 
+mod backup;
 mod codec;
 mod dnp3_device;
+mod habits;
 mod host;
 mod layout;
 mod line;
+mod link;
 mod master;
 mod modbus_device;
 mod model;
 mod operator;
+mod pacing;
 mod panel;
+mod scans;
 mod scene;
 mod site;
 mod wire;
@@ -98,7 +103,7 @@ fn nothing_untrue_reaches_a_master() {
         for fault in Fault::all() {
             assert!(faults.contains_key(&fault), "no seed had {fault:?}");
         }
-        for feat in Feat::ALL {
+        for feat in Feat::all() {
             assert!(feats.contains_key(&feat), "no seed had {feat:?}");
         }
     }

@@ -7,7 +7,7 @@ use super::scene::Scene;
 /// A retry comes no later than this after the control began, and so within the host's repeat
 /// window.
 const LIFETIME: Millis = 7000;
-/// The host answers within this, whatever the device does.
+/// The host answers within this, whatever the device does, if its source has no delays.
 const ANSWER_LIMIT: Millis = 2500;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -29,6 +29,8 @@ pub enum Order {
 pub struct Operator {
     control: u16,
     point: u16,
+    /// `None` for an analog output.
+    code: Option<u8>,
     /// `OPERATE` or `DIRECT_OPERATE`.
     function: u8,
     phase: Phase,
@@ -40,8 +42,10 @@ pub struct Operator {
 
 impl Operator {
     pub fn new(scene: &mut Scene, seat: usize, point: usize, selects: bool) -> Self {
+        let control = scene.model.begin_control(seat, point);
         Self {
-            control: scene.model.begin_control(seat, point),
+            control,
+            code: scene.model.code_of(control),
             point: point as u16,
             function: if selects { OPERATE } else { DIRECT_OPERATE },
             phase: if selects {
@@ -68,7 +72,7 @@ impl Operator {
         let now = scene.now();
         if let Some(since) = self.unanswered_since {
             assert!(
-                now < since + ANSWER_LIMIT,
+                now < since + ANSWER_LIMIT + 2 * scene.model.line_delays(),
                 "control {} has had no answer since {since}",
                 self.control
             );
@@ -82,6 +86,7 @@ impl Operator {
         self.next_move = now + patience;
         let objects = Command {
             index: self.point,
+            code: self.code,
             value: self.control,
             status: 0,
         }

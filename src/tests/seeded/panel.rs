@@ -9,10 +9,11 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 
 use super::Millis;
+use super::backup;
 use super::layout::STATION_OUTPUTS;
 use super::model::Feat;
 use super::scene::Scene;
-use super::site::STATIONS;
+use super::site::{NORTH, STATIONS};
 use crate::actors::directory::OutstationHandle;
 use crate::actors::points::{self, Change, Gone, Wait};
 use crate::outstation::history::{History, Occurrence};
@@ -36,7 +37,7 @@ const SUM: PointId = analog(102);
 /// The mean time between two moves of one permit.
 const MOVE_INTERVAL: Millis = 1500;
 
-const fn analog(index: u16) -> PointId {
+pub const fn analog(index: u16) -> PointId {
     PointId {
         kind: Kind::AnalogInput,
         index,
@@ -88,6 +89,9 @@ impl Panel {
         };
         for outstation in rig.shared.fleet().each_outstation() {
             look(scene, rig, outstation);
+            if station_of(outstation) == NORTH {
+                backup::check(scene, rig, outstation);
+            }
             if self.rng.u64(..MOVE_INTERVAL) < scene.now() - since {
                 self.move_permit(scene, outstation);
                 look(scene, rig, outstation);
@@ -162,16 +166,24 @@ fn station_of(outstation: &OutstationHandle) -> usize {
     stations.position(|spec| spec.address == address).unwrap()
 }
 
-/// Tells the model how the permit stands, and checks the sum.
+/// Tells the model how the inputs and the permit stand, and checks the sum.
 fn look(scene: &mut Scene, rig: &Rig, outstation: &OutstationHandle) {
-    let read = points::inspect(&outstation.points, |database| {
-        [PERMIT, analog(0), analog(1), SUM].map(|id| database.reading(id).unwrap())
+    let station = station_of(outstation);
+    let count = scene.model.layout().stations[station].inputs.len() as u16;
+    let read = points::inspect(&outstation.points, move |database| {
+        let reading = |id| database.reading(id).unwrap();
+        let inputs = (0..count).map(|index| online(&reading(analog(index))).is_some());
+        (
+            [PERMIT, analog(0), analog(1), SUM].map(reading),
+            inputs.collect::<Vec<_>>(),
+        )
     });
-    let Ok([permit, first, second, sum]) = rig.run(read) else {
+    let Ok(([permit, first, second, sum], are_online)) = rig.run(read) else {
         return;
     };
+    scene.model.see_inputs(station, &are_online);
     let is_given = online(&permit) == Some(1.0);
-    scene.model.see_permit(station_of(outstation), is_given);
+    scene.model.see_permit(station, is_given);
     check_sum(scene, [online(&first), online(&second)], &sum);
 }
 
@@ -205,12 +217,12 @@ fn check_sum(scene: &mut Scene, inputs: [Option<f64>; 2], sum: &Reading) {
         _ => None,
     };
     assert_eq!(online(sum), expected, "the sum of {inputs:?} is {sum:?}");
-    if expected.is_some() && !scene.model.feats.contains(&Feat::SumChecked) {
-        scene.model.feats.push(Feat::SumChecked);
+    if expected.is_some() {
+        scene.model.achieve(Feat::SumChecked);
     }
 }
 
-fn online(reading: &Reading) -> Option<f64> {
+pub fn online(reading: &Reading) -> Option<f64> {
     let is_online = reading.flags.contains(Flags::ONLINE);
     is_online.then(|| reading.value.number())
 }

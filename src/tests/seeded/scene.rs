@@ -4,6 +4,7 @@
 use fastrand::Rng;
 
 use super::Millis;
+use super::habits::Habit;
 use super::model::Model;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -13,6 +14,10 @@ pub enum Fault {
     LateReply,
     DoubledReply,
     RefusedControl,
+    UnreadableObject,
+    DeviceFailure,
+    DeviceBusy,
+    GatewayTimeout,
     LostResponse,
     LostConfirm,
     SlowConfirm,
@@ -34,16 +39,22 @@ pub enum Fault {
     DiskFails,
     DiskHangs,
     ClockStep,
+    OffScan,
+    PollNow,
 }
 
 impl Fault {
     /// Those that strike a message.
-    const OF_MESSAGES: [Self; 10] = [
+    const OF_MESSAGES: [Self; 14] = [
         Self::LostRequest,
         Self::LostReply,
         Self::LateReply,
         Self::DoubledReply,
         Self::RefusedControl,
+        Self::UnreadableObject,
+        Self::DeviceFailure,
+        Self::DeviceBusy,
+        Self::GatewayTimeout,
         Self::LostResponse,
         Self::LostConfirm,
         Self::SlowConfirm,
@@ -52,7 +63,7 @@ impl Fault {
     ];
 
     /// Those that strike at any moment, each with the mean time between two.
-    pub const OF_MOMENTS: [(Self, Millis); 16] = [
+    pub const OF_MOMENTS: [(Self, Millis); 18] = [
         (Self::DeviceHangs, 6000),
         (Self::DeviceDies, 6000),
         (Self::DeviceFlickers, 3000),
@@ -69,6 +80,23 @@ impl Fault {
         (Self::DiskFails, 6000),
         (Self::DiskHangs, 8000),
         (Self::ClockStep, 5000),
+        (Self::OffScan, 6000),
+        (Self::PollNow, 2000),
+    ];
+
+    /// Those that may take a device down whatever its retries, and so excuse any comm-lost.
+    const GRAVE: [Self; 11] = [
+        Self::LateReply,
+        Self::DoubledReply,
+        Self::DeviceHangs,
+        Self::DeviceDies,
+        Self::DeviceFlickers,
+        Self::CutLine,
+        Self::Stop,
+        Self::Kill,
+        Self::DiskFails,
+        Self::DiskHangs,
+        Self::OffScan,
     ];
 
     pub fn all() -> impl Iterator<Item = Self> {
@@ -97,6 +125,11 @@ impl Scene {
                 enabled.push(fault);
             }
         }
+        let is_gentle = rng.u8(..8) == 0;
+        if is_gentle {
+            enabled.retain(|fault| !Fault::GRAVE.contains(fault) && *fault != Fault::LostReply);
+            enabled.push(Fault::LostReply);
+        }
         Self {
             rng,
             model,
@@ -107,6 +140,10 @@ impl Scene {
 
     pub fn now(&self) -> Millis {
         self.model.now
+    }
+
+    pub fn has(&self, habit: Habit) -> bool {
+        self.model.habits().has(habit)
     }
 
     /// Rolls for each fault in turn, at odds of one in its number, and returns the first that

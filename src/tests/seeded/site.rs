@@ -12,6 +12,9 @@ pub const MAX_STEP: Millis = 50;
 /// The inputs of each device. A DNP3 device gives no time with the events of the last.
 pub const INPUTS: u16 = 3;
 pub const OUTPUTS: u16 = 2;
+/// The binary outputs of each outstation, which the devices share out. Each is a pulsed bit or a
+/// pair of trip and close, and has one control in a seed, so a write tells which control it is.
+pub const SWITCHES: u16 = 8;
 /// Three clocks that are years apart, so that a time tells whose it is.
 pub const DEVICE_EPOCH: u64 = 1_000_000_000_000;
 pub const MASTER_EPOCH: u64 = 1_400_000_000_000;
@@ -32,6 +35,11 @@ pub struct LineSpec {
 impl LineSpec {
     pub fn serial_path(&self) -> Option<&'static str> {
         self.url.strip_prefix("serial://")
+    }
+
+    /// An address that accepts, and has nothing behind it.
+    pub fn mute_url(&self) -> String {
+        self.url.replace("://", "://mute.")
     }
 }
 
@@ -97,6 +105,10 @@ pub static DEVICES: [DeviceSpec; 6] = [
 impl DeviceSpec {
     pub fn is_dnp3(&self) -> bool {
         LINES[self.line].protocol == Protocol::Dnp3
+    }
+
+    pub fn is_on_network(&self) -> bool {
+        LINES[self.line].serial_path().is_none()
     }
 }
 

@@ -10,8 +10,9 @@ use super::line::Line;
 use super::master::Master;
 use super::model::Model;
 use super::panel::Panel;
+use super::scans::{self, Scans};
 use super::scene::{Fault, Scene};
-use super::site::{DEVICES, INPUTS, LINES, MAX_STEP, Origin, SEATS};
+use super::site::{DEVICES, INPUTS, LINES, MAX_STEP, Origin, SEATS, SWITCHES};
 
 const STORM: Millis = 14_000;
 /// The calm lasts at least this long, so that a repeat has time to show.
@@ -27,6 +28,9 @@ pub struct World {
     lines: Vec<Line>,
     masters: Vec<Master>,
     panel: Panel,
+    scans: Scans,
+    /// How many of the switches have had their control.
+    switches_used: usize,
     control_interval: Millis,
 }
 
@@ -37,7 +41,13 @@ impl World {
         let mut rng = Rng::with_seed(seed);
         let layout = Layout::new(&mut rng);
         let mut scene = Scene::new(rng, Model::new(layout.clone()));
-        note!(0, "faults: {:?}\n{}", scene.enabled, layout.yaml());
+        note!(
+            0,
+            "faults: {:?}\n{:?}\n{}",
+            scene.enabled,
+            layout.habits,
+            layout.yaml()
+        );
 
         let mut lines = Vec::new();
         for line in 0..LINES.len() {
@@ -61,6 +71,8 @@ impl World {
             lines,
             masters,
             panel: Panel::new(seed),
+            scans: Scans::default(),
+            switches_used: 0,
             control_interval,
         }
     }
@@ -86,6 +98,7 @@ impl World {
     fn step(&mut self, length: Millis) {
         self.host.advance(&mut self.scene, length);
         self.panel.step(&mut self.scene, self.host.rig());
+        self.scans.step(&mut self.scene, self.host.rig());
         for line in &mut self.lines {
             line.step(&mut self.scene);
         }
@@ -97,6 +110,7 @@ impl World {
                 master.close(&mut self.scene);
             }
             self.host.end(&mut self.scene);
+            self.scans.step(&mut self.scene, None);
         }
     }
 
@@ -116,6 +130,14 @@ impl World {
                 let selects = self.scene.rng.bool();
                 self.masters[seat].operate(&mut self.scene, point, selects);
             }
+        }
+        let switches = self.scene.rng.u64(..2 * self.control_interval) < length;
+        if switches && self.switches_used < SWITCHES.into() {
+            let seat = self.scene.rng.usize(..SEATS.len());
+            let selects = self.scene.rng.bool();
+            let point = STATION_OUTPUTS + self.switches_used;
+            self.switches_used += 1;
+            self.masters[seat].operate(&mut self.scene, point, selects);
         }
     }
 
@@ -158,6 +180,7 @@ impl World {
             Fault::DiskFails => self.host.trouble_disk(&self.scene, Trouble::Failing, until),
             Fault::DiskHangs => self.host.trouble_disk(&self.scene, Trouble::Hung, until),
             Fault::ClockStep => self.host.step_clock(&mut self.scene),
+            Fault::OffScan | Fault::PollNow => self.visit_source(fault, until),
             of_a_message => unreachable!("{of_a_message:?}"),
         }
     }
@@ -178,12 +201,24 @@ impl World {
         }
     }
 
+    fn visit_source(&mut self, fault: Fault, until: Millis) {
+        let device = self.pick_device();
+        let Some(rig) = self.host.rig().filter(|_| self.host.is_running()) else {
+            return;
+        };
+        match fault {
+            Fault::OffScan => self.scans.take_off(&mut self.scene, rig, device, until),
+            _ => scans::poll_now(rig, device),
+        }
+    }
+
     fn kill(&mut self) {
         let now = self.scene.now();
         for master in &mut self.masters {
             master.cut(&mut self.scene, now);
         }
         self.host.kill(&mut self.scene);
+        self.scans.step(&mut self.scene, None);
     }
 
     fn reload(&mut self, edit: impl FnOnce(&mut Layout, &mut Rng)) {
@@ -206,6 +241,7 @@ impl World {
         note!(self.scene.now(), "== Calm");
         self.scene.enabled.clear();
         self.host.mend_disk(&self.scene);
+        self.scans.mend();
         for line in &mut self.lines {
             line.mend();
         }

@@ -3,7 +3,8 @@
 use super::interlocks::BLOCKED;
 use super::{Feat, Model, devices_on};
 use crate::tests::seeded::Millis;
-use crate::tests::seeded::codec::{SUCCESS, TIMEOUT};
+use crate::tests::seeded::codec::{CLOSE, PULSE_ON, SUCCESS, TIMEOUT, TRIP};
+use crate::tests::seeded::layout::STATION_OUTPUTS;
 use crate::tests::seeded::site::{DEVICES, MAX_STEP, Origin, SEATS, SOURCE_TIMEOUT};
 
 const BLOCKED_BY_OTHER_MASTER: u8 = 17;
@@ -20,6 +21,8 @@ pub struct Controls {
     all: Vec<Control>,
     /// When each line was cut.
     pub cuts: Vec<(Millis, usize)>,
+    /// When each line's device closed an idle connection.
+    pub closes: Vec<(Millis, usize)>,
     clock_stepped: Option<Millis>,
 }
 
@@ -67,6 +70,18 @@ impl Model {
             ..Control::default()
         });
         id
+    }
+
+    /// `None` for the control of an analog output.
+    pub fn code_of(&self, id: u16) -> Option<u8> {
+        let Control { seat, point, .. } = self.controls.all[usize::from(id)];
+        let device = self.layout().output(seat, point)?.device;
+        let code = match (DEVICES[device].is_dnp3(), id / 2 % 2) {
+            (false, _) => PULSE_ON,
+            (true, 0) => TRIP,
+            (true, _) => CLOSE,
+        };
+        (point >= STATION_OUTPUTS).then_some(code)
     }
 
     pub fn grant_select(&mut self, id: u16) {
@@ -123,6 +138,23 @@ impl Model {
 
 /// What the devices report.
 impl Model {
+    pub fn control_of(&self, switch: u16) -> u16 {
+        let point = STATION_OUTPUTS + usize::from(switch);
+        let mut all = self.controls.all.iter();
+        let id = all.position(|control| control.point == point);
+        id.expect("a switch is set that no master has operated") as u16
+    }
+
+    /// A control has come to the closing side of its switch, or to the tripping side.
+    pub fn check_side(&mut self, id: u16, closes: bool) {
+        assert_eq!(
+            closes,
+            self.code_of(id) == Some(CLOSE),
+            "control {id} went to the wrong side"
+        );
+        self.achieve(Feat::TripOrClose);
+    }
+
     pub fn miss_control(&mut self, id: u16) {
         self.control(id).forwarded = true;
     }
@@ -150,7 +182,8 @@ impl Model {
             2 * SOURCE_TIMEOUT
         } else {
             SOURCE_TIMEOUT
-        } + 2 * MAX_STEP;
+        } + self.line_delays()
+            + 2 * MAX_STEP;
         let is_prompt = control
             .sends
             .last()
@@ -236,8 +269,14 @@ impl Model {
             .iter()
             .filter(|other| control.began < latest_move(other) + CROWDING)
             .count();
+        // A pulse does not begin until its end is on disk.
+        let lacked_disk = self.code_of(id) == Some(PULSE_ON) && self.disk_troubled() >= Some(from);
         assert!(
-            was_troubled || was_rebound || crowd > 1,
+            was_troubled
+                || was_rebound
+                || crowd > 1
+                || lacked_disk
+                || self.met_a_close(control, output.device),
             "control {id} failed for no reason: {control:?}"
         );
     }
@@ -288,10 +327,20 @@ impl Model {
             .layouts(control.began, answered)
             .filter_map(|layout| layout.output(control.seat, control.point));
         let lines: Vec<usize> = outputs.map(|output| DEVICES[output.device].line).collect();
-        self.controls
-            .cuts
-            .iter()
-            .any(|(cut, line)| (control.began..=answered).contains(cut) && lines.contains(line))
+        let mut devices = lines.iter().flat_map(|&line| devices_on(line));
+        devices.any(|device| self.met_a_close(control, device))
+            || self
+                .controls
+                .cuts
+                .iter()
+                .any(|(cut, line)| (control.began..=answered).contains(cut) && lines.contains(line))
+    }
+
+    /// The control reached the host at the very moment that its device closed the connection.
+    fn met_a_close(&self, control: &Control, device: usize) -> bool {
+        let line = DEVICES[device].line;
+        let mut sends = control.sends.iter();
+        sends.any(|&sent| self.controls.closes.contains(&(sent, line)))
     }
 
     /// An operate that succeeded shows that its select stood until then, so no other can have been

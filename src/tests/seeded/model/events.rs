@@ -48,8 +48,9 @@ struct Inbox {
     /// Events whose confirms may not have counted. Each may come once more.
     may_return: Vec<Sample>,
     debts: Vec<Debt>,
-    /// The device and the time of each overflow that this master must hear of.
-    overflows_owed: Vec<(usize, Millis)>,
+    /// The device and the time of each overflow that this master must hear of, and what its
+    /// hearing shows.
+    overflows_owed: Vec<(usize, Millis, Feat)>,
     overflow_seen: Option<Millis>,
     integrity_poll_lost: Option<Millis>,
 }
@@ -109,6 +110,13 @@ impl Model {
         }
     }
 
+    /// The host has confirmed an event that came behind an unreadable object at `sent`, so it owes
+    /// the overflow bit in its place.
+    pub fn give_up_unread(&mut self, value: Value, sent: Millis) {
+        self.events.offered.remove(&value);
+        self.owe_overflow(value.origin.device, sent, Feat::UnreadEventFlagged);
+    }
+
     /// The device will send its events again, and the host can recognise only those with a time.
     pub fn lose_hosts_confirm(&mut self, device: usize) {
         for &value in self
@@ -165,6 +173,10 @@ impl Model {
     /// on the device.
     pub fn clear_overflow(&mut self, device: usize) {
         let flagged = self.events.overflows[device].take().unwrap();
+        self.owe_overflow(device, flagged, Feat::DeviceOverflowPassedOn);
+    }
+
+    fn owe_overflow(&mut self, device: usize, flagged: Millis, feat: Feat) {
         for (seat, spec) in SEATS.iter().enumerate() {
             let draws_on_it = self.layouts(flagged, self.now).all(|layout| {
                 let mut origins = layout.stations[spec.station].inputs.iter().flatten();
@@ -173,7 +185,7 @@ impl Model {
             if draws_on_it {
                 self.events.inboxes[seat]
                     .overflows_owed
-                    .push((device, flagged));
+                    .push((device, flagged, feat));
             }
         }
     }
@@ -360,7 +372,7 @@ impl Model {
                     ));
                 }
             }
-            for &(device, flagged) in &inbox.overflows_owed {
+            for &(device, flagged, _) in &inbox.overflows_owed {
                 if !inbox.saw_overflow_since(flagged) && inbox.integrity_poll_lost < Some(flagged) {
                     return Some(format!(
                         "{} never heard that {} overflowed at {flagged}",
@@ -410,9 +422,9 @@ impl Model {
                     Feat::QueueOverflowed
                 });
             }
-            for &(_, flagged) in &inbox.overflows_owed {
+            for &(_, flagged, feat) in &inbox.overflows_owed {
                 if inbox.saw_overflow_since(flagged) {
-                    self.feats.push(Feat::DeviceOverflowPassedOn);
+                    self.feats.push(feat);
                 }
             }
         }

@@ -6,9 +6,12 @@
 mod controls;
 mod events;
 mod interlocks;
+mod outages;
+mod pulses;
 mod values;
 
 use super::Millis;
+use super::habits::{Habit, Habits};
 use super::layout::Layout;
 use super::site::{DEVICES, SEATS};
 
@@ -30,10 +33,18 @@ pub enum Feat {
     InterlockBlocked,
     SumChecked,
     HistoryKept,
+    BackupShown,
+    LossHidden,
+    OffScanMarked,
+    UnreadEventFlagged,
+    PulseTimed,
+    PulseEndedByNextProcess,
+    TripOrClose,
+    Met(Habit),
 }
 
 impl Feat {
-    pub const ALL: [Self; 15] = [
+    const PLAIN: [Self; 22] = [
         Self::OwedEventDelivered,
         Self::RepeatExcused,
         Self::DeviceOverflowPassedOn,
@@ -49,7 +60,18 @@ impl Feat {
         Self::InterlockBlocked,
         Self::SumChecked,
         Self::HistoryKept,
+        Self::BackupShown,
+        Self::LossHidden,
+        Self::OffScanMarked,
+        Self::UnreadEventFlagged,
+        Self::PulseTimed,
+        Self::PulseEndedByNextProcess,
+        Self::TripOrClose,
     ];
+
+    pub fn all() -> impl Iterator<Item = Self> {
+        Self::PLAIN.into_iter().chain(Habit::ALL.map(Self::Met))
+    }
 }
 
 /// A configuration and its time in force. While a reload is under way, both the old and the new
@@ -68,6 +90,9 @@ pub struct Model {
     troubled: [Millis; DEVICES.len()],
     /// The same, leaving out the times when only the host was away.
     faulted: [Option<Millis>; DEVICES.len()],
+    host_ended: Option<Millis>,
+    outages: outages::Outages,
+    pulses: pulses::Pulses,
     values: values::Values,
     events: events::Events,
     controls: controls::Controls,
@@ -86,6 +111,9 @@ impl Model {
             }],
             troubled: Default::default(),
             faulted: Default::default(),
+            host_ended: None,
+            outages: Default::default(),
+            pulses: Default::default(),
             values: values::Values::new(),
             events: Default::default(),
             controls: Default::default(),
@@ -95,6 +123,27 @@ impl Model {
 
     pub fn layout(&self) -> &Layout {
         &self.eras.last().unwrap().layout
+    }
+
+    pub fn habits(&self) -> &Habits {
+        &self.layout().habits
+    }
+
+    /// What its source's delays may add to the wait of one request.
+    pub fn line_delays(&self) -> Millis {
+        self.habits().connect_delay() + self.habits().request_delay()
+    }
+
+    /// Counts a feat once in a seed.
+    pub fn achieve(&mut self, feat: Feat) {
+        if !self.feats.contains(&feat) {
+            self.feats.push(feat);
+        }
+    }
+
+    /// The host has had to do with a habit.
+    pub fn meet(&mut self, habit: Habit) {
+        self.achieve(Feat::Met(habit));
     }
 
     /// Each configuration that was in force at some moment of this span.
@@ -118,6 +167,11 @@ impl Model {
                 self.forget_clock(seat);
             }
         }
+        for (id, station) in layout.stations.iter().enumerate() {
+            if !station.present {
+                self.forget_inputs(id);
+            }
+        }
         self.eras.last_mut().unwrap().until = self.now;
         self.eras.push(Era {
             layout,
@@ -135,6 +189,10 @@ impl Model {
                 self.allow_return(seat, point);
             }
         }
+        self.host_ended = Some(self.now);
+        for station in 0..self.layout().stations.len() {
+            self.forget_inputs(station);
+        }
         self.interrupt_controls(unsaved_from);
         self.doubt_taken_events();
         if let Some(from) = unsaved_from {
@@ -145,6 +203,21 @@ impl Model {
     pub fn trouble_device(&mut self, device: usize) {
         self.troubled[device] = self.now;
         self.faulted[device] = Some(self.now);
+        self.outages.grave[device] = Some(self.now);
+    }
+
+    /// Something may hold up the line's requests, and is no reason for a point to go offline.
+    pub fn delay_line(&mut self, line: usize) {
+        for device in devices_on(line) {
+            self.troubled[device] = self.now;
+            self.faulted[device] = Some(self.now);
+        }
+    }
+
+    /// It costs nothing but what the host writes at that very moment.
+    pub fn close_idle(&mut self, line: usize) {
+        self.meet(Habit::ClosesIdle);
+        self.controls.closes.push((self.now, line));
     }
 
     /// The host is stopping or gone.
@@ -170,6 +243,7 @@ impl Model {
     pub fn outstanding(&self, calm_from: Millis) -> Option<String> {
         self.outstanding_value(calm_from)
             .or_else(|| self.outstanding_event())
+            .or_else(|| self.outstanding_pulse())
     }
 
     /// The checks that need the whole story.

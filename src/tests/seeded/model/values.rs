@@ -6,8 +6,9 @@ use std::collections::BTreeMap;
 use super::{Feat, Model};
 use crate::tests::seeded::Millis;
 use crate::tests::seeded::codec::Sample;
+use crate::tests::seeded::habits::{Habit, SLOW_PERIOD, SLOW_SLOT};
 use crate::tests::seeded::site::{
-    DEVICE_EPOCH, DEVICES, INPUTS, MASTER_EPOCH, MAX_STEP, Origin, SEATS, Value,
+    DEVICE_EPOCH, DEVICES, INPUTS, MASTER_EPOCH, MAX_STEP, Origin, SEATS, SOURCE_TIMEOUT, Value,
 };
 
 /// Time enough for a poll to fall due, wait behind a dead neighbour, and time out.
@@ -81,6 +82,21 @@ impl Model {
         self.values.heard[device] = self.now;
     }
 
+    pub(super) fn disk_troubled(&self) -> Option<Millis> {
+        self.values.disk_troubled
+    }
+
+    /// How long a value may stand after its device has changed it or fallen silent.
+    fn stale_after(&self, origin: Origin) -> Millis {
+        let habits = self.habits();
+        // Each retry waits out its own timeout, and may wait for a dead neighbour's.
+        let retries = habits.retries * 2 * (SOURCE_TIMEOUT + self.line_delays());
+        let is_slow = habits.has(Habit::SlowBlock)
+            && origin.slot == SLOW_SLOT
+            && !DEVICES[origin.device].is_dnp3();
+        STALE_AFTER + retries + u64::from(is_slow) * SLOW_PERIOD
+    }
+
     pub fn trouble_disk(&mut self) {
         self.values.disk_troubled = Some(self.now);
     }
@@ -123,9 +139,9 @@ impl Model {
             .disk_troubled
             .is_some_and(|at| asked < at + STALE_AFTER);
         let limit = if disk_troubled && DEVICES[device].is_dnp3() {
-            STALE_AFTER + DISK_PATIENCE
+            self.stale_after(value.origin) + DISK_PATIENCE
         } else {
-            STALE_AFTER
+            self.stale_after(value.origin)
         };
         let heard = self.values.heard[device];
         let is_awaiting_operate = self.values.selected[device]
