@@ -101,6 +101,8 @@ impl Unit {
         let has_changed = was_read != scans::wanted(&self.feed, &device) || device != self.device;
         self.device = device;
         if has_changed {
+            // What the round has read so far is still true of its addresses.
+            self.flush_if_up(io);
             self.scans = scans::plan(&self.feed, &self.device, io.now.mono);
             self.round = None;
         }

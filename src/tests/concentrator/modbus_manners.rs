@@ -176,6 +176,39 @@ fn requests_keep_the_connect_delay_and_the_request_delay() {
 }
 
 #[test]
+fn a_reload_keeps_what_the_poll_under_way_has_read() {
+    for mut plc in devices() {
+        let (rig, mut master) = plc.start("", TWO_BLOCKS);
+        plc.misbehave(SECOND_BLOCK, Habit::Ignore, 1);
+        plc.heard.clear();
+        plc.registers.insert(0, 9);
+        while plc.count("030000") == 0 {
+            plc.run(&rig, 1);
+        }
+        plc.run(&rig, 20);
+        plc.misbehave("", Habit::Ignore, usize::MAX);
+        rig.reload(&plc.config("", &TWO_BLOCKS.replace("holding: 100", "holding: 200")));
+        plc.run(&rig, 20);
+        assert_eq!(read(&mut master, "1E", 0), (9.0, Flags::ONLINE));
+    }
+}
+
+#[test]
+fn an_echo_is_noticed_before_the_first_write_on_a_new_wire() {
+    let mut plc = Plc::rtu();
+    plc.echoes = true;
+    let (rig, mut master) = plc.start("poll: 1h", SETPOINT);
+    plc.wire.stream = None;
+    plc.run(&rig, 300);
+    plc.misbehave("06", Habit::Ignore, 1);
+    assert_eq!(
+        plc.operate(&rig, &mut master, SET_NINE, 1000),
+        Status::TIMEOUT
+    );
+    assert_eq!(plc.count("06"), 1);
+}
+
+#[test]
 fn an_echo_is_not_taken_for_the_devices_consent() {
     for keys in ["echo: true", ""] {
         let mut plc = Plc::rtu();
