@@ -2,8 +2,8 @@
 
 use fastrand::Rng;
 
-use super::backup;
 use super::habits::{Habit, Habits, SLOW_PERIOD, SLOW_SLOT};
+use super::merged;
 use super::modbus_device::{SWITCH_REGISTER, input_register, output_register};
 use super::panel;
 use super::site::{
@@ -273,7 +273,7 @@ impl Layout {
         yaml += panel::INPUTS_YAML;
         if id == NORTH {
             let places = [self.devices[0], *self.devices.last().unwrap()];
-            yaml += &backup::inputs_yaml(places);
+            yaml += &merged::inputs_yaml(places);
         }
         yaml += "      analog_outputs:\n";
         for (index, &origin) in station.outputs.iter().enumerate() {

@@ -18,7 +18,6 @@ macro_rules! note {
     };
 }
 
-mod backup;
 mod codec;
 mod dnp3_device;
 mod habits;
@@ -27,6 +26,7 @@ mod layout;
 mod line;
 mod link;
 mod master;
+mod merged;
 mod modbus_device;
 mod model;
 mod operator;

@@ -9,8 +9,8 @@ use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
 
 use super::Millis;
-use super::backup;
 use super::layout::STATION_OUTPUTS;
+use super::merged;
 use super::model::Feat;
 use super::scene::Scene;
 use super::site::{NORTH, STATIONS};
@@ -90,7 +90,7 @@ impl Panel {
         for outstation in rig.shared.fleet().each_outstation() {
             look(scene, rig, outstation);
             if station_of(outstation) == NORTH {
-                backup::check(scene, rig, outstation);
+                merged::check(scene, rig, outstation);
             }
             if self.rng.u64(..MOVE_INTERVAL) < scene.now() - since {
                 self.move_permit(scene, outstation);

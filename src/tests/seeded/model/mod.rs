@@ -34,6 +34,7 @@ pub enum Feat {
     SumChecked,
     HistoryKept,
     BackupShown,
+    PairChecked,
     LossHidden,
     OffScanMarked,
     UnreadEventFlagged,
@@ -44,7 +45,7 @@ pub enum Feat {
 }
 
 impl Feat {
-    const PLAIN: [Self; 22] = [
+    const PLAIN: [Self; 23] = [
         Self::OwedEventDelivered,
         Self::RepeatExcused,
         Self::DeviceOverflowPassedOn,
@@ -61,6 +62,7 @@ impl Feat {
         Self::SumChecked,
         Self::HistoryKept,
         Self::BackupShown,
+        Self::PairChecked,
         Self::LossHidden,
         Self::OffScanMarked,
         Self::UnreadEventFlagged,
