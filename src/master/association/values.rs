@@ -384,6 +384,10 @@ impl Association {
             return false;
         }
         self.intake.unkept_since = None;
+        // A confirm would wait behind the frame that is unacknowledged, and be dropped if that fails.
+        if self.link.is_sending() {
+            return false;
+        }
         // A confirm that the device may ignore leaves it unknown whether the events will come
         // again. With none, they surely will, and are known. The next is sent however late, or a
         // slow disk would let none be confirmed.

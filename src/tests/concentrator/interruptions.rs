@@ -82,3 +82,20 @@ fn a_static_value_waits_for_the_events_of_a_class_that_the_round_has_passed() {
     ied.run(&rig, 500);
     assert_eq!(take_events(&mut master), online([8, 9]));
 }
+
+#[test]
+fn an_event_that_comes_while_a_frame_is_unacknowledged_is_not_repeated() {
+    let event = "2001 17 01 00 01 08000000";
+    let mut ied = Ied::with(SEVEN);
+    let (rig, mut master) = ied.start("link: { confirm: always }", ANALOG);
+    ied.is_deaf = true;
+    ied.run(&rig, 200);
+    ied.events = event.into();
+    ied.class_0 = SEVEN.replace("07", "08");
+    ied.say(&format!("F1 82 0000 {event}"));
+    ied.run(&rig, 20);
+    ied.is_deaf = false;
+    ied.run(&rig, 1500);
+    assert!(ied.events.is_empty());
+    assert_eq!(take_events(&mut master), online([8]));
+}
