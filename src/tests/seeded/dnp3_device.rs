@@ -268,7 +268,8 @@ impl Dnp3Device {
         for &event in &confirmed.events[readable..] {
             scene.model.give_up_unread(event, confirmed.sent);
         }
-        if confirmed.losses == self.losses && self.losses > self.losses_told {
+        let has_made_room = !confirmed.events.is_empty();
+        if has_made_room && confirmed.losses == self.losses && self.losses > self.losses_told {
             self.losses_told = self.losses;
             scene.model.clear_overflow(self.id);
         }

@@ -70,6 +70,9 @@ impl Node {
     fn hear(&mut self, scene: &mut Scene, request: &[u8]) -> bool {
         let name = DEVICES[self.id].name;
         let fault = scene.draw(&[(Fault::LostRequest, 25)]);
+        if fault.is_some() {
+            scene.model.waste_timeout(DEVICES[self.id].line);
+        }
         if fault.is_some() || matches!(self.health, Health::Silent { .. }) {
             note!(scene.now(), "{name} misses {request:02X?}");
             scene.model.lose_message(self.id);
@@ -95,6 +98,9 @@ impl Node {
         ]);
         if let Some(fault) = fault {
             note!(scene.now(), "{}: {fault:?}", DEVICES[self.id].name);
+        }
+        if matches!(fault, Some(Fault::LostReply | Fault::LateReply)) {
+            scene.model.waste_timeout(DEVICES[self.id].line);
         }
         match fault {
             Some(Fault::LostReply) => {
@@ -125,7 +131,9 @@ impl Node {
             _ => {}
         }
         // A reply that has waited behind a late one may follow it at once, or after a silence.
-        if let Some((ahead, _)) = self.outbox.back() {
+        if let Some((ahead, _)) = self.outbox.back()
+            && *ahead > scene.now()
+        {
             due = due.max(ahead + scene.pick(&[0, 30, 100]));
         }
         self.outbox.push_back((due, octets));

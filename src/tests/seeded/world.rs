@@ -21,6 +21,10 @@ const LONGEST_CALM: Millis = 40_000;
 /// The mean time between two changes of an input, and between two controls.
 const CHANGE_INTERVAL: Millis = 400;
 const CONTROL_INTERVALS: [Millis; 3] = [500, 1500, 4000];
+const SWITCH_INTERVAL: Millis = 1500;
+/// Pulses are brief, so what could make the host forget one strikes more often during them.
+const PULSE_HAZARDS: [Fault; 4] = [Fault::Kill, Fault::Stop, Fault::DiskFails, Fault::OffScan];
+const HAZARD_INTERVAL: Millis = 1000;
 
 pub struct World {
     scene: Scene,
@@ -85,6 +89,11 @@ impl World {
             let odds = Fault::OF_MOMENTS.map(|(fault, interval)| (fault, interval / length));
             if let Some(fault) = self.scene.draw(&odds) {
                 self.inflict(fault);
+            } else if self.scene.model.has_pulse_on() {
+                let odds = PULSE_HAZARDS.map(|fault| (fault, HAZARD_INTERVAL / length));
+                if let Some(fault) = self.scene.draw(&odds) {
+                    self.inflict(fault);
+                }
             }
         }
         self.calm();
@@ -131,7 +140,7 @@ impl World {
                 self.masters[seat].operate(&mut self.scene, point, selects);
             }
         }
-        let switches = self.scene.rng.u64(..2 * self.control_interval) < length;
+        let switches = self.scene.rng.u64(..SWITCH_INTERVAL) < length;
         if switches && self.switches_used < SWITCHES.into() {
             let seat = self.scene.rng.usize(..SEATS.len());
             let selects = self.scene.rng.bool();

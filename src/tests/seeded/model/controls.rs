@@ -178,11 +178,10 @@ impl Model {
         );
         self.check_permitted(id, control.seat, control.point);
         let is_shared = devices_on(DEVICES[output.device].line).count() > 1;
-        let limit = if is_shared {
-            2 * SOURCE_TIMEOUT
-        } else {
-            SOURCE_TIMEOUT
-        } + self.line_delays()
+        let turns = if is_shared { 2 } else { 1 };
+        // An operate whose select has just been sent again is committed, and still keeps its delay.
+        let limit = turns * (SOURCE_TIMEOUT + self.line_delays())
+            + self.habits().request_delay()
             + 2 * MAX_STEP;
         let is_prompt = control
             .sends

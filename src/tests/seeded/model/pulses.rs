@@ -41,6 +41,10 @@ impl Model {
         }
     }
 
+    pub fn has_pulse_on(&self) -> bool {
+        !self.pulses.on.is_empty()
+    }
+
     pub(super) fn outstanding_pulse(&self) -> Option<String> {
         let (id, began) = self.pulses.on.values().next()?;
         Some(format!(

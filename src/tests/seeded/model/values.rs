@@ -20,6 +20,8 @@ pub struct Values {
     /// For each device and input, when each of its values began.
     births: Vec<Vec<Vec<Millis>>>,
     heard: [Millis; DEVICES.len()],
+    /// When a fault cost a line a timeout, and which line.
+    wasted: Vec<(Millis, usize)>,
     disk_troubled: Option<Millis>,
     /// When each DNP3 device last had a select.
     selected: [Option<Millis>; DEVICES.len()],
@@ -36,6 +38,7 @@ impl Values {
         Self {
             births: vec![vec![vec![0]; INPUTS.into()]; DEVICES.len()],
             heard: Default::default(),
+            wasted: Vec::new(),
             disk_troubled: None,
             selected: Default::default(),
             shown: BTreeMap::new(),
@@ -76,6 +79,18 @@ impl Model {
     /// No poll may come between a select and its operate.
     pub fn hold_polls(&mut self, device: usize) {
         self.values.selected[device] = Some(self.now);
+    }
+
+    /// A fault has taken a request or its reply, or made the reply late.
+    pub fn waste_timeout(&mut self, line: usize) {
+        self.values.wasted.push((self.now, line));
+    }
+
+    /// Each read of a poll has retries of its own, and controls go ahead of it. So every timeout on
+    /// the line puts a poll off, even while its device is answering.
+    fn time_wasted(&self, device: usize, since: Millis) -> Millis {
+        let counts = |(at, line): &&(Millis, usize)| since <= *at && *line == DEVICES[device].line;
+        self.values.wasted.iter().filter(counts).count() as Millis * SOURCE_TIMEOUT
     }
 
     pub fn hear_from(&mut self, device: usize) {
@@ -159,7 +174,7 @@ impl Model {
             // its next poll.
             let stale_from = replaced.max(self.arrival(value).unwrap_or(0));
             assert!(
-                asked < stale_from + limit,
+                asked < stale_from + limit + self.time_wasted(device, stale_from),
                 "{name} got {sample:?} online, though it changed at {replaced}"
             );
         }
