@@ -50,7 +50,7 @@ impl Shared {
                 .plan
                 .sources
                 .iter()
-                .any(|source| source.address == owed.device)
+                .any(|source| source.has_device(&owed.device))
         };
         let mut abandoned = self.owed.all();
         abandoned.retain(|owed| !is_configured(owed));
@@ -58,7 +58,7 @@ impl Shared {
             tracing::error!(
                 device = &**device,
                 address = write.address,
-                "a pulse was never ended, and no source has its device now; its output may still be on"
+                "a pulse was never ended, and no source has the address of its device now; its output may still be on"
             );
         }
         if !abandoned.is_empty() {

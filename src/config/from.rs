@@ -181,7 +181,12 @@ impl<'a> Tie<'a> {
         if let Origin::Modbus(register) = redirect.origin {
             // A coil or a word that is there for this one command is given by setting it.
             if names_a_place(&at) || keys.value.is_some() {
-                redirect.code.get_or_insert(Operation::LatchOn.code());
+                let setting = if self.keys.pulse {
+                    Operation::PulseOn
+                } else {
+                    Operation::LatchOn
+                };
+                redirect.code.get_or_insert(setting.code());
             }
             check_modbus_redirect(&at, keys);
             if let Some(value) = keys.value

@@ -58,6 +58,15 @@ impl Write {
         self.area == other.area && self.bits().any(shares_bits)
     }
 
+    /// Whether the registers from `start` on have what it wrote to any of them.
+    pub fn agrees_with(&self, start: u16, present: &[u16]) -> bool {
+        self.bits().zip(&self.words).all(|((address, bits), word)| {
+            let offset = address.checked_sub(start.into());
+            let found = offset.and_then(|offset| present.get(offset));
+            found.is_none_or(|found| found & bits == word & bits)
+        })
+    }
+
     /// For each address, the bits that change.
     fn bits(&self) -> impl Iterator<Item = (usize, u16)> {
         (0..self.words.len()).map(|n| {

@@ -179,7 +179,7 @@ impl SourceLine {
         let outputs: Vec<_> = targets
             .iter()
             .flat_map(|target| &target.places)
-            .map(|place| (source.address.clone(), place.clone()))
+            .map(|place| (source.address.clone(), place.place()))
             .collect();
         let holders: Vec<_> = outputs
             .iter()

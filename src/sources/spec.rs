@@ -101,6 +101,29 @@ pub struct Source {
     pub address: Arc<str>,
 }
 
+/// The parts of a source's `address`.
+struct Identity<'a> {
+    protocol: &'a str,
+    line: &'a str,
+    unit: &'a str,
+}
+
+impl<'a> Identity<'a> {
+    fn of(address: &'a str) -> Option<Self> {
+        let (protocol, rest) = address.split_once(' ')?;
+        let (line, unit) = rest.rsplit_once(' ')?;
+        Some(Self {
+            protocol,
+            line,
+            unit,
+        })
+    }
+
+    fn paths(&self) -> impl Iterator<Item = &'a str> {
+        self.line.split(", ")
+    }
+}
+
 impl Source {
     pub fn new(
         name: Arc<str>,
@@ -118,6 +141,15 @@ impl Source {
         let device = &source.device;
         source.address = format!("{} {} {}", device.name(), source.line(), device.unit()).into();
         source
+    }
+
+    /// Whether its device is the one that had this `address`, give or take other paths to it.
+    pub fn has_device(&self, address: &str) -> bool {
+        let Some((ours, theirs)) = Identity::of(&self.address).zip(Identity::of(address)) else {
+            return false;
+        };
+        let is_theirs = |path| theirs.paths().any(|their_path| their_path == path);
+        ours.protocol == theirs.protocol && ours.unit == theirs.unit && ours.paths().any(is_theirs)
     }
 
     /// Sources with the same line share one connection or port.

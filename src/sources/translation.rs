@@ -77,8 +77,8 @@ impl Binding {
     fn places(&self) -> Vec<Origin> {
         let Redirects { trip, close } = &self.rules.redirects;
         let place = |redirect: &Option<Redirect>| match redirect {
-            Some(redirect) => redirect.origin.place(),
-            None => self.origin.place(),
+            Some(redirect) => redirect.origin.clone(),
+            None => self.origin.clone(),
         };
         let mut places = vec![place(trip), place(close)];
         places.dedup();
@@ -107,6 +107,10 @@ impl Binding {
         match redirect {
             Some(redirect) => Ok(redirect.apply(crob, target)),
             None if self.rules.invert && matches!(self.origin, Origin::Dnp3(_)) => inverted(crob),
+            // Latched by a close, an output that is meant for pulses would stay on.
+            None if self.rules.may_pulse && crob.meaning() == Some(Operation::Close) => {
+                Ok(as_pulse(crob))
+            }
             None => Ok(crob),
         }
     }
@@ -136,6 +140,18 @@ impl Redirect {
             }
         }
         sent
+    }
+}
+
+fn as_pulse(crob: Crob) -> Crob {
+    let on_ms = match crob.on_ms {
+        0 => DEFAULT_PULSE_MS,
+        asked => asked,
+    };
+    Crob {
+        code: Operation::PulseOn.code(),
+        on_ms,
+        ..crob
     }
 }
 

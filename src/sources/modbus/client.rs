@@ -55,6 +55,8 @@ struct Outstanding {
     heard: Heard,
     /// What has arrived since, on an RTU line.
     octets: Vec<u8>,
+    /// A whole reply has come from this unit, which was not asked.
+    other_unit: Option<u8>,
 }
 
 /// Call `start` when no call is outstanding and `ready_at` has passed, and send what it returns.
@@ -74,6 +76,8 @@ pub(super) struct Client {
     latency: Option<Duration>,
     outstanding: Option<Outstanding>,
     is_out_of_step: bool,
+    /// No reply has begun on this connection.
+    is_fresh: bool,
 }
 
 impl Client {
@@ -89,6 +93,7 @@ impl Client {
             latency: None,
             outstanding: None,
             is_out_of_step: false,
+            is_fresh: true,
         }
     }
 
@@ -109,6 +114,7 @@ impl Client {
     pub fn handle_opened(&mut self, now: Instant) {
         self.buffer.clear();
         self.is_out_of_step = false;
+        self.is_fresh = true;
         self.silent_at = self
             .ledgers
             .is_some()
@@ -173,6 +179,7 @@ impl Client {
             call,
             heard: Heard::Nothing,
             octets: Vec::new(),
+            other_unit: None,
         });
         frame
     }
@@ -223,10 +230,10 @@ impl Client {
 
     /// Ends the outstanding call now, with this fault unless its reply has come.
     pub fn finish(&mut self, fault: Fault) -> Option<(Transaction, Ending)> {
-        if matches!(self.outstanding.as_ref()?.heard, Heard::Candidate(_)) {
-            return self.conclude();
+        match self.outstanding.as_ref()?.heard {
+            Heard::Nothing | Heard::Other => Some((self.abandon()?, Ending::Failed(fault))),
+            Heard::Candidate(_) | Heard::Fallback(_) | Heard::Doubtful => self.conclude(),
         }
-        Some((self.abandon()?, Ending::Failed(fault)))
     }
 
     fn conclude(&mut self) -> Option<(Transaction, Ending)> {
@@ -235,6 +242,7 @@ impl Client {
             call,
             heard,
             octets,
+            other_unit,
             ..
         } = self.outstanding.take()?;
         let ledger = self
@@ -273,7 +281,9 @@ impl Client {
                 self.bad_replies += 1;
                 // On TCP, what is left of a broken reply would be taken for the start of the next.
                 self.is_out_of_step = is_tcp;
-                if framing::has_bad_crc(&octets, call.unit, call.request.function()) {
+                if let Some(unit) = other_unit {
+                    unanswered(ledger, &call, Fault::OtherUnit(unit))
+                } else if framing::has_bad_crc(&octets, call.unit, call.request.function()) {
                     unanswered(ledger, &call, Fault::BadCrc)
                 } else {
                     unanswered(ledger, &call, Fault::BadReply)
@@ -313,8 +323,25 @@ impl Client {
         of_serial.unwrap_or_default().max(LEAST_GAP)
     }
 
+    /// A modem may send its name before the device's first reply.
+    fn skip_greeting(&mut self) {
+        let [high, low] = self.transaction.to_be_bytes();
+        let head = [high, low, 0, 0];
+        let found = self
+            .buffer
+            .windows(head.len())
+            .position(|part| part == head);
+        // The last octets may be the start of the reply.
+        let start = found.unwrap_or(self.buffer.len().saturating_sub(head.len() - 1));
+        self.buffer.drain(..start);
+        self.is_fresh = found.is_none();
+    }
+
     fn take_tcp_replies(&mut self) {
-        loop {
+        if self.is_fresh {
+            self.skip_greeting();
+        }
+        while !self.is_fresh {
             let adu = match framing::take_tcp(&mut self.buffer) {
                 Ok(Some(adu)) => adu,
                 Ok(None) => return,
@@ -331,7 +358,10 @@ impl Client {
                 Some(outstanding) if outstanding.call.admits(&adu) => {
                     outstanding.heard = Heard::Candidate(adu.pdu)
                 }
-                Some(_) => self.is_out_of_step = true,
+                Some(outstanding) => {
+                    outstanding.pass_over(&adu);
+                    self.is_out_of_step = true;
+                }
                 // The late answer to a request that was given up, or a copy.
                 None => self.bad_replies += 1,
             }
@@ -363,12 +393,8 @@ impl Client {
                     outstanding.hear(ledger, adu.pdu);
                 }
                 (_, ledger) => {
-                    // A unit answers in order, so a reply with another behind it is an older one.
-                    if let Some(outstanding) = &mut self.outstanding
-                        && outstanding.call.unit == adu.unit
-                        && matches!(outstanding.heard, Heard::Candidate(_))
-                    {
-                        outstanding.heard = Heard::Doubtful;
+                    if let Some(outstanding) = &mut self.outstanding {
+                        outstanding.pass_over(&adu);
                     }
                     tracing::debug!(unit = adu.unit, "passed over a reply to another request");
                     self.bad_replies += 1;
@@ -388,6 +414,16 @@ impl Transaction {
 }
 
 impl Outstanding {
+    /// Takes a reply that does not fit the request.
+    fn pass_over(&mut self, adu: &Adu) {
+        if adu.unit != self.call.unit {
+            self.other_unit = Some(adu.unit);
+        } else if matches!(self.heard, Heard::Candidate(_)) {
+            // A unit answers in order, so a reply with another behind it is an older one.
+            self.heard = Heard::Doubtful;
+        }
+    }
+
     /// Takes an RTU reply that fits the request.
     fn hear(&mut self, ledger: &mut Ledger, reply: Vec<u8>) {
         let verdict = ledger.judge(&self.call.request, self.call.intent, &reply);

@@ -23,6 +23,11 @@ impl Echo {
         self.is_seen
     }
 
+    /// Once a request has been answered: the user is wrong to say that the wire echoes.
+    pub fn is_missing(&self) -> bool {
+        self.is_declared && !self.awaited.is_empty()
+    }
+
     /// If the wire echoes, that is known.
     pub fn has_been_tested(&self) -> bool {
         self.is_declared || self.has_sent_read

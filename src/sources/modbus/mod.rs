@@ -13,6 +13,7 @@ mod poller;
 mod pulses;
 mod request;
 mod scans;
+mod settling;
 mod unit;
 
 use std::time::Duration;

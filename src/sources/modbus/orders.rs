@@ -46,6 +46,14 @@ impl OrderWrites {
     }
 }
 
+/// A write to each place that the target's output can operate.
+pub(super) fn reach(target: &Target) -> impl Iterator<Item = Write> {
+    target.places.iter().filter_map(|place| match place {
+        Origin::Modbus(register) => Write::of(register, 0.0),
+        _ => None,
+    })
+}
+
 /// `None` for a count of zero, which asks for nothing.
 pub(super) fn step(control: &Control, target: &Target) -> Result<Option<Step>, Status> {
     let Origin::Modbus(register) = &target.origin else {

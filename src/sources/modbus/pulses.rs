@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::unit::{Addressee, MAX_DETOURS};
 use crate::modbus::{OwedWrite, Write};
 use crate::protocol::time::earliest;
-use crate::sources::{LineIo, LineOutput, SourceStats};
+use crate::sources::{LineIo, LineOutput, Source, SourceStats};
 
 /// Between two tries, beside the rest that a silent unit gives its neighbours.
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
@@ -57,9 +57,9 @@ impl Pulses {
     }
 
     /// Whether a pulse is under way on bits that this write would change.
-    pub fn is_in_the_way(&self, device: &str, write: &Write) -> bool {
+    pub fn is_in_the_way(&self, source: &Source, write: &Write) -> bool {
         let mut all = self.0.iter().map(|pulse| &pulse.owed);
-        all.any(|owed| &*owed.device == device && owed.write.overlaps(write))
+        all.any(|owed| source.has_device(&owed.device) && owed.write.overlaps(write))
     }
 
     pub fn add(

@@ -43,6 +43,8 @@ pub enum Fault {
     BadCrc,
     #[error("a reply does not match its request")]
     BadReply,
+    #[error("the reply came from unit {0}; check `unit`, and the `timeout` of any neighbour")]
+    OtherUnit(u8),
     #[error("{0}")]
     Link(String),
 }

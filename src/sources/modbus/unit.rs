@@ -66,6 +66,8 @@ pub(super) struct Unit {
     due: Instant,
     /// Requests and connections that have failed since it last answered a read.
     misses: u32,
+    /// It was last given up because it has none of the addresses to read.
+    is_unreadable: bool,
     round: Option<Round>,
 }
 
@@ -81,6 +83,7 @@ impl Unit {
             scans,
             due: now,
             misses: 0,
+            is_unreadable: false,
             round: None,
         }
     }
@@ -122,6 +125,11 @@ impl Unit {
         self.hasten(now, |scan| scan.period <= usual || scan.shows(write));
     }
 
+    /// Some devices have outputs that can only be written.
+    pub fn takes_controls(&self) -> bool {
+        !self.feed.is_down() || self.is_unreadable
+    }
+
     /// It is down, or its latest request has failed.
     pub fn is_failing(&self) -> bool {
         self.feed.is_down() || self.misses > 0
@@ -150,7 +158,8 @@ impl Unit {
         let turn_at = self.turn_at();
         // Periods are kept, but polls that were missed are not made up.
         let following = |due: Instant, period: Duration| (due.min(now) + period).max(now);
-        self.due = following(self.due, self.device.poll);
+        let periods = self.scans.iter().map(|scan| scan.period);
+        self.due = following(self.due, periods.fold(self.device.poll, Duration::min));
         for scan in &mut self.scans {
             scan.is_pending = scan.due <= now || !self.feed.is_up();
             if scan.is_pending {
@@ -352,6 +361,11 @@ impl Unit {
         self.feed
             .note(&format!("the device refuses {block}: {code}{hint}"));
         self.lose_block(position, Showing::Refused);
+        // A passing fault must not cost a slow block its whole period.
+        if !is_about_request {
+            let scan = &mut self.scans[position];
+            scan.due = scan.due.min(io.now.mono + self.device.poll);
+        }
         if let Some(round) = &mut self.round {
             round.refusal = Some(code);
         }
@@ -456,6 +470,7 @@ impl Unit {
         self.round = None;
         self.was_cut_short = false;
         self.misses = 0;
+        self.is_unreadable = matches!(fault, Fault::Refused(IllegalDataAddress | IllegalFunction));
         if is_shared && fault.is_silence() {
             self.due = self.due.max(io.now.mono + self.addressee().rest());
         }

@@ -8,6 +8,7 @@ mod ied;
 mod interruptions;
 mod mapping;
 mod modbus_manners;
+mod modbus_outputs;
 mod plc;
 mod pulses;
 mod rtu;

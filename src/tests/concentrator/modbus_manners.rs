@@ -314,3 +314,54 @@ fn each_block_is_read_at_its_own_period() {
         [vec![lost(0); 3], online([0; 3])].concat()
     );
 }
+
+#[test]
+fn a_fault_costs_a_point_no_more_than_the_shorter_of_its_period_and_its_sources() {
+    for (source, point, habit) in [
+        ("poll: 20s", "holding: 0, poll: 200ms", Habit::Ignore),
+        ("poll: 200ms", "holding: 0, poll: 20s", Habit::Exception(4)),
+    ] {
+        let mut plc = Plc::tcp();
+        plc.misbehave("030000", habit, usize::MAX);
+        let points = TWO_BLOCKS.replace("holding: 0", point);
+        let (rig, mut master) = plc.start(source, &points);
+        plc.run(&rig, 2000);
+        assert!(!read(&mut master, "1E", 0).1.contains(Flags::ONLINE));
+        plc.misbehave("", Habit::Usual, 0);
+        plc.run(&rig, 1500);
+        assert_eq!(read(&mut master, "1E", 0).1, Flags::ONLINE, "{source}");
+    }
+}
+
+#[test]
+fn a_modems_greeting_is_passed_over() {
+    let mut plc = Plc::tcp();
+    plc.greeting = b"IMEI865432109876543".to_vec();
+    plc.registers.insert(0, 9);
+    let (rig, mut master) = plc.start("", TWO_BLOCKS);
+    assert_eq!(read(&mut master, "1E", 0), (9.0, Flags::ONLINE));
+    assert_eq!(source_stats(&rig, "plc").retries.get(), 0);
+}
+
+#[test]
+fn a_reply_from_another_unit_is_named_as_that() {
+    for mut plc in devices() {
+        plc.misbehave("", Habit::OtherUnit, usize::MAX);
+        // Its octets are those that begin a reply from unit 1.
+        plc.registers.insert(0, 0x0103);
+        let (rig, _) = plc.start("", TWO_BLOCKS);
+        let (_, cause) = source_stats(&rig, "plc").remarks().last_error.unwrap();
+        assert!(cause.starts_with("the reply came from unit 2"), "{cause}");
+    }
+}
+
+#[test]
+fn a_declared_echo_that_does_not_come_is_noted() {
+    for echoes in [false, true] {
+        let mut plc = Plc::rtu();
+        plc.echoes = echoes;
+        let (rig, _) = plc.start("echo: true", TWO_BLOCKS);
+        let notes = source_stats(&rig, "plc").remarks().notes.concat();
+        assert_eq!(notes.contains("does not echo"), !echoes, "{notes}");
+    }
+}

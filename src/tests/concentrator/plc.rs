@@ -19,6 +19,8 @@ pub enum Habit {
     Mute,
     Exception(u8),
     BadCrc,
+    /// Its reply names unit 2.
+    OtherUnit,
     /// It answers, and closes the connection.
     HangUp,
 }
@@ -36,11 +38,21 @@ pub struct Plc {
     pub echoes: bool,
     /// The time, unit and PDU of each request, to any unit.
     pub heard: Vec<(u64, u8, String)>,
+    /// Milliseconds before each reply.
+    pub latency: u64,
+    /// Milliseconds from its reply to function 6 until the register changes.
+    pub scan_time: u64,
+    /// It sends this before its next reply.
+    pub greeting: Vec<u8>,
+    /// The time, address and value of each register that is yet to change.
+    unapplied: Vec<(u64, u16, u16)>,
+    is_serial: bool,
     is_rtu: bool,
 }
 
 impl Plc {
     pub fn at(url: &str) -> Self {
+        let is_serial = url.starts_with("serial");
         Self {
             wire: Wire::new(url),
             registers: HashMap::new(),
@@ -48,7 +60,12 @@ impl Plc {
             habit: Box::new(|_| Habit::Usual),
             echoes: false,
             heard: Vec::new(),
-            is_rtu: url.starts_with("serial"),
+            latency: if is_serial { 10 } else { 0 },
+            scan_time: 0,
+            greeting: Vec::new(),
+            unapplied: Vec::new(),
+            is_serial,
+            is_rtu: is_serial,
         }
     }
 
@@ -60,9 +77,17 @@ impl Plc {
         Self::at("serial:///test/plc")
     }
 
+    /// Its source needs `framing: rtu`.
+    pub fn rtu_over_tcp() -> Self {
+        Self {
+            is_rtu: true,
+            ..Self::tcp()
+        }
+    }
+
     /// `keys` add to those of its source.
     pub fn config(&self, keys: &str, points: &str) -> String {
-        let source = if self.is_rtu { RTU } else { TCP };
+        let source = if self.is_serial { RTU } else { TCP };
         config(
             &format!("{{ <<: {{ {source} }}, {keys} }}"),
             &format!("points: {{ {points} }}"),
@@ -135,6 +160,10 @@ impl Plc {
     /// The host sends one request at a time, and each in one piece.
     pub fn step(&mut self) {
         self.wire.tick();
+        let now = self.wire.now;
+        for (_, address, value) in self.unapplied.extract_if(.., |(due, ..)| *due <= now) {
+            self.registers.insert(address, value);
+        }
         let request = std::mem::take(&mut self.wire.received);
         let habit = (!request.is_empty()).then(|| self.serve(&request));
         self.wire.transmit();
@@ -164,7 +193,8 @@ impl Plc {
             Habit::Exception(code) => vec![body[1] | 0x80, code],
             _ => self.carry_out(&body[1..]),
         };
-        let mut reply = [&[1], &pdu[..]].concat();
+        let unit = if let Habit::OtherUnit = habit { 2 } else { 1 };
+        let mut reply = [&[unit], &pdu[..]].concat();
         if self.is_rtu {
             let [low, high] = modbus_crc(&reply);
             reply.extend([low, high ^ u8::from(matches!(habit, Habit::BadCrc))]);
@@ -172,7 +202,8 @@ impl Plc {
             reply = [&request[..4], &[0, reply.len() as u8], &reply].concat();
         }
         if !matches!(habit, Habit::Mute) {
-            self.wire.reply(if self.is_rtu { 10 } else { 0 }, reply);
+            let greeting = std::mem::take(&mut self.greeting);
+            self.wire.reply(self.latency, [greeting, reply].concat());
         }
         habit
     }
@@ -201,6 +232,10 @@ impl Plc {
                 }
             }
             5 => _ = self.coils.insert(address, operand == 0xFF00),
+            6 if self.scan_time > 0 => {
+                let due = self.wire.now + self.scan_time;
+                self.unapplied.push((due, address, operand));
+            }
             6 => _ = self.registers.insert(address, operand),
             15 => _ = self.coils.insert(address, pdu[6] == 1),
             16 => {

@@ -56,7 +56,11 @@ impl ModbusPoller {
             ends.push(owed);
         }
         let is_shared = self.units.len() > 1;
-        let queued = QueuedOrder::new(writes, order, unit.device.timeout, is_shared);
+        let reads_first = writes.steps().any(|step| step.write.mask.is_some());
+        let mut queued = QueuedOrder::new(writes, order, unit.device.timeout, is_shared);
+        if reads_first {
+            queued.drop_at += unit.device.timeout;
+        }
         if ends.is_empty() {
             self.orders.push(queued);
         } else {
@@ -72,25 +76,26 @@ impl ModbusPoller {
         order: &Order,
         targets: &[Target],
     ) -> VecDeque<Result<Step, Status>> {
-        let device = &unit.feed.source().address;
         let mut steps: VecDeque<Result<Step, Status>> = VecDeque::new();
         for (control, target) in order.controls.iter().zip(targets) {
-            let meets_a_pulse = |step: &Step| {
+            let meets_a_pulse = |write: Write| {
                 let mut own_pulses = steps.iter().flatten().filter(|other| other.pulse.is_some());
-                self.pulses.is_in_the_way(device, &step.write)
-                    || own_pulses.any(|other| other.write.overlaps(&step.write))
+                self.pulses.is_in_the_way(unit.feed.source(), &write)
+                    || own_pulses.any(|other| other.write.overlaps(&write))
             };
             let step = match orders::step(control, target) {
                 Err(status) => {
                     tracing::debug!(%status, "refused a control that no Modbus write can carry");
                     Err(status)
                 }
-                Ok(_) if unit.feed.is_down() => {
+                Ok(_) if !unit.takes_controls() => {
                     tracing::debug!("refused a control, since its device is down");
                     Err(Status::DOWNSTREAM_FAIL)
                 }
-                // The end of the pulse would undo it.
-                Ok(Some(step)) if meets_a_pulse(&step) => Err(Status::ALREADY_ACTIVE),
+                // The end of the pulse would undo it, or a trip and a close would be on together.
+                Ok(Some(_)) if orders::reach(target).any(meets_a_pulse) => {
+                    Err(Status::ALREADY_ACTIVE)
+                }
                 // Modbus has no select, so one succeeds if the operate could be sent.
                 Ok(Some(step)) if order.function != Function::SELECT => Ok(step),
                 Ok(_) => Err(Status::SUCCESS),
@@ -165,8 +170,12 @@ impl ModbusPoller {
             return;
         };
         let step = waiting.target.finish_step(status);
+        // A device may fail after it has switched the output.
         if let Some((length, end)) = step.and_then(|step| step.pulse)
-            && matches!(status, Status::SUCCESS | Status::TIMEOUT)
+            && matches!(
+                status,
+                Status::SUCCESS | Status::TIMEOUT | Status::HARDWARE_ERROR
+            )
         {
             self.pulses
                 .begin(io.now.mono, waiting.order.id, length, &end);
@@ -207,13 +216,13 @@ impl ModbusPoller {
 fn unit_of<'a>(units: &'a [Unit], device: &str) -> Option<&'a Unit> {
     units
         .iter()
-        .find(|unit| &*unit.feed.source().address == device)
+        .find(|unit| unit.feed.source().has_device(device))
 }
 
 fn can_reach(units: &[Unit], addressee: Addressee) -> bool {
     units
         .iter()
-        .any(|unit| unit.addressee().id == addressee.id && !unit.feed.is_down())
+        .any(|unit| unit.addressee().id == addressee.id && unit.takes_controls())
 }
 
 /// Answers an order. Any control that it still has is not sent.

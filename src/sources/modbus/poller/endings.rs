@@ -8,6 +8,7 @@ use crate::protocol::app::Status;
 use crate::sources::modbus::client::{Ending, Transaction};
 use crate::sources::modbus::ledger::Intent;
 use crate::sources::modbus::request::{Fault, ModbusRequest};
+use crate::sources::modbus::settling::REREAD_PAUSE;
 use crate::sources::modbus::unit::{Addressee, Unit};
 use crate::sources::{LineIo, LineOutput};
 
@@ -38,6 +39,10 @@ impl ModbusPoller {
             if self.client.echo.is_seen() {
                 unit.feed
                     .note("the line echoes what is sent; set `echo: true`");
+            }
+            if matches!(ending, Ending::Reply(_)) && self.client.echo.is_missing() {
+                unit.feed
+                    .note("the line does not echo, so writes will time out; remove `echo: true`");
             }
         }
         let wanted = (call.intent == Intent::Wanted).then_some(&call.request);
@@ -72,8 +77,11 @@ impl ModbusPoller {
                     Ending::Failed(_) if has_served && !call.request.is_write() => {
                         ending = Ending::TryAgain
                     }
-                    Ending::Reply(_) => has_served = true,
-                    _ => {}
+                    Ending::Reply(_) | Ending::TryAgain => {
+                        has_served = true;
+                        self.hangs_up = true;
+                    }
+                    Ending::Failed(_) => {}
                 }
                 self.handle_ending(io, errand, call, ending);
             }
@@ -105,8 +113,7 @@ impl ModbusPoller {
     ) {
         if let Cause::Pulse(owed) = &errand.cause {
             self.postpone_pulse(io, errand.addressee, owed, fault);
-        }
-        if let Some(position) = self.position(errand.addressee) {
+        } else if let Some(position) = self.position(errand.addressee) {
             self.handle_fault(
                 io,
                 position,
@@ -129,7 +136,9 @@ impl ModbusPoller {
         // an address that accepts and has nothing behind it. Another is tried before the last retry.
         let may_be_the_wires = match fault {
             Fault::Timeout => self.dial.serial().is_none(),
-            Fault::Unreachable(_) | Fault::BadReply | Fault::BadCrc => self.dial.has_fallback(),
+            Fault::Unreachable(_) | Fault::BadReply | Fault::BadCrc | Fault::OtherUnit(_) => {
+                self.dial.has_fallback()
+            }
             Fault::Refused(_) | Fault::Link(_) => false,
         };
         let is_suspect = self.units.iter().all(Unit::is_on_last_try)
@@ -148,7 +157,7 @@ impl ModbusPoller {
     ) {
         match (&errand.cause, read.decode(reply)) {
             (Cause::Round, _) => self.finish_block(io, errand, read, reply),
-            (cause, Ok(words)) => self.present = Some((cause.clone(), words)),
+            (_, Ok(words)) => self.take_present(io, errand, words),
             (Cause::Pulse(owed), Err(fault)) => {
                 self.postpone_pulse(io, errand.addressee, owed, &fault);
             }
@@ -157,6 +166,18 @@ impl ModbusPoller {
                 Status::TIMEOUT => self.finish_step(io, Status::DOWNSTREAM_FAIL),
                 refusal => self.finish_step(io, refusal),
             },
+        }
+    }
+
+    /// Takes the registers that were read for the write of one bit, or has them read again.
+    fn take_present(&mut self, io: &LineIo, errand: &Errand, words: Vec<u16>) {
+        let now = io.now.mono;
+        let unit = errand.addressee.unit;
+        let is_stale = |write| self.settling.is_stale(now, unit, write, &words);
+        if errand.cause.write().is_some_and(is_stale) {
+            self.ready_at = self.ready_at.max(Some(now + REREAD_PAUSE));
+        } else {
+            self.present = Some((errand.cause.clone(), words));
         }
     }
 
@@ -191,12 +212,11 @@ impl ModbusPoller {
             Ending::TryAgain => Err(Fault::BadReply),
             Ending::Failed(fault) => Err(fault),
         };
+        if let (Some(write), Ok(_)) = (errand.cause.write(), &result) {
+            self.settling.add(io.now.mono, errand.addressee.unit, write);
+        }
         match (&errand.cause, &result) {
             (Cause::Pulse(owed), Ok(_)) => self.pulses.finish(io, owed),
-            // Like a poll's, its silence counts against the unit and its connection.
-            (Cause::Pulse(_), Err(fault)) if fault.is_silence() => {
-                self.fail_errand(io, errand, fault, None)
-            }
             (Cause::Pulse(owed), Err(fault)) => {
                 self.postpone_pulse(io, errand.addressee, owed, fault)
             }
@@ -227,6 +247,16 @@ impl ModbusPoller {
         };
         self.pulses.postpone(io.now.mono, owed, fault, rest);
         self.has_pulse_failed = true;
+        let Some(position) = self.position(addressee) else {
+            return;
+        };
+        // Only a poll says whether the unit and its connection are alive.
+        let unit = &mut self.units[position];
+        if !unit.feed.is_down() {
+            let cause = format!("a pulse could not be ended: {fault}");
+            unit.feed.mark_missed(io, &cause);
+            unit.read_back(io.now.mono, &owed.write);
+        }
     }
 
     fn count_detour(&mut self, io: &mut LineIo, errand: &Errand) {

@@ -13,6 +13,7 @@ use super::ledger::{Detour, Intent};
 use super::orders::OrderWrites;
 use super::pulses::Pulses;
 use super::request::{Fault, ModbusRequest};
+use super::settling::Settling;
 use super::unit::{Addressee, Unit};
 use crate::master::{OrderQueue, QueuedOrder, Safekeeping};
 use crate::modbus::{OwedWrite, Write};
@@ -80,6 +81,7 @@ pub(super) struct ModbusPoller {
     has_pulse_failed: bool,
     /// The registers that have just been read for this write of one bit.
     present: Option<(Cause, Vec<u16>)>,
+    settling: Settling,
     errand: Option<Errand>,
     /// The wire is not opened, and no request is sent, before this.
     ready_at: Option<Instant>,
@@ -103,6 +105,7 @@ impl ModbusPoller {
             has_pulse_failed: false,
             hangs_up: false,
             present: None,
+            settling: Settling::default(),
             errand: None,
             ready_at: None,
             blocked_since: None,
