@@ -340,7 +340,11 @@ impl Model {
         for (&value, &offered) in &self.events.offered {
             // A fault shows only once a request has timed out.
             let faulted = self.faulted[value.origin.device];
-            if faulted.is_some_and(|faulted| offered < faulted + 2 * SOURCE_TIMEOUT) {
+            let was_unreachable =
+                faulted.is_some_and(|faulted| offered < faulted + 2 * SOURCE_TIMEOUT);
+            // A stop waits only so long for the disk to let it confirm.
+            let was_unkept = self.disk_troubled() >= Some(offered);
+            if was_unreachable || was_unkept {
                 self.events.doubtful.insert(value);
             }
         }
