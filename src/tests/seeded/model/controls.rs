@@ -179,8 +179,12 @@ impl Model {
         self.check_permitted(id, control.seat, control.point);
         let is_shared = devices_on(DEVICES[output.device].line).count() > 1;
         let turns = if is_shared { 2 } else { 1 };
+        // A Modbus switch is one bit, whose register must be read first.
+        let is_bit = !DEVICES[output.device].is_dnp3() && control.point >= STATION_OUTPUTS;
+        let reading = if is_bit { SOURCE_TIMEOUT } else { 0 };
         // An operate whose select has just been sent again is committed, and still keeps its delay.
         let limit = turns * (SOURCE_TIMEOUT + self.line_delays())
+            + reading
             + self.habits().request_delay()
             + 2 * MAX_STEP;
         let is_prompt = control
