@@ -225,6 +225,8 @@ keys! {
         outstations: Many<Indices> = Many::default(),
         /// The masters on `from`; by default any.
         masters: Many<Indices> = Many::default(),
+        /// The only networks whose peers on `from` may use it.
+        allow_from: Many<Network> = Many::default(),
     }
 }
 

@@ -81,6 +81,8 @@ pub struct Route {
     pub to: Arc<str>,
     pub outstations: Vec<Indices>,
     pub masters: Vec<Indices>,
+    /// Which peers of `from` may use it.
+    pub admission: Admission,
 }
 
 impl Route {

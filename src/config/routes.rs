@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::document::At;
 use super::fleet::Registry;
 use super::keys::RouteKeys;
-use super::plan::{ChannelPlan, OutstationPlan, Route};
+use super::plan::{Admission, ChannelPlan, OutstationPlan, Route};
 use super::scalars::Indices;
 use crate::protocol::link::Address;
 
@@ -84,8 +84,7 @@ fn route(at: &At<'_>, channels: &Registry<ChannelPlan>) -> Option<Route> {
     let keys: RouteKeys = at.read()?;
     let channel = |key, name: Option<String>| {
         let name = at.require(key, name, "scada")?;
-        let channel = channels.find(&at.key(key), &name)?;
-        Some(channel.name.clone())
+        channels.find(&at.key(key), &name)
     };
     let from = channel("from", keys.from);
     let to = channel("to", keys.to);
@@ -106,9 +105,18 @@ fn route(at: &At<'_>, channels: &Registry<ChannelPlan>) -> Option<Route> {
             ));
         }
     }
+    let from = from?;
+    if from.wire.serial().is_some() {
+        at.forbid(&["allow_from"], "the route's `from` is a serial port");
+    }
+    let admission = Admission {
+        networks: keys.allow_from.0.iter().map(|network| network.0).collect(),
+        certificates: Vec::new(),
+    };
     Some(Route {
-        from: from?,
-        to: to?,
+        from: from.name.clone(),
+        to: to?.name.clone(),
+        admission,
         outstations,
         masters,
     })

@@ -72,6 +72,77 @@ fn an_echo_a_damaged_frame_and_a_reply_from_the_wrong_side_go_no_further() {
     );
 }
 
+#[test]
+fn stations_reach_each_other_whatever_their_direction_bit() {
+    let (rig, [mut near, mut far, mut other]) = network();
+    for control in [0x44, 0xC4] {
+        for destination in [3, 0xFFFF] {
+            let inward = frame(control, destination, 4, &bytes("C0 C0 01 3C0106"));
+            far.write(&inward);
+            rig.settle();
+            assert_eq!(near.read(), inward);
+        }
+        let outward = frame(control, 4, 3, &bytes("C0 C0 81 0000"));
+        near.write(&outward);
+        rig.settle();
+        assert_eq!(far.read(), outward);
+    }
+    other.silent_for(100);
+}
+
+#[test]
+fn no_frame_goes_round_between_wires_that_echo() {
+    for routes in [
+        "{ from: near, to: far, outstations: 1-9 }",
+        "{ from: near, to: far, outstations: 4 }, { from: far, to: near, outstations: 3 }",
+        "{ from: near, to: far, outstations: 4 }, { from: near, to: far, outstations: 3 }",
+    ] {
+        for (control, destination, source, side) in [
+            (0xC4, 4, 3, 0),
+            (0x44, 3, 4, 1),
+            (0xC4, 0xFFFF, 3, 0),
+            (0xC4, 0xFFFF, 4, 1),
+        ] {
+            let rig = Rig::start(&config(LISTENER, routes));
+            let mut ends = ["near", "far"].map(|channel| rig.connect(channel, 3, 10));
+            let sent = frame(control, destination, source, &bytes("C0 C0 00"));
+            ends[side].write(&sent);
+            let mut heard = [Vec::new(), Vec::new()];
+            for _ in 0..5 {
+                for (end, heard) in ends.iter_mut().zip(&mut heard) {
+                    rig.wait(100);
+                    let octets = end.read();
+                    end.write(&octets);
+                    heard.extend(octets);
+                }
+            }
+            assert_eq!(
+                (&heard[side], &heard[1 - side]),
+                (&vec![], &sent),
+                "{routes}"
+            );
+        }
+    }
+}
+
+#[test]
+fn only_the_networks_that_a_route_allows_send_along_it_or_hear_from_it() {
+    let route = "{ from: near, to: far, outstations: 4, allow_from: 192.0.2.0/24 }";
+    let rig = Rig::start(&config(LISTENER, route));
+    let [mut master, mut stranger] = ["192.0.2.7:1", "198.51.100.7:1"]
+        .map(|peer| Master::new(rig.clone(), rig.open("near", peer, 4096), 3, 10));
+    let mut device = rig.connect("far", 4, 3);
+    stranger.write(&trip());
+    device.silent_for(100);
+    assert_eq!(drops(&rig, "near"), [(DropReason::PeerNotAllowed, 1)]);
+    device.write(&reply());
+    stranger.silent_for(100);
+    assert_eq!(master.read(), reply());
+    master.write(&trip());
+    rig.settle();
+    assert_eq!(device.read(), trip());
+}
+
 /// 18 octets, or 150 ms at 1200 baud.
 fn poll() -> Vec<u8> {
     frame(0xC4, 4, 3, &bytes("C0 C0 01 3C0106"))

@@ -3,6 +3,7 @@
 
 mod arrivals;
 mod connection;
+mod echoes;
 mod lifecycle;
 mod modbus;
 mod opening;
@@ -27,6 +28,7 @@ use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 
 pub use self::connection::Permit;
+use self::echoes::Echoes;
 use self::opening::DialAttempts;
 pub use self::outlet::{Outgoing, Outlet};
 pub use self::routing::RouteDirection;
@@ -118,6 +120,7 @@ pub struct Channel {
     routes: Arc<[RouteDirection]>,
     /// Where each routed address last spoke from.
     routed: HashMap<Address, ConnectionId>,
+    echoes: Echoes,
     /// The outstation that the port speaks Modbus for, while it does.
     modbus: Option<Arc<str>>,
     tracers: Vec<(Address, mpsc::Sender<Traced>)>,
@@ -144,6 +147,7 @@ impl Channel {
             per_address: HashMap::new(),
             routes: Arc::default(),
             routed: HashMap::new(),
+            echoes: Echoes::default(),
             modbus: None,
             tracers: Vec::new(),
         }

@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 use actix::Addr;
 
 use super::outlet::ConnectionInput;
-use super::{Channel, ChannelInput, ConnectionId, Forwarded, Permit};
+use super::{Channel, ChannelInput, ConnectionHandle, ConnectionId, Forwarded, Permit};
 use crate::config::plan::Route;
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::link::Frame;
+use crate::wires::Peer;
 
 /// How long the system may keep what a routed device has not taken. It would otherwise deliver it
 /// minutes later.
@@ -25,28 +26,34 @@ pub struct RouteDirection {
 }
 
 impl RouteDirection {
-    /// A two-wire line hears its own transmissions, and a frame's direction bit keeps those from
-    /// going round.
     fn takes(&self, frame: &Frame) -> bool {
-        self.outward == frame.control.sent_by_master() && self.covers(frame)
+        carries(&self.route, self.outward, frame)
     }
 
     /// Whether the frame came by the other direction of this route.
     pub(super) fn brings(&self, forwarded: &Forwarded) -> bool {
-        let frame = &forwarded.frame;
-        self.next == forwarded.from
-            && self.outward != frame.control.sent_by_master()
-            && self.covers(frame)
+        self.next == forwarded.from && carries(&self.route, !self.outward, &forwarded.frame)
     }
 
-    fn covers(&self, frame: &Frame) -> bool {
-        let route = &self.route;
-        if frame.control.sent_by_master() {
-            route.has_master(frame.source)
-                && (frame.destination.is_broadcast() || route.has_outstation(frame.destination))
-        } else {
-            route.has_outstation(frame.source) && route.has_master(frame.destination)
-        }
+    /// Whether a peer of this channel may send along the route, and hear from it.
+    fn admits(&self, peer: &Peer) -> bool {
+        !self.outward || self.route.admission.admits(peer)
+    }
+}
+
+/// Addresses say which way a frame goes, since stations that are peers set its direction bit as they
+/// please. That decides only between two addresses that are both among the route's outstations.
+fn carries(route: &Route, outward: bool, frame: &Frame) -> bool {
+    let is_between_outstations =
+        route.has_outstation(frame.source) && route.has_outstation(frame.destination);
+    if is_between_outstations && frame.control.sent_by_master() != outward {
+        return false;
+    }
+    let is_broadcast = frame.destination.is_broadcast();
+    if outward {
+        route.has_master(frame.source) && (is_broadcast || route.has_outstation(frame.destination))
+    } else {
+        route.has_outstation(frame.source) && (is_broadcast || route.has_master(frame.destination))
     }
 }
 
@@ -80,20 +87,27 @@ impl Channel {
         arrived: Instant,
         permit: &mut Permit,
     ) -> Result<(), DropReason> {
+        let covering = || {
+            self.routes
+                .iter()
+                .filter(|direction| direction.takes(frame))
+        };
+        if covering().next().is_none() {
+            return Err(DropReason::UnknownAddress);
+        }
+        if self.echoes.has(arrived, frame) {
+            return Err(DropReason::WrongDirection);
+        }
+        let connection = self.connections.get(&id).ok_or(DropReason::NoConnection)?;
         let mut targets: Vec<&Addr<Self>> = Vec::new();
-        for direction in self
-            .routes
-            .iter()
-            .filter(|direction| direction.takes(frame))
-        {
+        for direction in covering().filter(|direction| direction.admits(&connection.peer)) {
             if !targets.contains(&&direction.next) {
                 targets.push(&direction.next);
             }
         }
         if targets.is_empty() {
-            return Err(DropReason::UnknownAddress);
+            return Err(DropReason::PeerNotAllowed);
         }
-        let connection = self.connections.get(&id).ok_or(DropReason::NoConnection)?;
         let forwarded = Forwarded {
             frame: frame.clone(),
             arrived,
@@ -124,26 +138,33 @@ impl Channel {
     /// Sends a frame to where its destination last spoke from, or to everyone if it has not.
     pub(super) fn send_forwarded(&mut self, forwarded: &Forwarded) {
         let frame = &forwarded.frame;
+        let bringing = || {
+            self.routes
+                .iter()
+                .filter(|direction| direction.brings(forwarded))
+        };
         // A reload may have taken the route away since the frame set out.
-        if !self
-            .routes
-            .iter()
-            .any(|direction| direction.brings(forwarded))
-        {
+        if bringing().next().is_none() {
             self.discard_forwarded(DropReason::UnknownAddress, frame);
             return;
         }
+        self.echoes.expect(forwarded.arrived, frame);
+        let may_hear = |connection: &&ConnectionHandle| {
+            bringing().any(|direction| direction.admits(&connection.peer))
+        };
         let known = self
             .routed
             .get(&frame.destination)
-            .and_then(|id| self.connections.get(id));
+            .and_then(|id| self.connections.get(id))
+            .filter(may_hear);
         let (targets, reason) = match known {
             Some(connection) => (vec![connection], "its destination last spoke there"),
             None => {
                 let ready = self
                     .connections
                     .values()
-                    .filter(|connection| connection.ready);
+                    .filter(|connection| connection.ready)
+                    .filter(may_hear);
                 (
                     ready.collect(),
                     "its destination has not spoken on any connection",
