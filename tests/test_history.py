@@ -80,6 +80,13 @@ def test_text_stays_text_in_the_file_and_numbers_stay_numbers(start, own, text):
     ]
 
 
+@pytest.mark.parametrize("text", ["007", "1E5", "1.10"])
+def test_text_that_looks_like_a_number_is_quoted(start, text):
+    host = start(keeping(points={"analog_inputs": [{"index": 0, "name": text, "unit": text}]}))
+    host.set(text, 1.5)
+    assert f',0,"{text}",1.5,"{text}",' in host.get("history?format=csv")
+
+
 def test_a_store_from_before_histories_gains_one(start, tmp_path):
     shutil.copytree(ROOT / "tests/fixtures/format-2/state", tmp_path / "state")
     config = yaml.safe_load((ROOT / "tests/fixtures/format-2/host.yaml").read_text())

@@ -2,7 +2,6 @@
 
 use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
-use serde::Serialize;
 use serde_json::Value as Json;
 
 use crate::config::csv::guard;
@@ -21,14 +20,14 @@ const HEADER: [&str; 12] = [
     "command", "status",
 ];
 
-#[derive(Default, Serialize)]
+#[derive(Default)]
 struct Row {
     time: String,
     entry: &'static str,
     kind: &'static str,
     index: u16,
     name: String,
-    value: String,
+    value: Cell,
     unit: String,
     flags: String,
     master: Option<u16>,
@@ -37,16 +36,56 @@ struct Row {
     status: String,
 }
 
+enum Cell {
+    Number(String),
+    Text(String),
+}
+
+impl Default for Cell {
+    fn default() -> Self {
+        Self::Text(String::new())
+    }
+}
+
+impl Cell {
+    /// All text is quoted: some spreadsheets split at semicolons, and `007` is not the number 7.
+    fn spell(self) -> String {
+        match self {
+            Self::Number(number) => number,
+            Self::Text(text) => format!("\"{}\"", text.replace('"', "\"\"")),
+        }
+    }
+}
+
+impl Row {
+    fn cells(self) -> [Cell; HEADER.len()] {
+        let master = self.master.map(|master| Cell::Number(master.to_string()));
+        [
+            Cell::Text(self.time),
+            Cell::Text(self.entry.into()),
+            Cell::Text(self.kind.into()),
+            Cell::Number(self.index.to_string()),
+            Cell::Text(self.name),
+            self.value,
+            Cell::Text(self.unit),
+            Cell::Text(self.flags),
+            master.unwrap_or_default(),
+            Cell::Text(self.function),
+            Cell::Text(self.command),
+            Cell::Text(self.status),
+        ]
+    }
+}
+
 pub(super) fn respond(window: &Window, entries: Vec<&Entry>) -> csv::Result<Response> {
     let total = entries.len();
-    // Some spreadsheets split at semicolons, so all text is quoted, and not only that with commas.
+    // The writer would choose what to quote by how a cell looks, so the cells bring their own.
     let mut writer = csv::WriterBuilder::new()
-        .has_headers(false)
-        .quote_style(csv::QuoteStyle::NonNumeric)
+        .quote_style(csv::QuoteStyle::Never)
         .from_writer(Vec::new());
-    writer.write_record(HEADER)?;
+    writer.write_record(HEADER.map(|name| Cell::Text(name.into()).spell()))?;
     for entry in window.part(entries) {
-        writer.serialize(row(entry))?;
+        writer.write_record(row(entry).cells().map(Cell::spell))?;
     }
     let mut file = writer.into_inner().map_err(|error| error.into_error())?;
     if !file.is_ascii() {
@@ -80,9 +119,10 @@ fn row(entry: &Entry) -> Row {
 
 fn reading_cells(entry: &'static str, kind: Kind, reading: &Reading) -> Row {
     let value = match json::value(kind, &reading.value) {
-        Json::String(text) => text_cell(&text),
-        Json::Null => String::new(),
-        other => other.to_string(),
+        Json::String(text) => Cell::Text(text_cell(&text)),
+        Json::Number(number) => Cell::Number(number.to_string()),
+        Json::Null => Cell::default(),
+        other => Cell::Text(other.to_string()),
     };
     Row {
         entry,
@@ -100,7 +140,7 @@ fn control_cells(record: &ControlRecord, scale: f64) -> Row {
     let value = value.filter(|value| value.is_finite());
     Row {
         entry: "control",
-        value: value.map_or_else(String::new, |value| value.to_string()),
+        value: value.map_or_else(Cell::default, |value| Cell::Number(value.to_string())),
         master: Some(record.master.0),
         function: record.function.to_string(),
         command,
