@@ -18,6 +18,7 @@ mod master;
 mod meter_rtu;
 pub mod network;
 mod objects;
+mod point_lists;
 mod polling;
 mod properties;
 mod recovery;

@@ -1,12 +1,13 @@
 //! The columns of a point list, and how they are found in a header.
 
 use super::sheet::Sheet;
+use super::unused;
 use crate::config::document::Problems;
 use crate::config::scalars::{Sentinel, boolean};
 use crate::sources::DeviceIndication;
 
-/// A shorter name is one letter away from too many other words to call those misspellings.
-const MIN_MISSPELT: usize = 5;
+/// What people write in a cell to say that it is empty.
+pub(super) const FILLERS: [&str; 3] = ["-", "–", "n/a"];
 
 /// How a column's cells are written.
 #[derive(Clone, Copy, PartialEq)]
@@ -30,9 +31,46 @@ pub(super) struct Column {
     /// Its key under `from`, if that is where it belongs.
     pub from: Option<&'static str>,
     aliases: &'static [&'static str],
-    /// For a name that lists also use for notes of their own: whether a cell could be this key's.
-    /// If none could, the column is not this one.
-    could_hold: Option<fn(&str) -> bool>,
+    pub everyday: Option<Everyday>,
+}
+
+/// For a name that lists also use for notes of their own. If no cell could be the key's, the column
+/// is not that key.
+#[derive(Clone, Copy)]
+pub(super) struct Everyday {
+    could_hold: fn(&str) -> bool,
+    /// What a cell should be, for a message.
+    pub wanted: &'static str,
+}
+
+const EXPRESSION: Everyday = Everyday {
+    could_hold: could_be_expression,
+    wanted: "an expression",
+};
+const GROUP: Everyday = Everyday {
+    could_hold: is_group,
+    wanted: "a group in braces, such as { index: 4 }",
+};
+const INDICATION: Everyday = Everyday {
+    could_hold: is_indication,
+    wanted: "an indication, such as local",
+};
+const SENTINEL: Everyday = Everyday {
+    could_hold: has_sentinel,
+    wanted: "a number, such as -9999 or 0xFFFF",
+};
+const SWITCH: Everyday = Everyday {
+    could_hold: is_switch,
+    wanted: "one of true, false, yes, no, 1 and 0",
+};
+
+impl Column {
+    /// Whether the cells at `position` could be this column's.
+    pub fn could_be(&self, sheet: &Sheet<'_>, position: usize) -> bool {
+        let mut cells = sheet.rows.iter().map(|row| row.cell(position));
+        self.everyday
+            .is_none_or(|everyday| cells.any(everyday.could_hold))
+    }
 }
 
 const fn own(name: &'static str, cell: Cell, aliases: &'static [&'static str]) -> Column {
@@ -41,7 +79,7 @@ const fn own(name: &'static str, cell: Cell, aliases: &'static [&'static str]) -
         cell,
         from: None,
         aliases,
-        could_hold: None,
+        everyday: None,
     }
 }
 
@@ -56,22 +94,22 @@ const fn from(
         cell,
         from: Some(key),
         aliases,
-        could_hold: None,
+        everyday: None,
     }
 }
 
 /// A key of `from` whose name is an everyday word.
-const fn from_if(name: &'static str, cell: Cell, could_hold: fn(&str) -> bool) -> Column {
+const fn from_if(name: &'static str, cell: Cell, everyday: Everyday) -> Column {
     Column {
-        could_hold: Some(could_hold),
+        everyday: Some(everyday),
         ..from(name, name, cell, &[])
     }
 }
 
 /// A key of the point itself whose name is an everyday word.
-const fn own_if(name: &'static str, cell: Cell, could_hold: fn(&str) -> bool) -> Column {
+const fn own_if(name: &'static str, cell: Cell, everyday: Everyday) -> Column {
     Column {
-        could_hold: Some(could_hold),
+        everyday: Some(everyday),
         ..own(name, cell, &[])
     }
 }
@@ -169,14 +207,14 @@ pub(super) const COLUMNS: &[Column] = &[
     from("offset", "offset", Cell::Number, &[]),
     from("column", "column", Cell::Text, &[]),
     from("health", "health", Cell::Word, &[]),
-    from_if("indication", Cell::Word, is_indication),
-    from_if("invert", Cell::Switch, is_switch),
-    from_if("invalid", Cell::Numbers, has_sentinel),
-    from_if("open", Cell::Flow, is_group),
-    from_if("closed", Cell::Flow, is_group),
-    from_if("backup", Cell::Flow, is_group),
-    from_if("trip", Cell::Flow, is_group),
-    from_if("close", Cell::Flow, is_group),
+    from_if("indication", Cell::Word, INDICATION),
+    from_if("invert", Cell::Switch, SWITCH),
+    from_if("invalid", Cell::Numbers, SENTINEL),
+    from_if("open", Cell::Flow, GROUP),
+    from_if("closed", Cell::Flow, GROUP),
+    from_if("backup", Cell::Flow, GROUP),
+    from_if("trip", Cell::Flow, GROUP),
+    from_if("close", Cell::Flow, GROUP),
     from("source_poll", "poll", Cell::Word, &[]),
     from("source_operate", "operate", Cell::Word, &[]),
     from("source_pulse", "pulse", Cell::Switch, &[]),
@@ -193,12 +231,12 @@ pub(super) const COLUMNS: &[Column] = &[
     own("frozen", Cell::Flow, &[]),
     own("simulate", Cell::Flow, &[]),
     own("follows", Cell::Flow, &[]),
-    own_if("calculate", Cell::Text, could_be_expression),
-    own_if("interlock", Cell::Text, could_be_expression),
+    own_if("calculate", Cell::Text, EXPRESSION),
+    own_if("interlock", Cell::Text, EXPRESSION),
 ];
 
 /// The position of a column in a header. Its own name wins over an alias.
-fn locate(column: &Column, header: &[String]) -> Option<usize> {
+pub(super) fn locate(column: &Column, header: &[String]) -> Option<usize> {
     [column.name]
         .iter()
         .chain(column.aliases)
@@ -216,35 +254,22 @@ pub(super) fn is_header(row: &[String]) -> bool {
 pub(super) fn find(sheet: &Sheet<'_>, problems: &Problems) -> Vec<(usize, &'static Column)> {
     let header = sheet.header.normalised();
     let mut known = Vec::new();
-    let mut absent = Vec::new();
     for column in COLUMNS {
-        match (locate(column, &header), column.could_hold) {
-            (Some(position), None) => known.push((position, column)),
-            (Some(position), Some(could_hold)) => {
-                if sheet.rows.iter().any(|row| could_hold(row.cell(position))) {
-                    known.push((position, column));
-                }
-            }
-            (None, None) => absent.push(column.name),
-            (None, Some(_)) => {}
+        if let Some(position) = locate(column, &header)
+            && column.could_be(sheet, position)
+        {
+            known.push((position, column));
         }
     }
     for (position, name) in header.iter().enumerate() {
         if known.iter().any(|(used, _)| *used == position) {
             continue;
         }
-        let meant = absent.iter().find(|other| {
-            other.len() >= MIN_MISSPELT && strsim::damerau_levenshtein(name, other) == 1
-        });
         if known.iter().any(|(used, _)| header[*used] == *name) {
             let message = "two columns have this name; remove one";
             sheet.error(&sheet.header, position, message);
-        } else if let Some(meant) = meant {
-            let message = format!("unknown column; did you mean `{meant}`?");
-            sheet.error(&sheet.header, position, message);
-        } else if sheet.rows.iter().any(|row| !row.cell(position).is_empty()) {
-            let place = sheet.place(&sheet.header, Some(position));
-            problems.warn(&place, "", "this column is ignored");
+        } else {
+            unused::report(sheet, &header, position, problems);
         }
     }
     known

@@ -6,5 +6,6 @@ mod numbers;
 pub(super) mod points;
 pub(super) mod recording;
 mod sheet;
+mod unused;
 
 pub use sheet::guard;

@@ -4,6 +4,17 @@
 /// What may stand between groups of digits, whatever the decimal mark: spaces and apostrophes.
 const GROUP_GAPS: [char; 5] = [' ', '\u{A0}', '\u{202F}', '\'', '’'];
 const GROUP_DIGITS: usize = 3;
+/// The decimals that a spreadsheet keeps when it shortens a long number unasked.
+const SHORTENED_DECIMALS: usize = 5;
+/// The ends of the number formats, which devices use to say that they have no value.
+const LIMITS: [f64; 6] = [
+    i32::MAX as f64,
+    u32::MAX as f64,
+    i64::MAX as f64,
+    u64::MAX as f64,
+    f32::MAX as f64,
+    f64::MAX,
+];
 
 #[derive(Clone, Copy)]
 pub struct Numbers {
@@ -54,6 +65,25 @@ fn reading(cell: &str, mark: char) -> Option<String> {
         .ok()
         .filter(|number| number.is_finite() && !whole.contains(group))?;
     Some(number.to_string())
+}
+
+/// Whether this is what a spreadsheet makes of a longer number, such as `-2.14748E+09`.
+pub fn looks_rounded(cell: &str) -> bool {
+    let cell = cell.trim_start_matches(['-', '−']).replace(',', ".");
+    let Some((mantissa, exponent)) = cell.split_once("E+") else {
+        return false;
+    };
+    let Some((_, fraction)) = mantissa.split_once('.') else {
+        return false;
+    };
+    let decimals = fraction.len();
+    if decimals >= SHORTENED_DECIMALS {
+        return decimals == SHORTENED_DECIMALS;
+    }
+    let spelt = format!("{mantissa}e{}", exponent.trim_start_matches('0'));
+    LIMITS
+        .iter()
+        .any(|limit| format!("{limit:.decimals$e}") == spelt)
 }
 
 impl Numbers {

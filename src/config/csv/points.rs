@@ -4,16 +4,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::columns::{self, Cell, Column};
-use super::numbers::Numbers;
+use super::columns::{self, Cell, Column, FILLERS};
+use super::numbers::{Numbers, looks_rounded};
 use super::sheet::{Sheet, SheetRow, unguard};
 use crate::config::Files;
 use crate::config::document::{At, Data, FilePosition, Node, Problems, yaml};
 use crate::config::point::applies;
 use crate::protocol::point::Kind;
-
-/// What people write in a cell to say that it is empty.
-const FILLERS: [&str; 3] = ["-", "–", "n/a"];
 
 fn kind(text: &str) -> Option<Kind> {
     let letters = text
@@ -182,6 +179,13 @@ impl<'a> RowReader<'a> {
                 let mut numbers = Vec::new();
                 for word in text.split_whitespace() {
                     let word = word.trim_end_matches([',', ';']);
+                    if looks_rounded(word) {
+                        return Err(format!(
+                            "a spreadsheet has rounded this to {word}, which the device's value \
+                             would never equal; write it in hexadecimal, such as 0x80000000, or \
+                             in full in a cell that is formatted as text"
+                        ));
+                    }
                     // A whole number may have more digits than a float keeps.
                     let plain = match word.parse::<i128>() {
                         Ok(_) => word.into(),
