@@ -56,6 +56,11 @@ impl<'a> Tie<'a> {
             trip: self.redirect("trip", self.keys.trip.as_ref()),
             close: self.redirect("close", self.keys.close.as_ref()),
         };
+        if is_one_command(&redirects) {
+            let message = "this is the same as `trip`, so the device could not tell them apart; \
+                           give it another place, `code` or `value`";
+            self.at.key("close").error(message);
+        }
         let rules = Arc::new(Rules {
             multiplier: self.keys.multiplier,
             offset: self.keys.offset,
@@ -141,6 +146,18 @@ impl<'a> Tie<'a> {
             }
             places.push((Some(contact), self.inner_place(key, Kind::BinaryInput)?));
         }
+        let address = |place| {
+            let entry = self.entry(place);
+            let origin = entry.origin(0, None)?;
+            Some((entry.bit_of_number(&origin, 0), origin))
+        };
+        if let [(_, open), (_, closed)] = &places[..]
+            && address(open)? == address(closed)?
+        {
+            let message = "this is the same place as `open`, so the point would never be on or \
+                           off; give each contact its own";
+            self.at.key("closed").error(message);
+        }
         Some(places)
     }
 
@@ -203,6 +220,18 @@ impl<'a> Tie<'a> {
     }
 }
 
+/// Without a `code`, each keeps the master's own, and those differ.
+fn is_one_command(redirects: &Redirects) -> bool {
+    let (Some(trip), Some(close)) = (&redirects.trip, &redirects.close) else {
+        return false;
+    };
+    let spelt_out = |redirect: &Redirect| Redirect {
+        value: redirect.value.or(Some(1.0)),
+        ..redirect.clone()
+    };
+    trip.code.is_some() && spelt_out(trip) == spelt_out(close)
+}
+
 fn check_modbus_redirect(at: &At<'_>, keys: &RedirectKeys) {
     at.forbid(&["off_time"], "a Modbus output gives one pulse at a time");
     let operation = keys.code.map(|code| Crob::once(code.0).operation());
@@ -238,7 +267,7 @@ impl Binder<'_> {
             let Some(origin) = entry.origin(step, name) else {
                 continue;
             };
-            let binding = Binding {
+            let mut binding = Binding {
                 point,
                 share: Share {
                     is_backup: self.tie.is_backup,
@@ -250,9 +279,22 @@ impl Binder<'_> {
                 period: self.tie.keys.poll.map(|period| *period),
                 rules: self.rules.clone(),
             };
+            if !self.rules.invalid.is_empty() && !point.kind.is_output() {
+                read_whole_register(&mut binding);
+            }
             out.extend(frozen_twin(&binding));
             out.push(binding);
         }
+    }
+}
+
+/// `invalid` is judged on the whole register, so the point takes its bits only after that.
+fn read_whole_register(binding: &mut Binding) {
+    if let Origin::Modbus(register) = &mut binding.origin
+        && !register.area.is_bits()
+        && let Some((first, _)) = register.bits.take()
+    {
+        binding.bit = Some(first);
     }
 }
 

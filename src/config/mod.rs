@@ -19,6 +19,7 @@ pub mod plan;
 mod point;
 mod point_set;
 mod profiles;
+mod pulses;
 mod routes;
 pub mod scalars;
 pub mod shards;
@@ -142,6 +143,7 @@ fn read(text: &str, name: &Arc<str>, files: &Files, problems: &Problems) -> Opti
         elsewhere: Vec::new(),
         warnings: Vec::new(),
     };
+    pulses::warn_if_unstored(&plan, problems);
     if plan.shards > 1
         && let Err(message) = shards::assign(&plan)
     {

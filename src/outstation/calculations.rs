@@ -17,7 +17,9 @@ impl Calculation {
     pub(super) fn result(&self, point: &Point, evaluation: Evaluation, last: f64) -> (f64, Flags) {
         let kind = self.point.kind;
         let flags = evaluation.quality.flags(kind);
-        match evaluation.number {
+        // A negative result would wrap, and pass for a huge count.
+        let fits = |number: &f64| !kind.is_counter() || *number >= 0.0;
+        match evaluation.number.filter(fits) {
             Some(number) if kind.is_state() => (Value::state(kind, number != 0.0), flags),
             Some(number) if kind.is_counter() => (point.rolled_over(number), flags),
             // Adding zero turns -0 into 0.

@@ -114,7 +114,8 @@ pub struct Binding {
     /// A position in the outstation's list of source names.
     pub source: usize,
     pub origin: Origin,
-    /// The lowest of the bits that a state takes from a DNP3 number.
+    /// The lowest of the bits that a state takes from a DNP3 number, or from a register that
+    /// is read whole.
     pub bit: Option<u8>,
     /// How often it is read, if not at the source's own period.
     pub period: Option<Duration>,

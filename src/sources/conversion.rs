@@ -98,9 +98,10 @@ impl Binding {
             return self.convert_state(number);
         }
         let value = number * self.rules.multiplier + self.rules.offset;
-        // A negative quantity would wrap, and pass for a huge count.
+        // A negative quantity would wrap, and pass for a huge count. Only a device's own
+        // counter goes round.
         let is_negative_count =
-            kind.is_counter() && value < 0.0 && self.their_kind().is_some_and(Kind::is_analog);
+            kind.is_counter() && value < 0.0 && !self.their_kind().is_some_and(Kind::is_counter);
         (value.is_finite() && !is_negative_count).then_some(value)
     }
 

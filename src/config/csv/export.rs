@@ -127,7 +127,7 @@ fn place_in_source(binding: &Binding) -> Vec<(&'static str, u16)> {
         Origin::Modbus(register) => {
             let bits = register.bits.filter(|_| !register.area.is_bits());
             let place = (register.area.name(), register.address);
-            (place, bits.map(|(first, _)| first))
+            (place, bits.map(|(first, _)| first).or(binding.bit))
         }
         Origin::Indication(_) | Origin::Column(_) | Origin::Health => return Vec::new(),
     };
@@ -140,7 +140,12 @@ fn place_in_source(binding: &Binding) -> Vec<(&'static str, u16)> {
 fn spell_backup(outstation: &OutstationPlan, backup: &Binding, written: &Node) -> String {
     let mut entries = BTreeMap::new();
     for (key, node) in written.entries() {
-        entries.insert(key.as_str(), node.flow());
+        let spelt = if key == "invalid" {
+            spell_sentinels(node)
+        } else {
+            node.flow()
+        };
+        entries.insert(key.as_str(), spelt);
     }
     let source = serde_json::Value::from(&*outstation.sources[backup.source]);
     entries.insert("source", source.to_string());
@@ -152,6 +157,17 @@ fn spell_backup(outstation: &OutstationPlan, backup: &Binding, written: &Node) -
         .map(|(key, value)| format!("\"{key}\": {value}"))
         .collect();
     format!("{{{}}}", spelt.join(", "))
+}
+
+/// As they were written, since hexadecimal means a register's bits and decimal its value.
+fn spell_sentinels(node: &Node) -> String {
+    match &node.data {
+        Data::List(items) => {
+            let spelt: Vec<_> = items.iter().map(|item| spell_sentinels(item)).collect();
+            format!("[{}]", spelt.join(", "))
+        }
+        _ => node.text().map_or_else(|| node.flow(), String::from),
+    }
 }
 
 fn spell_value(kind: Kind, value: &Value) -> String {

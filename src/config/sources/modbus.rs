@@ -165,10 +165,7 @@ fn place_bits(from: &FromEntry<'_>, register: &mut Register, step: u16) -> u32 {
 
 /// The number that a register which holds the sentinel is decoded as.
 pub(super) fn decoded(from: &FromEntry<'_>, sentinel: Sentinel) -> Option<f64> {
-    let FromEntry { at, keys, .. } = from;
-    if at.has("bit") {
-        at.forbid(&["invalid"], "this applies only to a whole register");
-    }
+    let FromEntry { at, keys, kind, .. } = from;
     let register = Register {
         area: Area::Holding,
         address: 0,
@@ -177,6 +174,12 @@ pub(super) fn decoded(from: &FromEntry<'_>, sentinel: Sentinel) -> Option<f64> {
         bits: None,
     };
     let bits = u16::BITS * u32::from(register.width());
+    // Such a point takes its bit from the whole number, which a float must hold exactly.
+    let has_bit = at.has("bit") || at.key("open").has("bit") || at.key("closed").has("bit");
+    if has_bit && (!kind.is_state() || kind.is_output() || bits > u32::BITS) {
+        let reason = "with `bit`, this is for a binary or double-bit input from 16 or 32 bits";
+        at.forbid(&["invalid"], reason);
+    }
     // Manuals give a sentinel as signed or unsigned, whatever the format of its register.
     let patterns = -(1i128 << (bits - 1))..1i128 << bits;
     let whole = match (sentinel, keys.format) {

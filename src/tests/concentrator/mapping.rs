@@ -9,7 +9,7 @@ const INTERMEDIATE: u32 = 0;
 const OFF: u32 = 1;
 const ON: u32 = 2;
 
-fn binary_event(index: u8, is_on: bool, millis: u64) -> String {
+pub fn binary_event(index: u8, is_on: bool, millis: u64) -> String {
     format!(
         "0202 17 01 {index:02X} {}1 {}",
         if is_on { 8 } else { 0 },
@@ -17,7 +17,7 @@ fn binary_event(index: u8, is_on: bool, millis: u64) -> String {
     )
 }
 
-fn analog_event(flags: u8, value: i32) -> String {
+pub fn analog_event(flags: u8, value: i32) -> String {
     format!("2001 17 01 00 {flags:02X} {:08X}", value.swap_bytes())
 }
 
@@ -88,6 +88,50 @@ fn an_analog_makes_a_counter_only_while_it_could_be_a_count() {
         (90.0, Flags(0)),
     ];
     assert_eq!(take_events(&mut master), expected);
+}
+
+#[test]
+fn a_negative_register_or_result_is_no_count() {
+    let mut plc = Plc::tcp();
+    plc.registers.insert(0, 5);
+    let points = "analog_inputs: [{ index: 0, name: a, class: none, from: { source: plc, holding: 0, format: i16 } }],
+        counters: [{ index: 0, from: { source: plc, holding: 0, format: i16 } }, { index: 1, calculate: a }]";
+    let (rig, mut master) = plc.start("", points);
+    plc.registers.insert(0, -5i16 as u16);
+    plc.run(&rig, 500);
+    assert_eq!(read(&mut master, "14", 0), (5.0, Flags::COMM_LOST));
+    assert_eq!(read(&mut master, "14", 1), (5.0, Flags(0)));
+}
+
+#[test]
+fn the_bits_of_an_invalid_word_are_not_online() {
+    let mut plc = Plc::tcp();
+    plc.registers.insert(0, 0x8002);
+    let points = "binary_inputs: [{ index: 0-1, from: { source: plc, holding: 0, bit: 14, invalid: 0xFFFF } }],
+        double_bit_inputs: [{ index: 0, from: { source: plc, holding: 0, open: { bit: 0 }, closed: { bit: 1 }, invalid: -1 } }]";
+    let (rig, mut master) = plc.start("", points);
+    for (word, flags) in [(0xFFFF, Flags::COMM_LOST), (0x8002, Flags::ONLINE)] {
+        plc.registers.insert(0, word);
+        plc.run(&rig, 500);
+        assert_eq!(read(&mut master, "01", 0), (0.0, flags));
+        assert_eq!(read(&mut master, "01", 1), (1.0, flags));
+        assert_eq!(read(&mut master, "03", 0), (ON.into(), flags));
+    }
+}
+
+#[test]
+fn a_modbus_pulse_without_a_store_is_warned_of() {
+    for keys in ["pulse: true", "trip: { code: pulse_on }"] {
+        let points =
+            format!("binary_outputs: [{{ index: 0, from: {{ source: plc, coil: 1, {keys} }} }}]");
+        let yaml = Plc::tcp().config("", &points);
+        let is_warned = |yaml: &str| {
+            let warnings = crate::tests::rig::plan(yaml).warnings;
+            format!("{warnings:?}").contains("state_dir")
+        };
+        assert!(is_warned(&yaml), "{keys}");
+        assert!(!is_warned(&format!("{yaml}state_dir: state\n")), "{keys}");
+    }
 }
 
 #[test]
@@ -210,6 +254,18 @@ fn keys_that_cannot_work_are_refused_with_the_reason() {
             "analog_inputs: [{ index: 0, from: { source: plc, holding: 0, invalid: 70000 } }]",
             "u16 cannot hold 70000",
         ),
+        (
+            "double_bit_inputs: [{ index: 0, from: { source: ied, open: { index: 4 }, closed: { index: 4 } } }]",
+            "same place as `open`",
+        ),
+        (
+            "binary_outputs: [{ index: 0, from: { source: plc, trip: { coil: 4 }, close: { coil: 4 } } }]",
+            "same as `trip`",
+        ),
+        (
+            "binary_inputs: [{ index: 0, from: { source: plc, holding: 0, format: u64, bit: 0, invalid: -1 } }]",
+            "from 16 or 32 bits",
+        ),
     ] {
         let yaml = config(
             &format!("{{ {SOURCE} }}, {{ {} }}", super::plc::TCP),
@@ -229,7 +285,7 @@ fn every_key_of_a_mapping_survives_a_point_list() {
     let sources = format!("{{ {SOURCE} }}, {{ {} }}", super::plc::TCP);
     let points = "points: {
         binary_inputs: [
-            { index: 0-2, from: { source: ied, index: 9, bit: 3, invert: true, backup: { source: plc, holding: 4, bit: 15 } } },
+            { index: 0-2, from: { source: ied, index: 9, bit: 3, invert: true, backup: { source: plc, holding: 4, bit: 15, invalid: 0xFFFF } } },
             { index: 3, from: { source: ied, indication: need_time } }],
         double_bit_inputs: [
             { index: 0, from: { source: plc, holding: 3, open: { bit: 1 }, closed: { coil: 2 }, poll: 50ms,
@@ -239,7 +295,8 @@ fn every_key_of_a_mapping_survives_a_point_list() {
             { index: 2, from: { source: ied, type: analog_input } }],
         analog_inputs: [
             { index: 0-1, scale: 1, from: { source: plc, input: 0, format: u64, invalid: [18446744073709551615, 0x80, -2] } },
-            { index: 2, from: { source: plc, input: 20, format: f32, invalid: -999.9 } }],
+            { index: 2, from: { source: plc, input: 20, format: f32, invalid: -999.9,
+                backup: { source: plc, input: 22, format: f32, invalid: [0xFF7FFFFF, -1] } } }],
         binary_outputs: [
             { index: 0, accept: { code: [0x80, 0x40] },
                 from: { source: ied, operate: select, trip: { index: 4, code: pulse_on }, close: { index: 5, on_time: 1s } } },
