@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::fmt::Display;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::{Binding, LineIo, LineOutput, Mapping, Origin, Raw, Share, Source, SourceStats};
 use crate::logging::RateLimit;
@@ -44,6 +44,9 @@ pub struct Delivery {
     pub updates: Vec<(Share, Update)>,
     /// The device has lost events.
     pub has_lost_events: bool,
+    /// The source of this name has answered a poll for its events that was sent at this time.
+    /// Such a delivery has no updates.
+    pub asked: Option<(Arc<str>, Instant)>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -69,6 +72,8 @@ type Updates = Vec<Vec<(Share, Update)>>;
 pub struct Feed {
     setup: FeedSetup,
     by_origin: HashMap<Origin, Tap>,
+    /// The subscribers that weigh this source against another, by their place in the setup.
+    comparers: Vec<usize>,
     health: Health,
     /// A value has been passed on since the points were last marked as lost.
     has_vouched: bool,
@@ -80,10 +85,12 @@ impl Feed {
     pub fn new(setup: FeedSetup) -> Self {
         setup.stats.up.set(0);
         let by_origin = index_by_origin(&setup);
+        let comparers = comparers(&setup);
         // The points may hold values from an earlier line to the same device.
         Self {
             setup,
             by_origin,
+            comparers,
             health: Health::Unknown,
             has_vouched: true,
             rounded: HashSet::new(),
@@ -129,6 +136,7 @@ impl Feed {
     pub fn rebind(&mut self, io: &mut LineIo, setup: FeedSetup) -> HashSet<Origin> {
         let old = std::mem::replace(&mut self.setup, setup);
         let old_taps = std::mem::replace(&mut self.by_origin, index_by_origin(&self.setup));
+        self.comparers = comparers(&self.setup);
         for (origin, old_tap) in old_taps {
             if let Some(tap) = self.by_origin.get_mut(&origin) {
                 tap.latest = old_tap.latest;
@@ -212,6 +220,25 @@ impl Feed {
         self.stats().polls.increment();
         self.stats().poll_micros.add(took.as_micros() as u64);
         self.stats().last_success.set(io.now.wall.millis());
+        if let Some(asked) = io.now.mono.checked_sub(took) {
+            self.tell_of_poll(io, asked);
+        }
+    }
+
+    /// A poll for events that brings none still shows that the last values hold.
+    fn tell_of_poll(&self, io: &mut LineIo, asked: Instant) {
+        let mut deliveries = Vec::new();
+        for &position in &self.comparers {
+            let subscriber = &self.setup.subscribers[position];
+            let delivery = Delivery {
+                asked: Some((self.source().name.clone(), asked)),
+                ..subscriber.delivery(Vec::new())
+            };
+            deliveries.push((subscriber.position, delivery));
+        }
+        if !deliveries.is_empty() {
+            io.push(LineOutput::Deliver(deliveries, None));
+        }
     }
 
     /// A request has failed, and the source is within its retries.
@@ -331,8 +358,27 @@ impl Subscriber {
             mapping: self.mapping.clone(),
             updates,
             has_lost_events: false,
+            asked: None,
         }
     }
+}
+
+/// A source without events has none, since each of its polls gives the values themselves.
+fn comparers(setup: &FeedSetup) -> Vec<usize> {
+    if !setup.source.device.has_events() {
+        return Vec::new();
+    }
+    let mut positions = Vec::new();
+    for (position, subscriber) in setup.subscribers.iter().enumerate() {
+        let has_backup = |binding: &Binding| {
+            let all = super::bindings_of(&subscriber.mapping.bindings, binding.point);
+            all.last().is_some_and(|last| last.share.is_backup)
+        };
+        if subscriber.bindings.iter().any(has_backup) {
+            positions.push(position);
+        }
+    }
+    positions
 }
 
 fn index_by_origin(setup: &FeedSetup) -> HashMap<Origin, Tap> {

@@ -2,38 +2,26 @@
 //! its backup.
 
 use std::collections::HashMap;
+use std::time::Instant;
 
+use super::failover::{Failover, MergedUpdates, is_good};
 use super::{Contact, Mapping, Share};
 use crate::outstation::points::Update;
 use crate::protocol::point::{Flags, PointId, Value};
-
-/// The events of a backup that are kept for each point, in case its main source turns out to have
-/// died before it told of them.
-const MAX_UNTOLD: usize = 32;
+use crate::protocol::time::Now;
 
 /// What one source has last given for a point.
 #[derive(Default)]
 struct Side {
     open: Option<Update>,
     closed: Option<Update>,
-    whole: Option<Update>,
 }
 
 #[derive(Default)]
 struct Merged {
     main: Side,
     backup: Side,
-    is_on_backup: bool,
-    /// The backup's events since it parted from the main source.
-    untold: Vec<Update>,
-    has_dropped_untold: bool,
-}
-
-/// What the points are to be given.
-#[derive(Default)]
-pub struct MergedUpdates {
-    pub updates: Vec<Update>,
-    pub has_lost_events: bool,
+    failover: Failover,
 }
 
 /// Give it every update for which [`Merger::is_needed`] holds, in order, and tell it of each point
@@ -56,7 +44,31 @@ impl Merger {
         }
     }
 
-    pub fn merge(&mut self, mapping: &Mapping, updates: Vec<(Share, Update)>) -> MergedUpdates {
+    /// The source has answered a poll for its events that was sent at `asked`.
+    pub fn note_asked(&mut self, mapping: &Mapping, source: &str, asked: Instant) -> MergedUpdates {
+        let mut out = MergedUpdates::default();
+        for binding in mapping.bindings.iter() {
+            if *mapping.sources[binding.source].name != *source {
+                continue;
+            }
+            let Some(merged) = self.points.get_mut(&binding.point) else {
+                continue;
+            };
+            if binding.share.is_backup {
+                merged.failover.note_backup_asked(asked, &mut out);
+            } else {
+                merged.failover.note_main_asked(asked);
+            }
+        }
+        out
+    }
+
+    pub fn merge(
+        &mut self,
+        now: Now,
+        mapping: &Mapping,
+        updates: Vec<(Share, Update)>,
+    ) -> MergedUpdates {
         let is_halfway = halfway_marks(&updates);
         let mut out = MergedUpdates::default();
         for ((share, update), is_halfway) in updates.into_iter().zip(is_halfway) {
@@ -74,9 +86,9 @@ impl Merger {
                 continue;
             };
             if share.is_backup {
-                merged.take_from_backup(whole, &mut out);
+                merged.failover.take_from_backup(now, whole, &mut out);
             } else {
-                merged.take_from_main(whole, &mut out);
+                merged.failover.take_from_main(now, whole, &mut out);
             }
         }
         out
@@ -117,12 +129,10 @@ impl Side {
         update: Update,
         is_halfway: bool,
     ) -> Option<Update> {
-        let whole = match contact {
-            None => update,
-            Some(contact) => self.pair(contact, update).filter(|_| !is_halfway)?,
-        };
-        self.whole = Some(whole.clone());
-        Some(whole)
+        match contact {
+            None => Some(update),
+            Some(contact) => self.pair(contact, update).filter(|_| !is_halfway),
+        }
     }
 
     /// The state that both contacts make, with the worse quality of the two.
@@ -148,70 +158,4 @@ impl Side {
             ..update
         })
     }
-
-    fn is_good(&self) -> bool {
-        self.whole.as_ref().is_some_and(is_good)
-    }
-
-    /// What it has now, as of now.
-    fn present(&self) -> Option<Update> {
-        let whole = self.whole.clone()?;
-        Some(Update {
-            stamp: None,
-            is_event: false,
-            ..whole
-        })
-    }
-}
-
-impl Merged {
-    fn take_from_main(&mut self, update: Update, out: &mut MergedUpdates) {
-        if is_good(&update) || !self.backup.is_good() {
-            self.is_on_backup = false;
-            if is_good(&update) {
-                self.untold.clear();
-                self.has_dropped_untold = false;
-            }
-            out.updates.push(update);
-        } else if !self.is_on_backup {
-            self.change_over(out);
-            out.updates.extend(self.backup.present());
-        }
-    }
-
-    fn take_from_backup(&mut self, update: Update, out: &mut MergedUpdates) {
-        if self.is_on_backup {
-            out.updates.push(update);
-        } else if self.main.is_good() {
-            self.keep_if_untold(update);
-        } else if is_good(&update) {
-            self.change_over(out);
-            out.updates.push(update);
-        }
-    }
-
-    fn change_over(&mut self, out: &mut MergedUpdates) {
-        self.is_on_backup = true;
-        out.updates.append(&mut self.untold);
-        out.has_lost_events |= std::mem::take(&mut self.has_dropped_untold);
-    }
-
-    fn keep_if_untold(&mut self, update: Update) {
-        let shown = self.main.whole.as_ref().map(|main| &main.value);
-        let is_told = self.untold.is_empty() && shown == Some(&update.value);
-        if !update.is_event || !is_good(&update) || is_told {
-            return;
-        }
-        if self.untold.len() == MAX_UNTOLD {
-            self.untold.remove(0);
-            self.has_dropped_untold = true;
-        }
-        self.untold.push(update);
-    }
-}
-
-fn is_good(update: &Update) -> bool {
-    update.value.is_some()
-        && update.flags.contains(Flags::ONLINE)
-        && !update.flags.contains(Flags::COMM_LOST)
 }

@@ -7,6 +7,7 @@
 mod binding;
 mod conversion;
 pub mod dnp3;
+mod failover;
 mod feed;
 mod line;
 mod merger;

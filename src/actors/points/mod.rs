@@ -198,6 +198,7 @@ impl Points {
             mapping,
             mut updates,
             mut has_lost_events,
+            asked,
         } = delivery;
         let present = &self.outstation.mapping;
         // A reload has overtaken it. A value from where a point was bound before is not that
@@ -207,7 +208,10 @@ impl Points {
         }
         let updates = match &mut self.merger {
             Some(merger) => {
-                let merged = merger.merge(present, updates);
+                let merged = match asked {
+                    Some((source, asked)) => merger.note_asked(present, &source, asked),
+                    None => merger.merge(now, present, updates),
+                };
                 has_lost_events |= merged.has_lost_events;
                 merged.updates
             }

@@ -1,5 +1,6 @@
 //! The host between scripted devices and masters, through faults, reloads and restarts.
 
+mod backups;
 mod controls;
 mod devices;
 mod dnp3_manners;

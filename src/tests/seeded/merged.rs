@@ -8,7 +8,9 @@ use super::scene::Scene;
 use super::site::DEVICES;
 use crate::actors::directory::OutstationHandle;
 use crate::actors::points;
+use crate::outstation::history::{History, Occurrence};
 use crate::protocol::point::{Kind, PointId};
+use crate::sources::bindings_of;
 use crate::tests::rig::Rig;
 
 const FIRST: u16 = 110;
@@ -61,9 +63,52 @@ fn place_yaml(device: usize, slot: u16) -> String {
     }
 }
 
-/// The backed point shows the first of its origins that is online. The pair is online only while
+/// Follows whether the backup's value can be older than the main source's last change.
+#[derive(Default)]
+pub struct BackupAge {
+    main_change: Option<u64>,
+    last_success: u64,
+    polls_since_change: u32,
+}
+
+impl BackupAge {
+    fn follow(&mut self, rig: &Rig, outstation: &OutstationHandle, main_change: Option<u64>) {
+        let mapping = &outstation.mapping;
+        let backup = bindings_of(&mapping.bindings, analog(BACKED))
+            .last()
+            .unwrap();
+        let fleet = rig.shared.fleet();
+        let source = fleet.sources.get(&*mapping.sources[backup.source].name);
+        let last_success = source.map_or(0, |source| source.stats.last_success.get());
+        if last_success != self.last_success && last_success != 0 {
+            self.polls_since_change += 1;
+        }
+        if main_change != self.main_change {
+            self.polls_since_change = 0;
+        }
+        self.last_success = last_success;
+        self.main_change = main_change;
+    }
+
+    /// The first poll to end after the change may have begun before it.
+    fn may_be_behind(&self) -> bool {
+        self.polls_since_change < 2
+    }
+}
+
+/// The serial number of the latest good value that the main source has given as a change.
+fn last_main_change(history: &History) -> Option<u64> {
+    let entry = history.entries().rev().find(|entry| {
+        entry.subject.id == analog(FIRST)
+            && matches!(&entry.occurrence, Occurrence::Change(reading) if online(reading).is_some())
+    })?;
+    Some(entry.serial)
+}
+
+/// The backed point shows the first of its origins that is online, but may wait for a backup that is
+/// behind. The pair is online only while
 /// both contacts are.
-pub fn check(scene: &mut Scene, rig: &Rig, outstation: &OutstationHandle) {
+pub fn check(scene: &mut Scene, rig: &Rig, outstation: &OutstationHandle, age: &mut BackupAge) {
     let read = points::inspect(&outstation.points, |database| {
         let ids = [
             analog(FIRST),
@@ -72,17 +117,19 @@ pub fn check(scene: &mut Scene, rig: &Rig, outstation: &OutstationHandle) {
             analog(SIBLING),
             PAIR,
         ];
-        ids.map(|id| online(&database.reading(id).unwrap()))
+        let values = ids.map(|id| online(&database.reading(id).unwrap()));
+        (values, database.history().and_then(last_main_change))
     });
-    let Ok([first, second, backed, sibling, pair]) = rig.run(read) else {
+    let Ok(([first, second, backed, sibling, pair], main_change)) = rig.run(read) else {
         return;
     };
-    assert_eq!(
-        backed,
-        first.or(second),
-        "the origins of a backed point have {first:?} and {second:?}"
+    age.follow(rig, outstation, main_change);
+    let is_waiting = first.is_none() && backed.is_none() && age.may_be_behind();
+    assert!(
+        backed == first.or(second) || is_waiting,
+        "a backed point has {backed:?}, and its origins {first:?} and {second:?}"
     );
-    if first.is_none() && second.is_some() {
+    if first.is_none() && backed.is_some() {
         scene.model.achieve(Feat::BackupShown);
     }
     let contacts = first.zip(sibling);

@@ -64,6 +64,7 @@ pub struct Panel {
     rng: Rng,
     looked_at: Millis,
     moves: u64,
+    backup_age: merged::BackupAge,
     unanswered: Vec<Move>,
     /// For each station, the numbers of the moves that were acknowledged.
     acknowledged: [Vec<u64>; STATIONS.len()],
@@ -75,6 +76,7 @@ impl Panel {
             rng: Rng::with_seed(!seed),
             looked_at: 0,
             moves: 0,
+            backup_age: merged::BackupAge::default(),
             unanswered: Vec::new(),
             acknowledged: Default::default(),
         }
@@ -90,7 +92,7 @@ impl Panel {
         for outstation in rig.shared.fleet().each_outstation() {
             look(scene, rig, outstation);
             if station_of(outstation) == NORTH {
-                merged::check(scene, rig, outstation);
+                merged::check(scene, rig, outstation, &mut self.backup_age);
             }
             if self.rng.u64(..MOVE_INTERVAL) < scene.now() - since {
                 self.move_permit(scene, outstation);
