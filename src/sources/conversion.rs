@@ -1,6 +1,7 @@
 //! What a point makes of a value as its source gave it.
 
 use super::{Binding, Origin};
+use crate::modbus::Format;
 use crate::outstation::points::Update;
 use crate::protocol::app::Measurement;
 use crate::protocol::point::{Flags, Kind, Value};
@@ -98,11 +99,17 @@ impl Binding {
             return self.convert_state(number);
         }
         let value = number * self.rules.multiplier + self.rules.offset;
-        // A negative quantity would wrap, and pass for a huge count. Only a device's own
-        // counter goes round.
-        let is_negative_count =
-            kind.is_counter() && value < 0.0 && !self.their_kind().is_some_and(Kind::is_counter);
+        // A negative quantity would wrap, and pass for a huge count.
+        let is_negative_count = kind.is_counter() && value < 0.0 && !self.goes_round();
         (value.is_finite() && !is_negative_count).then_some(value)
+    }
+
+    /// It is a count of a counter's own width. A PLC often keeps one in a signed register.
+    fn goes_round(&self) -> bool {
+        match self.origin {
+            Origin::Modbus(register) => register.format == Format::I32,
+            _ => self.their_kind().is_some_and(Kind::is_counter),
+        }
     }
 
     fn convert_state(&self, number: f64) -> Option<f64> {

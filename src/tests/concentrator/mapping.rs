@@ -104,6 +104,15 @@ fn a_negative_register_or_result_is_no_count() {
 }
 
 #[test]
+fn a_signed_32_bit_register_counts_on_past_its_sign() {
+    let mut plc = Plc::tcp();
+    plc.registers.extend([(0, 0x8000), (1, 3)]);
+    let points = "counters: [{ index: 0, from: { source: plc, holding: 0, format: i32 } }]";
+    let (_rig, mut master) = plc.start("", points);
+    assert_eq!(read(&mut master, "14", 0), (2_147_483_651.0, Flags::ONLINE));
+}
+
+#[test]
 fn the_bits_of_an_invalid_word_are_not_online() {
     let mut plc = Plc::tcp();
     plc.registers.insert(0, 0x8002);
