@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::quirks::Quirks;
+use super::quirks::{Quirks, Verdict};
 use super::tasks::{Purpose, Task};
 use super::{Duty, Options, Read, TimeProcedure};
 use crate::protocol::app::Iin;
@@ -82,7 +82,10 @@ impl Agenda {
     /// The connection is new, and the device has not been given up. It may have events that it could
     /// not send, and may have forgotten that it is allowed to.
     pub fn handle_redial(&mut self, now: Instant) {
-        self.enable = self.options.duty.wants_unsolicited();
+        // One that hangs up on being allowed would otherwise be dialled for ever.
+        if !self.quirks.has_ignored(Task::EnableUnsolicited) {
+            self.enable = self.options.duty.wants_unsolicited();
+        }
         self.owes_poll = true;
         self.poll_events(now);
         self.doubt_restart();
@@ -96,7 +99,7 @@ impl Agenda {
             self.integrity = true;
         }
         if during_integrity {
-            self.quirks.mark_waiting(iin.classes());
+            self.quirks.mark_waiting(iin.classes(), risen.classes());
         }
         let Duty::Manage { unsolicited, .. } = self.options.duty else {
             return;
@@ -158,11 +161,46 @@ impl Agenda {
                 if let Some(earlier) = self.unanswered.take() {
                     self.again(earlier, now);
                 }
-                self.again(poll, now);
+                self.mark_unanswered(poll, now);
                 self.doubt_restart();
             }
             None => {}
         }
+    }
+
+    /// A request that the device must answer has met silence, or a closed connection.
+    pub fn mark_unanswered(&mut self, task: Task, now: Instant) {
+        self.again(task, now);
+        let Task::Poll(purpose, read) = task else {
+            return;
+        };
+        self.quirks.mark_unanswered(purpose, read);
+        // A read that it has never answered cannot show whether it is there.
+        if purpose == Purpose::Events && !self.quirks.has_answered_events(read) {
+            self.integrity = true;
+        }
+    }
+
+    /// An integrity poll is complete, so the device is there. Returns the polls that it has now
+    /// ignored too often.
+    pub fn mark_integrity_read(&mut self, now: Instant, read: Read) -> Vec<Task> {
+        let mut ignored = Vec::new();
+        match self.quirks.judge_whole_read(read) {
+            Verdict::Nothing => {}
+            // An outage may have ended just as class 0 was tried alone.
+            Verdict::Doubted => self.integrity = true,
+            Verdict::Ignored(task) => {
+                self.integrity_at = self.integrity_at.min(now + self.options.poll);
+                ignored.push(task);
+            }
+        }
+        if let Verdict::Ignored(task) = self.quirks.judge_event_read() {
+            ignored.push(task);
+        }
+        if !ignored.is_empty() {
+            self.poll_events(now);
+        }
+        ignored
     }
 
     /// The device has refused a request that is not a poll, or always ignores it. Returns whether

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::association::{Association, EventMemory};
 use super::orders::{OrderQueue, QueuedOrder};
-use super::{Failure, Hold, Options, Order, Read, Report, Safekeeping, Station};
+use super::{Failure, Hold, Options, Order, Read, Report, Safekeeping, Station, Stray};
 use crate::protocol::app::Status;
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::link::{Frame, Parser};
@@ -366,7 +366,17 @@ impl Line {
             if let Err(reason) = parsed.and_then(|frame| self.take_frame(now, &frame)) {
                 tracing::debug!(%reason, "dropped");
                 self.dropped += 1;
+                if let Some(stray) = Stray::of(reason) {
+                    self.note_stray(stray);
+                }
             }
+        }
+    }
+
+    /// Whatever arrives is most likely from the device that has been asked.
+    fn note_stray(&mut self, stray: Stray) {
+        for device in &mut self.devices {
+            device.note_stray(stray);
         }
     }
 
@@ -383,7 +393,15 @@ impl Line {
             outstation: frame.source,
             master: frame.destination,
         };
-        let position = self.position(station).ok_or(DropReason::UnknownAddress)?;
+        let Some(position) = self.position(station) else {
+            if !frame.control.sent_by_master() {
+                self.note_stray(Stray::OtherAddress {
+                    outstation: station.outstation,
+                    master: station.master,
+                });
+            }
+            return Err(DropReason::UnknownAddress);
+        };
         self.devices[position].handle_frame(now, frame)
     }
 

@@ -3,11 +3,14 @@
 
 mod agenda;
 mod association;
+mod backlog;
 mod line;
 mod orders;
 mod passed;
+mod progress;
 mod quirks;
 mod reads;
+mod stray;
 mod tasks;
 
 use std::sync::Arc;
@@ -16,6 +19,7 @@ use std::time::Duration;
 pub use line::{Line, Timing};
 pub use orders::{Order, OrderQueue, QueuedOrder};
 pub use reads::{GroupRange, ListedPoll, Read};
+pub use stray::Stray;
 
 use self::tasks::Task;
 use crate::protocol::app::{EventLoss, Iin, Measurement, ParseError, Status, Unread};
@@ -112,6 +116,10 @@ pub enum Failure {
     Timeout,
     #[error("no acknowledgment at the link layer")]
     NoAcknowledgment,
+    #[error("no usable response: {0}")]
+    Unusable(Stray),
+    #[error("a response does not end: the device sends fragments, and never the final one")]
+    Endless,
     #[error("a response cannot be read: {0}")]
     Malformed(ParseError),
     #[error("{0}")]
@@ -133,6 +141,10 @@ pub enum Note {
     ClassesOneByOne,
     #[error("the device lacks the procedure for setting its time, so the time is plainly written")]
     PlainTime,
+    #[error(
+        "the device gives the same events again after each confirm, so it is asked only at each poll"
+    )]
+    KeepsEvents,
     #[error("the device refuses {0}")]
     Refused(Task),
     #[error("the device does not answer {0}")]
@@ -166,6 +178,8 @@ pub enum Report {
     Noted(Note),
     /// The end of a read that the owner asked for.
     Read(Read, ReadOutcome),
+    /// The device has refused or ignored a listed poll.
+    ListedInVain(Read),
     /// An integrity poll, or a poll for events, is complete.
     Polled {
         integrity: bool,

@@ -108,13 +108,17 @@ impl Passed {
     }
 }
 
-fn is_repeat(remembered: &[PassedEvent], position: usize, event: &Measurement) -> bool {
-    let earlier = &remembered[position];
-    let is_same_value = match (&earlier.event.value, &event.value) {
+pub(super) fn is_same_event(one: &Measurement, other: &Measurement) -> bool {
+    let is_same_value = match (&one.value, &other.value) {
         (Value::Number(one), Value::Number(other)) => one.to_bits() == other.to_bits(),
         (one, other) => one == other,
     };
-    if !is_same_value || earlier.event.flags != event.flags || earlier.event.time != event.time {
+    is_same_value && one.id == other.id && one.flags == other.flags && one.time == other.time
+}
+
+fn is_repeat(remembered: &[PassedEvent], position: usize, event: &Measurement) -> bool {
+    let earlier = &remembered[position];
+    if !is_same_event(&earlier.event, event) {
         return false;
     }
     // A point that has changed twice at one time has a stopped or coarse clock, which cannot tell

@@ -12,11 +12,13 @@ use self::standing::Standing;
 pub(super) use self::values::EventMemory;
 use self::values::{Held, Intake};
 use super::agenda::Agenda;
+use super::backlog::Backlog;
 use super::orders::{Order, QueuedOrder};
+use super::progress::Progress;
 use super::tasks::{Purpose, Task};
 use super::{Options, Read, Report, Station};
 use crate::clearance::{Clearance, Fate};
-use crate::protocol::app::{AppControl, Function, Sequence, Status};
+use crate::protocol::app::{AppControl, Function, Measurement, Sequence, Status};
 use crate::protocol::link::{ConfirmMode, Endpoint, LinkOptions, MAX_FRAME};
 use crate::protocol::time::Now;
 
@@ -49,11 +51,13 @@ struct Exchange {
     sent: Now,
     /// The device has sent something since.
     is_heard: bool,
-    fragments: usize,
+    progress: Progress,
     /// The response is an error indication, and nothing else.
     is_refused: bool,
     /// The number of its first fragment with events.
     first_events: Option<u64>,
+    /// The events of that fragment, as far as they could be read.
+    front: Option<Vec<Measurement>>,
 }
 
 /// A device clears its overflow bit once a confirm has made room. If the bit is still set after
@@ -88,6 +92,7 @@ pub(super) struct Association {
     sequence: Sequence,
     exchange: Option<Exchange>,
     intake: Intake,
+    backlog: Backlog,
     /// The select that the device has accepted, and until when polls wait for its operate.
     selected: Option<(Order, Instant)>,
     standing: Standing,
@@ -105,6 +110,7 @@ impl Association {
             sequence: Sequence::default(),
             exchange: None,
             intake: Intake::default(),
+            backlog: Backlog::default(),
             selected: None,
             standing: Standing::default(),
         }
@@ -271,9 +277,10 @@ impl Association {
             started: now.mono,
             sent: now,
             is_heard: false,
-            fragments: 0,
+            progress: Progress::default(),
             is_refused: false,
             first_events: None,
+            front: None,
         });
     }
 
@@ -282,6 +289,7 @@ impl Association {
         tracing::debug!(station = self.options.outstation.0, %function, sequence = sequence.value(), "request");
         self.sequence = sequence.next();
         self.selected = None;
+        self.standing.stray = None;
         let header = [AppControl::single(sequence).octet(), function.0];
         self.transmit(now, &[&header, body].concat());
         sequence

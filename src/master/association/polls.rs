@@ -22,7 +22,12 @@ impl Association {
             // The device has gone on without the confirm, so it is done with those events.
             self.intake.passed.confirm(held.fragment);
         }
-        exchange.is_refused = exchange.fragments == 0
+        let taken = now.mono - exchange.started;
+        if !response.control.last && exchange.progress.is_endless(taken, self.options.timeout) {
+            self.miss_request(now, Some(task), Failure::Endless);
+            return;
+        }
+        exchange.is_refused = exchange.progress.fragments == 0
             && response.iin.intersects(Iin::REQUEST_ERRORS)
             && response.objects.is_empty();
         if exchange.is_refused && !self.goes_on_after_refusal(now, purpose, read, response) {
@@ -41,13 +46,23 @@ impl Association {
         }
         exchange.sequence = response.control.sequence;
         exchange.is_heard = true;
-        exchange.fragments += 1;
+        exchange.progress.mark_fragment(&contents);
         if contents.values.iter().any(Measurement::is_event) {
             exchange
                 .first_events
                 .get_or_insert(self.intake.fragments + 1);
         }
-        match self.offer(now, response, contents, Some(task)) {
+        let has_events = exchange.first_events.is_some() || contents.loss == EventLoss::Unknown;
+        if has_events && exchange.front.is_none() {
+            let events = contents.values.iter().filter(|value| value.is_event());
+            exchange.front = Some(events.cloned().collect());
+        }
+        let passed_before = self.intake.events_passed;
+        let offer = self.offer(now, response, contents, Some(task));
+        if self.intake.events_passed > passed_before {
+            exchange.progress.mark_news();
+        }
+        match offer {
             Offer::Taken => self.continue_poll(now, task, exchange, response.control, response.iin),
             Offer::Held(held) => {
                 self.exchange = Some(Exchange {
@@ -90,10 +105,11 @@ impl Association {
 
     /// The classes that have events waiting which this read has left in the device.
     pub(super) fn classes_behind(&self, read: Read, iin: Iin) -> Classes {
-        if read.is_only_events() || self.options.duty == Duty::Look {
+        if read.is_only_events() || self.options.duty == Duty::Look || self.backlog.is_stuck() {
             return Classes::NONE;
         }
-        (iin.classes() & self.agenda.quirks.readable()).without(read.classes())
+        // A read of a class may leave some of it, since a device need not give all at once.
+        iin.classes() & self.agenda.quirks.readable()
     }
 
     /// Confirms a fragment of a poll's response, and waits for the next or finishes the poll.
@@ -101,7 +117,7 @@ impl Association {
         &mut self,
         now: Now,
         task: Task,
-        exchange: Exchange,
+        mut exchange: Exchange,
         control: AppControl,
         iin: Iin,
     ) {
@@ -117,8 +133,25 @@ impl Association {
                 ..exchange
             });
         } else if let Task::Poll(purpose, read) = task {
+            self.review_backlog(read, &mut exchange, iin);
             self.review_events(now, purpose, read, &exchange, iin);
             self.finish_poll(now, purpose, read, &exchange, iin);
+        }
+    }
+
+    fn review_backlog(&mut self, read: Read, exchange: &mut Exchange, iin: Iin) {
+        if iin.classes().is_empty() {
+            self.backlog.mark_drained();
+            return;
+        }
+        let was_stuck = self.backlog.is_stuck();
+        self.backlog.mark_polled(
+            read.classes(),
+            exchange.front.take(),
+            exchange.progress.has_news,
+        );
+        if self.backlog.is_stuck() && !was_stuck {
+            self.reports.push_back(Report::Noted(Note::KeepsEvents));
         }
     }
 
@@ -134,15 +167,15 @@ impl Association {
         // The class bits leave out the events of an unsolicited response that is in flight.
         let is_settled = !self.intake.holds_unsolicited();
         let has_read_all = read.classes() == Classes::ALL && !exchange.is_refused;
+        // A class bit that never clears, with nothing new behind it, must not cause endless polls.
+        let may_have_more = exchange.first_events.is_some()
+            || purpose == Purpose::Integrity && !self.agenda.quirks.readable().is_empty();
         if iin.classes().is_empty() {
             if is_settled && has_read_all {
                 let first = exchange.first_events.unwrap_or(self.intake.fragments + 1);
                 self.intake.passed.forget_before(first);
             }
-        // A class bit that never clears, with no events behind it, must not cause endless polls.
-        } else if exchange.first_events.is_some()
-            || purpose == Purpose::Integrity && !self.agenda.quirks.readable().is_empty()
-        {
+        } else if may_have_more && !self.backlog.is_stuck() {
             self.agenda.poll_events(now.mono);
         }
         if is_settled && !read.classes().is_empty() {
@@ -161,9 +194,20 @@ impl Association {
         self.standing.has_answered = true;
         self.agenda.quirks.mark_answered(Task::Poll(purpose, read));
         match purpose {
-            Purpose::Integrity => self.standing.is_down = false,
+            Purpose::Integrity => {
+                self.standing.is_down = false;
+                for ignored in self.agenda.mark_integrity_read(now.mono, read) {
+                    self.reports
+                        .push_back(Report::Noted(Note::Ignored(ignored)));
+                }
+            }
             Purpose::Events => self.agenda.mark_events_read(now.mono, read),
-            Purpose::Listed(_) => return,
+            Purpose::Listed(_) => {
+                if exchange.is_refused {
+                    self.reports.push_back(Report::ListedInVain(read));
+                }
+                return;
+            }
             Purpose::Extra => {
                 let outcome = if exchange.is_refused {
                     ReadOutcome::Refused
@@ -192,9 +236,14 @@ impl Association {
         let has_fallback = self.agenda.fall_back(task);
         let note = if has_fallback { Note::PlainTime } else { note };
         self.reports.push_back(Report::Noted(note));
-        if let Task::Poll(Purpose::Extra, read) = task {
-            self.reports
-                .push_back(Report::Read(read, ReadOutcome::Ignored));
+        match task {
+            Task::Poll(Purpose::Extra, read) => self
+                .reports
+                .push_back(Report::Read(read, ReadOutcome::Ignored)),
+            Task::Poll(Purpose::Listed(_), read) => {
+                self.reports.push_back(Report::ListedInVain(read))
+            }
+            _ => {}
         }
     }
 }

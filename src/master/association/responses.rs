@@ -3,21 +3,27 @@
 use super::{Asked, Association, Exchange, ExchangeStage, Relief};
 use crate::master::orders::{Order, QueuedOrder};
 use crate::master::tasks::{Purpose, Task};
-use crate::master::{Note, Report, Station};
+use crate::master::{Note, Report, Station, Stray};
 use crate::protocol::app::{Fragment, Function, Iin, Role, Status};
 use crate::protocol::drop_reason::DropReason;
-use crate::protocol::link::Frame;
+use crate::protocol::link::{Frame, LinkFunction};
 use crate::protocol::time::Now;
 
-/// Fragments in one response, so that a device cannot hold its line for ever.
-const MAX_FRAGMENTS: usize = 10_000;
 /// The timeouts that one fragment may take while its frames keep coming.
 const MAX_TIMEOUTS_IN_FRAGMENT: u32 = 32;
 
 impl Association {
     pub fn handle_frame(&mut self, now: Now, frame: &Frame) -> Result<(), DropReason> {
         let was_acknowledgment_due = self.link.is_sending();
-        let Some(octets) = self.link.handle_frame(now.mono, frame)? else {
+        let taken = self.link.handle_frame(now.mono, frame);
+        let is_refusal = matches!(
+            frame.function(),
+            Some(LinkFunction::Nack | LinkFunction::NotSupported)
+        );
+        if is_refusal && taken.is_err() {
+            self.note_stray(Stray::LinkRefusal);
+        }
+        let Some(octets) = taken? else {
             if !frame.payload.is_empty() || was_acknowledgment_due {
                 self.extend_wait(now);
             }
@@ -60,16 +66,17 @@ impl Association {
                 }
             };
             sequence == Some(control.sequence)
-                && control.first == (exchange.fragments == 0)
-                && exchange.fragments < MAX_FRAGMENTS
+                && control.first == (exchange.progress.fragments == 0)
         };
         let Some(exchange) = self.exchange.take_if(is_expected) else {
+            self.note_stray(Stray::WrongSequence);
             self.rescue_events(now, response);
             return Err(DropReason::UnexpectedReply);
         };
         self.intake.note_response(response);
         tracing::debug!(station = self.options.outstation.0, iin = ?response.iin.names(), "response");
         self.standing.was_cut_short = false;
+        self.standing.stray = None;
         // The response shows that the request arrived, though its acknowledgment did not.
         if self.link.is_sending() {
             self.link.abandon_queue();
@@ -152,7 +159,8 @@ impl Association {
                 waiting.order.id,
                 statuses.into_iter().map(unsent).collect(),
             ));
-        } else if waiting.drop_at <= now.mono {
+        } else if waiting.drop_at <= now.mono || self.is_retired {
+            // The operate is a request of its own, and a device that is off scan is sent none.
             self.refuse(&waiting.order, Status::DOWNSTREAM_FAIL);
         } else {
             self.send_order(now, waiting.order);

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::{Asked, Association, Exchange, Relief, new_link};
 use crate::master::tasks::Task;
-use crate::master::{Failure, Report};
+use crate::master::{Failure, Report, Stray};
 use crate::protocol::app::{Iin, Status};
 use crate::protocol::time::Now;
 
@@ -26,6 +26,8 @@ pub(super) struct Standing {
     pub shown: Iin,
     /// What has happened since it last showed the overflow bit.
     pub relief: Relief,
+    /// What has come in place of the response that is awaited.
+    pub stray: Option<Stray>,
 }
 
 impl Association {
@@ -68,7 +70,7 @@ impl Association {
         match self.end_exchange() {
             // Some devices hang up on a request that they do not know.
             Some(task) if task.is_optional() => self.agenda.handle_silence(Some(task), now.mono),
-            Some(task) => self.agenda.again(task, now.mono),
+            Some(task) => self.agenda.mark_unanswered(task, now.mono),
             None => {}
         }
         self.intake.abandon_unsolicited();
@@ -109,18 +111,33 @@ impl Association {
         }
     }
 
+    /// Keeps the likeliest cause, in case the outstanding request goes unanswered.
+    pub fn note_stray(&mut self, stray: Stray) {
+        // The first fault causes the later ones, but noise may come before anything.
+        if self.is_busy() && matches!(self.standing.stray, None | Some(Stray::Noise)) {
+            self.standing.stray = Some(stray);
+        }
+    }
+
     /// The outstanding request has had no answer in time.
     pub(super) fn handle_silence(&mut self, now: Now) {
-        let failure = if self.link.is_sending() {
-            Failure::NoAcknowledgment
-        } else {
-            Failure::Timeout
+        let failure = match self.standing.stray.take() {
+            Some(stray) => Failure::Unusable(stray),
+            None if self.link.is_sending() => Failure::NoAcknowledgment,
+            None => Failure::Timeout,
         };
         let task = self.end_exchange();
+        self.miss_request(now, task, failure);
+    }
+
+    /// A request has come to nothing. `task` is `None` for a control.
+    pub(super) fn miss_request(&mut self, now: Now, task: Option<Task>, failure: Failure) {
         self.agenda.handle_silence(task, now.mono);
         self.doubt_indications();
         // Only a poll can show whether the device is gone, or just does not know this request.
-        let least = u32::from(task.is_some_and(Task::is_optional));
+        let may_be_unknown =
+            |task: Task| task.is_optional() || self.agenda.quirks.has_ignored(task);
+        let least = u32::from(task.is_some_and(may_be_unknown));
         self.count_miss(now, failure, self.options.retries.max(least));
     }
 
@@ -129,6 +146,7 @@ impl Association {
     /// to repeat.
     pub(super) fn fail(&mut self, now: Now, failure: Failure) {
         self.intake.forget_last_fragments();
+        self.backlog.mark_drained();
         self.agenda.restart(now.mono);
         self.standing = Standing {
             is_down: true,

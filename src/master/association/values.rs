@@ -38,6 +38,8 @@ pub(super) struct Intake {
     pub passed: Passed,
     /// The number of the latest fragment with events.
     pub fragments: u64,
+    /// How many events have been passed on.
+    pub events_passed: usize,
     /// With its octets.
     unsolicited: Option<(Held, Vec<u8>)>,
     /// The unsolicited response that was last confirmed, to know its repeats by.
@@ -285,6 +287,8 @@ impl Association {
             loss,
             ..
         } = contents;
+        // Static values are the newest that a fragment has, wherever the device has put them.
+        values.sort_by_key(|value| !value.is_event());
         self.watch_overflow(response.iin, &values);
         let control = response.control;
         let has_events = values.iter().any(Measurement::is_event);
@@ -319,6 +323,7 @@ impl Association {
             self.intake.fragments += 1;
             let fragment = self.intake.fragments;
             self.intake.passed.sift(fragment, &mut values);
+            self.intake.events_passed += values.iter().filter(|value| value.is_event()).count();
             if control.confirm {
                 self.intake.unkept_since.get_or_insert(now.mono);
                 report.hold = Some(Hold {
@@ -352,7 +357,7 @@ impl Association {
             poll,
             Some(Task::Poll(Purpose::Integrity | Purpose::Extra, _))
         );
-        if loss == EventLoss::Unknown && !reads_statics {
+        if loss == EventLoss::Unknown && !reads_statics && !self.backlog.is_stuck() {
             self.agenda.poll_integrity();
         }
     }
@@ -366,7 +371,7 @@ impl Association {
         }
         if values.iter().any(Measurement::is_event) {
             // A point whose event was lost is out of date until its static value is read.
-            if values.iter().all(Measurement::is_event) {
+            if values.iter().all(Measurement::is_event) && !self.backlog.is_stuck() {
                 self.agenda.poll_integrity();
             }
             self.standing.relief = Relief::None;

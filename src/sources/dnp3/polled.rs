@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use super::survey::Survey;
+use super::survey::{Survey, covers};
 use crate::master::{Failure, FragmentValues, Line, Note, Options, Read, ReadOutcome};
 use crate::protocol::app::{EventLoss, Function, Iin, Measurement, Status, Unread};
 use crate::protocol::point::{Kind, PointId};
@@ -21,6 +21,16 @@ struct PassedFreeze {
     statuses: Option<Vec<Status>>,
 }
 
+/// An event takes the place of its point's parked value, though it may be the older of the two. So
+/// the integrity poll is made again, but only once, or a busy device would never be left alone.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Reread {
+    Allowed,
+    Owed,
+    Asked,
+    Spent,
+}
+
 pub(super) struct Polled {
     pub options: Options,
     pub feed: Feed,
@@ -32,6 +42,7 @@ pub(super) struct Polled {
     /// The event polls that they have waited out, and whether the present one has brought any.
     polls_waited: usize,
     has_new_events: bool,
+    reread: Reread,
     freezes: Vec<PassedFreeze>,
     /// The indications that the points were last given.
     indicated: Option<Iin>,
@@ -47,6 +58,7 @@ impl Polled {
             parked: BTreeMap::new(),
             polls_waited: 0,
             has_new_events: false,
+            reread: Reread::Spent,
             freezes: Vec::new(),
             indicated: None,
         }
@@ -62,8 +74,11 @@ impl Polled {
         } = fragment;
         let mut events = 0;
         for value in &values {
-            self.parked.remove(&value.id);
+            let was_parked = self.parked.remove(&value.id).is_some();
             if value.is_event() {
+                if was_parked && self.reread == Reread::Allowed {
+                    self.reread = Reread::Owed;
+                }
                 events += 1;
             } else {
                 self.survey.mark_given(value.id);
@@ -115,6 +130,10 @@ impl Polled {
 
     pub fn begin_integrity(&mut self) {
         self.is_surveying = false;
+        self.reread = match self.reread {
+            Reread::Asked => Reread::Spent,
+            _ => Reread::Allowed,
+        };
         self.survey = Survey::default();
         self.survey.expect(mapped(&self.feed));
         // A point may have been bound to an indication since it last changed.
@@ -130,10 +149,13 @@ impl Polled {
         took: Duration,
     ) {
         if integrity {
+            if self.parked.is_empty() && self.reread == Reread::Allowed {
+                self.reread = Reread::Spent;
+            }
             self.is_surveying = true;
             self.continue_survey(io, line);
         } else {
-            self.release_parked(io, iin);
+            self.release_parked(io, line, iin);
         }
         self.feed.mark_polled(io, took);
         self.answer_freezes(io);
@@ -150,6 +172,14 @@ impl Polled {
             self.survey.handle_outcome(read, outcome);
             self.continue_survey(io, line);
             self.answer_freezes(io);
+        }
+    }
+
+    /// A listed poll has brought nothing. An integrity poll gives its points a fresh value, or finds
+    /// them lost.
+    pub fn make_up_for(&self, line: &mut Line, read: Read) {
+        if mapped(&self.feed).any(|point| covers(read, point)) {
+            line.poll_integrity(self.options.station());
         }
     }
 
@@ -209,20 +239,29 @@ impl Polled {
     }
 
     /// After an event poll. A device may give its backlog over several.
-    fn release_parked(&mut self, io: &mut LineIo, iin: Iin) {
+    fn release_parked(&mut self, io: &mut LineIo, line: &mut Line, iin: Iin) {
         let has_new_events = std::mem::take(&mut self.has_new_events);
         self.polls_waited += 1;
         let has_backlog = has_new_events && !iin.classes().is_empty();
-        if has_backlog && !self.parked.is_empty() && self.polls_waited < MAX_POLLS_WAITED {
+        let is_waiting = !self.parked.is_empty() || self.reread == Reread::Owed;
+        if has_backlog && is_waiting && self.polls_waited < MAX_POLLS_WAITED {
             return;
         }
         self.polls_waited = 0;
         let parked = std::mem::take(&mut self.parked);
         self.feed.deliver(io, parked.values().map(by_origin), None);
+        match self.reread {
+            Reread::Owed => {
+                self.reread = Reread::Asked;
+                line.poll_integrity(self.options.station());
+            }
+            Reread::Allowed => self.reread = Reread::Spent,
+            Reread::Asked | Reread::Spent => {}
+        }
     }
 
     fn count_if_bad(&self, failure: &Failure) {
-        if matches!(failure, Failure::Malformed(_)) {
+        if matches!(failure, Failure::Malformed(_) | Failure::Endless) {
             self.feed.stats().bad_replies.increment();
         }
     }

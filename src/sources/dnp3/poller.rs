@@ -99,6 +99,7 @@ impl Dnp3Poller {
                 device.finish_poll(io, line, integrity, iin, took);
             }
             Report::Read(read, outcome) => device.finish_read(io, line, read, outcome),
+            Report::ListedInVain(read) => device.make_up_for(line, read),
             Report::Controls(order, statuses) => device.finish_order(io, line, order, statuses),
             Report::Missed(failure) => {
                 device.miss(io, &failure);
@@ -115,7 +116,10 @@ impl Dnp3Poller {
     /// Over a network, silence from every device may be a connection that died without a word, or
     /// an address that accepts and has nothing behind it. Another is tried before the last retry.
     fn review_wire(&mut self, io: &mut LineIo, failure: &Failure) {
-        let is_silence = matches!(failure, Failure::Timeout | Failure::NoAcknowledgment);
+        let is_silence = matches!(
+            failure,
+            Failure::Timeout | Failure::NoAcknowledgment | Failure::Unusable(_)
+        );
         let is_suspect = self.line.is_on_last_try() || io.has_caller && self.line.is_failing();
         let is_network = self.dial.serial().is_none();
         if !(is_silence && is_suspect && is_network && matches!(self.wire, Dnp3Wire::Open { .. })) {
@@ -204,9 +208,10 @@ impl Poller for Dnp3Poller {
     fn handle_opened(&mut self, io: &mut LineIo) {
         self.wire = Dnp3Wire::Open { since: io.now.mono };
         self.line.handle_opened(io.now);
-        // The other address may be the other half of a redundant pair, with values of its own.
-        if self.dial.has_fallback() {
-            for device in &self.devices {
+        // The other address may be the other half of a redundant pair, with values of its own. So
+        // may a new caller.
+        for device in &self.devices {
+            if self.dial.has_fallback() || device.feed.source().listening.is_some() {
                 self.line.poll_integrity(device.options.station());
             }
         }

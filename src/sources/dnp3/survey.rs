@@ -76,6 +76,17 @@ impl Survey {
     }
 }
 
+/// Whether `read` asks for the static value of `point`.
+pub(super) fn covers(read: Read, point: PointId) -> bool {
+    match read {
+        Read::Classes { class_0, .. } => class_0,
+        Read::Group(range) => {
+            let (first, last) = range.indices.unwrap_or((0, u16::MAX));
+            (first..=last).contains(&point.index) && static_group(point.kind) == Some(range.group)
+        }
+    }
+}
+
 fn static_group(kind: Kind) -> Option<u8> {
     let variation = Variation::all().find(|row| row.role == Role::Static(kind))?;
     Some(variation.group)
