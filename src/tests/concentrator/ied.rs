@@ -44,6 +44,9 @@ pub struct Ied {
     /// It takes no frame at all.
     pub is_deaf: bool,
     pub closes_when_idle: Option<u64>,
+    pub ignores_confirms: bool,
+    /// That of the latest request or confirm.
+    pub sequence: u8,
     in_flight: Option<(u8, usize)>,
     last_heard: u64,
 }
@@ -63,6 +66,8 @@ impl Ied {
             needs_reset: false,
             is_deaf: false,
             closes_when_idle: None,
+            ignores_confirms: false,
+            sequence: 0,
             in_flight: None,
             last_heard: 0,
         }
@@ -180,7 +185,8 @@ impl Ied {
 
     fn serve(&mut self, sequence: u8, request: &str) {
         self.heard.push((self.wire.now, request.into()));
-        let in_flight = self.in_flight.take();
+        self.sequence = sequence;
+        let in_flight = self.in_flight.take().filter(|_| !self.ignores_confirms);
         if request == "00" {
             if let Some((_, length)) = in_flight.filter(|(awaited, _)| *awaited == sequence) {
                 self.events.drain(..length);

@@ -3,6 +3,7 @@
 mod backups;
 mod controls;
 mod devices;
+mod dnp3_limits;
 mod dnp3_manners;
 mod events;
 mod ied;
