@@ -7,7 +7,7 @@ import shutil
 import pytest
 import yaml
 
-from peers.host import ROOT, cli, free_port, simple
+from peers.host import ROOT, cli, free_port, simple, until
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -65,9 +65,9 @@ def test_every_key_is_in_the_reference():
 
 def test_the_reference_has_exactly_the_metrics_that_are_served(start):
     sources = [{"name": "s", "modbus": f"tcp://127.0.0.1:{free_port()}"}]
-    host = start(
-        simple(host={"sources": sources}, points={"counters": [{"index": 0, "from": {"source": "s", "input": 0}}]})
-    )
+    points = {"counters": [{"index": 0, "from": {"source": "s", "input": 0}}]}
+    host = start(simple(host={"sources": sources}, points=points, faults={}))
+    until(lambda: "dnp3_faults_total" in host.get("/metrics"))
     served = set(re.findall(r"# TYPE (dnp3_\w+)", host.get("/metrics")))
     assert served == {word for word in quoted("metrics.md") if word.startswith("dnp3_")}
 

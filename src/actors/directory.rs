@@ -10,6 +10,7 @@ use tokio::sync::{mpsc, watch};
 use super::ActorKind;
 use super::channel::{Channel, ChannelStats};
 use super::events::Events;
+use super::faults::FaultSwitch;
 use super::line::LineInput;
 use super::owed::OwedWrites;
 use super::points::Points;
@@ -43,6 +44,8 @@ pub struct OutstationHandle {
     pub thread: usize,
     /// Rises with each change of its plan.
     pub generation: u32,
+    /// `None` unless it allows faults on demand. Only the fleet's copy is always up to date.
+    pub faults: Option<Arc<FaultSwitch>>,
 }
 
 impl OutstationHandle {

@@ -38,6 +38,8 @@ pub enum EventsInput {
     Changes(NewEvents),
     /// Events were lost before they got here.
     UpstreamLoss,
+    /// A fault on demand shows this master an overflow.
+    FeignedLoss(MasterId),
     Job(Ticket, EventQuery, Outcome),
     /// A job that asks nothing of the points.
     Query(Ticket, EventQuery),
@@ -131,6 +133,10 @@ impl Events {
             }
             EventsInput::UpstreamLoss => {
                 self.buffer.handle_upstream_loss();
+                self.commit(SavedPoints::default(), None);
+            }
+            EventsInput::FeignedLoss(master) => {
+                self.buffer.handle_feigned_loss(master);
                 self.commit(SavedPoints::default(), None);
             }
             EventsInput::Job(ticket, query, outcome) => self.answer(ticket, query, outcome),

@@ -5,6 +5,7 @@ pub mod channel;
 pub mod directory;
 mod driver;
 pub mod events;
+pub mod faults;
 pub mod host;
 pub mod line;
 mod owed;

@@ -1,5 +1,7 @@
 //! The Session actor: one master of one outstation.
 
+mod faults;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,6 +12,7 @@ use super::channel::{ConnectionId, Outgoing, Outlet, Permit};
 use super::directory::{OutstationHandle, Shared};
 use super::driver::{ActorKind, Driver, Timed, Timer};
 use super::events::EventsInput;
+use super::faults::{FaultInput, FaultSwitch};
 use super::points::PointsInput;
 use crate::clock;
 use crate::logging::{self, RateLimit};
@@ -17,7 +20,7 @@ use crate::outstation::events::Levels;
 use crate::outstation::job::{Answer, Job, Work};
 use crate::outstation::masters::MasterId;
 use crate::outstation::saved::SavedRequest;
-use crate::outstation::session::{Session, SessionOutput};
+use crate::outstation::session::{Session, SessionOutput, Transmit};
 use crate::protocol::link::Frame;
 
 static REPEATS: RateLimit = RateLimit::new(20);
@@ -43,6 +46,7 @@ pub enum SessionInput {
     Levels(Levels),
     Recall(Vec<SavedRequest>),
     Restart(Duration),
+    Faults(FaultInput),
     /// An actor that may have had the session's job has panicked.
     LostJob,
     Reconfigure(Arc<OutstationHandle>),
@@ -68,6 +72,7 @@ pub struct SessionActor {
     /// than it is served.
     permits: Vec<Permit>,
     drained: Option<oneshot::Sender<()>>,
+    fault_switch: Option<Arc<FaultSwitch>>,
     timer: Timer,
 }
 
@@ -79,6 +84,7 @@ impl SessionActor {
             session.stats.clone(),
         );
         Self {
+            fault_switch: outstation.faults.clone(),
             shared,
             outstation,
             position,
@@ -144,6 +150,7 @@ impl SessionActor {
             SessionInput::Levels(levels) => self.machine.handle_levels(now, levels),
             SessionInput::Recall(requests) => self.machine.handle_recalled(now, requests),
             SessionInput::Restart(delay) => self.machine.handle_restart(now, delay),
+            SessionInput::Faults(input) => self.take_faults(input),
             SessionInput::LostJob => self.machine.handle_lost_job(now),
             SessionInput::Reconfigure(outstation) => {
                 let id = self.id();
@@ -170,10 +177,8 @@ impl SessionActor {
         self.flush(ctx);
     }
 
-    fn flush(&mut self, ctx: &mut Context<Self>) {
-        if let Some(transmit) = self.machine.poll_transmit()
-            && let Some(attachment) = &self.attachment
-        {
+    fn write(&self, transmit: Transmit, ctx: &mut Context<Self>) {
+        if let Some(attachment) = &self.attachment {
             // Only a slow line reports when a transmission has left.
             let sender = attachment.turnaround.map(|_| ctx.address());
             let source = self.outstation.plan.address;
@@ -183,6 +188,14 @@ impl SessionActor {
                 source,
                 sender,
             });
+        }
+    }
+
+    fn flush(&mut self, ctx: &mut Context<Self>) {
+        if self.machine.has_injector() {
+            self.flush_faults(ctx);
+        } else if let Some(transmit) = self.machine.poll_transmit() {
+            self.write(transmit, ctx);
         }
         while let Some(output) = self.machine.poll_output() {
             self.pass_on(output);
@@ -233,6 +246,7 @@ impl Actor for SessionActor {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
+        self.start_faults();
         self.step(ctx, Self::wake);
     }
 }

@@ -10,6 +10,7 @@ use serde::Deserialize;
 use super::scalars::{ControlCode, Indices, Later, Many, MasterAddress, Network, Sentinel};
 use super::sources::AnySourceKeys;
 use crate::modbus::{ByteOrder, Format};
+use crate::outstation::faults::Faults;
 use crate::outstation::settings::{
     ApplicationSettings, ControlSettings, EventSettings, HistorySettings, LinkSettings,
     RestartSettings, TimeSync, UnsolicitedSettings, keys,
@@ -258,6 +259,8 @@ keys! {
         objects: Option<Vec<Variation>> = None,
         attributes: AttributeKeys = AttributeKeys::default(),
         simulation: SimulationKeys = SimulationKeys::default(),
+        /// Allows faults on demand, and sets those that it starts with.
+        faults: Option<Faults> = None,
         terminals: Later<Vec<TerminalKeys>> = Later::default(),
         points: Later<PointsOrFile> = Later::default(),
     }

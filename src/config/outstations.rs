@@ -14,6 +14,7 @@ use super::point_set::{self, Draft};
 use super::profiles::Profiles;
 use super::shards::stable_hash;
 use crate::outstation::expression::Compiler;
+use crate::outstation::faults::{FaultPlan, Faults};
 use crate::outstation::points::{Identity, MAX_ATTRIBUTE_TEXT};
 use crate::outstation::settings::{Keep, Settings};
 use crate::outstation::table::{OutputAction, PointTable};
@@ -50,6 +51,7 @@ struct FleetTemplate<'a> {
     at: At<'a>,
     keys: OutstationKeys,
     settings: Arc<Settings>,
+    faults: Option<Arc<Faults>>,
     masters: Vec<MasterEntry<'a>>,
     draft: Rc<Draft<'a>>,
     texts: Arc<BTreeMap<u8, String>>,
@@ -156,6 +158,7 @@ impl<'a> OutstationReader<'a, '_> {
             .any(|output| output.action == Some(OutputAction::SwitchToModbus));
         let texts = Arc::new(texts(&at.key("attributes"), &keys.attributes));
         Some(FleetTemplate {
+            faults: keys.faults.clone().map(Arc::new),
             at,
             keys,
             settings: Arc::new(settings),
@@ -236,6 +239,7 @@ impl<'a> OutstationReader<'a, '_> {
                 name,
                 texts: fleet.texts(member),
             },
+            faults: fleet.faults(member, &masters),
             renamed_from: former_name.map(|template| member.fill(template).into()),
             address,
             profile: keys.profile.as_deref().map(Arc::from),
@@ -291,6 +295,17 @@ impl FleetTemplate<'_> {
                 None
             }
         }
+    }
+
+    fn faults(&self, member: Member, masters: &[MasterPlan]) -> Option<Box<FaultPlan>> {
+        let faults = self.faults.clone()?;
+        let addresses: Vec<_> = masters.iter().filter_map(|master| master.address).collect();
+        self.at.key("faults").check(faults.check(&addresses))?;
+        Some(Box::new(FaultPlan {
+            faults,
+            fleet_seed: stable_hash(self.keys.name.as_deref().unwrap_or_default()),
+            member: member.number - 1,
+        }))
     }
 
     /// The members share one copy, unless a text has {n} in it.

@@ -10,6 +10,7 @@ use ipnet::IpNet;
 use super::document::{Node, Problem};
 pub use super::keys::Detail;
 use super::scalars::Indices;
+use crate::outstation::faults::FaultPlan;
 use crate::outstation::masters::{MasterId, MasterKey};
 use crate::outstation::points::{Database, Identity};
 use crate::outstation::session::Terms;
@@ -169,6 +170,8 @@ pub struct OutstationPlan {
     pub sources: Vec<Arc<str>>,
     pub simulation: Option<Simulation>,
     pub terminals: Vec<(u16, Target)>,
+    /// As configured when this plan was read. The running ones are in the outstation's switch.
+    pub faults: Option<Box<FaultPlan>>,
 }
 
 impl OutstationPlan {
@@ -180,17 +183,18 @@ impl OutstationPlan {
         &self.points.table
     }
 
-    /// Whether a master could tell no difference. A former name can be added or dropped without
-    /// disturbing anyone.
+    /// Whether a master could tell no difference. A former name and faults on demand can be added
+    /// or dropped without a restart.
     pub fn serves_like(&self, other: &Self) -> bool {
-        if self.renamed_from == other.renamed_from {
+        if self.renamed_from == other.renamed_from && self.faults == other.faults {
             return self == other;
         }
-        let renamed_alike = Self {
+        let alike = Self {
             renamed_from: self.renamed_from.clone(),
+            faults: self.faults.clone(),
             ..other.clone()
         };
-        *self == renamed_alike
+        *self == alike
     }
 
     /// The points as they are at a fresh start.

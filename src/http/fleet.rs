@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::SharedState;
 use super::extract::{NamedOutstation, Params};
+use super::faults;
 use super::listing::Window;
 use super::source::condition;
 use crate::actors::channel::Refusal;
@@ -100,6 +101,13 @@ fn problems(fleet: &Fleet, outstation: &OutstationHandle) -> Vec<String> {
     for (master, session) in outstation.plan.masters.iter().zip(&outstation.sessions) {
         let stats = &session.stats;
         let label = &master.label;
+        let faults = faults::in_force(outstation, master);
+        if !faults.is_empty() {
+            problems.push(format!(
+                "master {label} has faults on demand: {}",
+                faults.join(", ")
+            ));
+        }
         if stats.connected.get() == 0 && stats.last_request_time.get() > 0 {
             problems.push(format!("master {label} has disconnected"));
         }
@@ -151,6 +159,7 @@ fn describe(fleet: &Fleet, outstation: &OutstationHandle) -> Value {
         "address": plan.address.0,
         "profile": plan.profile,
         "history": plan.settings.history.is_some(),
+        "allows_faults": outstation.faults.is_some(),
         "problems": problems(fleet, outstation),
         "sessions": sessions,
         "sources": sources,

@@ -2,6 +2,7 @@
 
 mod error;
 mod extract;
+mod faults;
 mod fleet;
 mod guard;
 mod history;
@@ -58,6 +59,8 @@ fn router(shared: Arc<Shared>) -> Router {
                 .put(points::set_state)
                 .post(points::set_state),
         )
+        .route("/faults", get(faults::get).put(faults::set))
+        .route("/faults/once", post(faults::once))
         .route("/controls", get(points::controls))
         .route("/history", get(history::list))
         .route("/approvals/{id}", post(streams::approve))

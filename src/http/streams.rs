@@ -15,7 +15,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::error::ApiError;
 use super::extract::{Body, NamedOutstation, Params};
-use super::{SharedState, json};
+use super::{SharedState, faults, json};
 use crate::actors::channel::{ChannelInput, Traced};
 use crate::actors::points::{Notice, PointsInput};
 use crate::outstation::table::PointTable;
@@ -151,6 +151,9 @@ pub async fn trace(
 }
 
 fn frames(explainer: &mut Explainer, traced: &Traced) -> Vec<Event> {
+    if let Some(kind) = traced.fault {
+        return vec![event("fault", &faults::mark(kind, traced))];
+    }
     let mut events = Vec::new();
     let mut rest = &traced.bytes[..];
     while let Ok((frame, length)) = parse_frame(rest) {

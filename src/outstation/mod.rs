@@ -13,6 +13,7 @@ pub mod controls;
 mod definition;
 pub mod events;
 pub mod expression;
+pub mod faults;
 mod fetch;
 pub mod history;
 pub mod job;

@@ -1,8 +1,10 @@
 //! What a session counts. Atomics, so that a scrape reads them without asking any actor.
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use super::faults::FaultKind;
 use crate::protocol::app::{Function, Iin, Status};
 use crate::protocol::drop_reason::DropReason;
 
@@ -53,6 +55,7 @@ impl<const N: usize> Counts<N> {
     }
 }
 
+pub type FaultCounts = Counts<{ FaultKind::ALL.len() }>;
 pub type DropCounts = Counts<{ DropReason::ALL.len() }>;
 
 /// The upper bounds of the response time buckets, in microseconds.
@@ -89,6 +92,8 @@ pub struct SessionStats {
     pub event_overflows: Count,
     /// How full the fullest buffer is, in thousandths.
     pub queue_fill: Count,
+    /// Empty unless the outstation has allowed faults on demand.
+    pub faults: OnceLock<Box<FaultCounts>>,
 }
 
 impl SessionStats {

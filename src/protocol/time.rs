@@ -166,6 +166,8 @@ pub enum Shift {
     /// The master's clock leads the monotonic one by `lead` milliseconds, whatever happens to the
     /// system's.
     Set { lead: i64, eras: &'static Eras },
+    /// The system's time, and this many milliseconds.
+    Skewed(i64),
 }
 
 impl Shift {
@@ -177,11 +179,24 @@ impl Shift {
         }
     }
 
+    /// The same clock, this many milliseconds further ahead.
+    pub fn skewed(self, millis: i64) -> Self {
+        match self {
+            Self::None => Self::Skewed(millis),
+            Self::Skewed(skew) => Self::Skewed(skew + millis),
+            Self::Set { lead, eras } => Self::Set {
+                lead: lead + millis,
+                eras,
+            },
+        }
+    }
+
     pub fn apply(self, stamp: Stamp) -> Timestamp {
         match (self, stamp.stamper()) {
             (Self::Set { lead, eras }, Stamper::Host(era)) => {
                 stamp.time.shifted(lead - eras.lead(era))
             }
+            (Self::Skewed(skew), Stamper::Host(_)) => stamp.time.shifted(skew),
             _ => stamp.time,
         }
     }

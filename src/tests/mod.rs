@@ -9,6 +9,7 @@ mod controls;
 mod devices;
 pub mod disk;
 mod events;
+mod faults;
 mod history;
 mod implementation;
 mod interlocks;

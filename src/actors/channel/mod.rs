@@ -44,6 +44,7 @@ use super::driver::{ActorKind, Driver, OwnedTask};
 use super::session::SessionActor;
 use crate::config::plan::ChannelPlan;
 use crate::modbus::server::ServerRequest;
+use crate::outstation::faults::Struck;
 use crate::protocol::link::{Address, Frame};
 use crate::wires::{Peer, Stream, Wire};
 
@@ -77,6 +78,8 @@ pub enum ChannelInput {
     Frame(ConnectionId, Frame, Instant, Permit),
     /// What an outstation has sent to a peer, for the tracers.
     Wrote(Address, Option<SocketAddr>, Vec<u8>),
+    /// A fault on demand at an outstation, for the tracers.
+    Struck(ConnectionId, Address, Struck),
     /// A frame from another channel, to be sent here unchanged.
     Forward(Box<Forwarded>),
     /// The port now speaks Modbus for the outstation with this name.
@@ -161,6 +164,9 @@ impl Channel {
             }
             ChannelInput::Wrote(outstation, peer, bytes) => {
                 self.trace(outstation, TraceDirection::Sent, peer, &bytes)
+            }
+            ChannelInput::Struck(id, outstation, struck) => {
+                self.trace_fault(id, outstation, &struck)
             }
             ChannelInput::Configure(plan, destinations) => self.configure(plan, destinations),
             ChannelInput::Accepted(socket, address) => self.accept(socket, address),

@@ -11,6 +11,7 @@ use super::{
     Channel, ChannelInput, ChannelStats, ConnectionId, Forwarded, Refusal, RouteDirection,
 };
 use crate::actors::session::SessionActor;
+use crate::outstation::faults::Struck;
 use crate::outstation::stats::Count;
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::link::{Address, Probe};
@@ -78,6 +79,19 @@ impl Outlet {
             let cause = self.stats.cut_off(Refusal::UnreadOutput);
             self.channel.do_send(ChannelInput::Closed(self.id, cause));
         }
+    }
+
+    /// Marks a fault on demand in the outstation's trace, if anyone is watching.
+    pub fn mark(&self, outstation: Address, struck: Struck) {
+        if self.stats.tracers.get() > 0 {
+            self.channel
+                .do_send(ChannelInput::Struck(self.id, outstation, struck));
+        }
+    }
+
+    pub fn close(&self, cause: &'static str) {
+        let cause = std::io::Error::other(cause);
+        self.channel.do_send(ChannelInput::Closed(self.id, cause));
     }
 
     /// Queues a frame from another channel, unless the connection has ended.

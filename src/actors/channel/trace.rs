@@ -4,8 +4,9 @@ use std::net::SocketAddr;
 
 use tokio::sync::mpsc;
 
-use super::Channel;
+use super::{Channel, ConnectionId};
 use crate::clock;
+use crate::outstation::faults::{FaultKind, Struck};
 use crate::protocol::link::Address;
 use crate::protocol::named_enum;
 use crate::protocol::time::Timestamp;
@@ -24,6 +25,8 @@ pub struct Traced {
     pub direction: TraceDirection,
     pub peer: Option<SocketAddr>,
     pub bytes: Vec<u8>,
+    /// Given for the mark of a fault on demand, whose `bytes` are the frames that it struck.
+    pub fault: Option<FaultKind>,
 }
 
 impl Channel {
@@ -39,6 +42,30 @@ impl Channel {
         peer: Option<SocketAddr>,
         bytes: &[u8],
     ) {
+        self.tell_tracers(outstation, direction, peer, bytes, None);
+    }
+
+    pub(super) fn trace_fault(&mut self, id: ConnectionId, outstation: Address, struck: &Struck) {
+        let connection = self.connections.get(&id);
+        let peer = connection.and_then(|connection| connection.peer.address);
+        let fault = Some(struck.kind);
+        self.tell_tracers(
+            outstation,
+            TraceDirection::Sent,
+            peer,
+            &struck.frames,
+            fault,
+        );
+    }
+
+    fn tell_tracers(
+        &mut self,
+        outstation: Address,
+        direction: TraceDirection,
+        peer: Option<SocketAddr>,
+        bytes: &[u8],
+        fault: Option<FaultKind>,
+    ) {
         self.forget_closed_tracers();
         // A broadcast or the self address may be for any outstation.
         let is_for_any = outstation > Address::MAX;
@@ -50,6 +77,7 @@ impl Channel {
                     direction,
                     peer,
                     bytes: bytes.to_vec(),
+                    fault,
                 });
             }
         }

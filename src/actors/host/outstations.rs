@@ -12,6 +12,7 @@ use crate::actors::directory::{
 };
 use crate::actors::driver::Mailbox;
 use crate::actors::events::{Events, EventsInput};
+use crate::actors::faults::{self, FaultSwitch};
 use crate::actors::points::{Points, PointsInput};
 use crate::actors::session::SessionActor;
 use crate::config::plan::{MasterPlan, OutstationPlan, Plan};
@@ -64,7 +65,7 @@ impl Site<'_> {
             let handle = match running {
                 Some(running) => {
                     continued.insert(running.plan.name());
-                    self.carry_on(plan, running)
+                    faults::reload(self.carry_on(plan, running), plan)
                 }
                 None => self.start(plan, absent),
             };
@@ -113,6 +114,7 @@ impl Site<'_> {
                 .collect(),
             thread: self.channels[&plan.masters[0].channel].thread,
             generation: 0,
+            faults: FaultSwitch::start(plan),
         });
         self.spawn(events, &handle, Events::new);
         self.spawn(points, &handle, Points::new);

@@ -3,7 +3,8 @@
 use super::family::{Exposition, Group, SeriesKind::*};
 use crate::actors::directory::{Fleet, OutstationHandle};
 use crate::config::plan::Detail;
-use crate::outstation::stats::{RESPONSE_BUCKETS, SessionStats};
+use crate::outstation::faults::FaultKind;
+use crate::outstation::stats::{FaultCounts, RESPONSE_BUCKETS, SessionStats};
 use crate::protocol::app::{Function, Status};
 use crate::protocol::drop_reason::DropReason;
 
@@ -41,8 +42,28 @@ fn labels<T>(named: impl IntoIterator<Item = (T, &'static str)>) -> Vec<&'static
         .collect()
 }
 
+/// Only a session that has allowed faults has these series.
+fn write_faults(out: &mut Exposition, groups: &[Group<'_, SessionStats>]) {
+    let mut struck: Vec<Group<'_, FaultCounts>> = Vec::new();
+    for (labels, sessions) in groups {
+        let counts = sessions.iter().filter_map(|stats| stats.faults.get());
+        let counts: Vec<_> = counts.map(|counts| &**counts).collect();
+        if !counts.is_empty() {
+            struck.push((labels.clone(), counts));
+        }
+    }
+    out.of(&struck).split(
+        "dnp3_faults_total",
+        "Faults on demand that have struck.",
+        ("kind", &FaultKind::ALL.map(FaultKind::name)),
+        "drop",
+        |counts| &counts.0,
+    );
+}
+
 pub fn write(out: &mut Exposition, fleet: &Fleet) {
     let groups = groups(fleet);
+    write_faults(out, &groups);
     let mut out = out.of(&groups);
     out.sum(
         Counter,

@@ -131,6 +131,14 @@ impl EventBuffer {
         self.publish_all();
     }
 
+    /// Shows one master the same, as a fault on demand. No event is lost.
+    pub fn handle_feigned_loss(&mut self, id: MasterId) {
+        if let Some(position) = self.position(id) {
+            self.masters[position].queue.set_upstream_loss(true);
+            self.publish(position);
+        }
+    }
+
     /// Keeps the requests that a master's session must not act on again, to be saved.
     pub fn handle_requests(&mut self, id: MasterId, requests: Vec<SavedRequest>) {
         let Some(position) = self.position(id) else {

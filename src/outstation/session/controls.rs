@@ -38,7 +38,7 @@ impl Session {
             status_offsets,
             select,
         }));
-        let refusal = self.refusal(request, received);
+        let refusal = self.refuse_by_fault().or(self.refusal(request, received));
         // The control desk ends the select itself, once it has used it.
         self.selected = None;
         Ok(ControlRequest {

@@ -35,6 +35,9 @@ impl Session {
         };
         let has_moved = terms.outstation != self.terms.outstation || master != self.master;
         self.master = master;
+        if let Some(injector) = &mut self.injector {
+            injector.handle_master(now.mono, terms.master);
+        }
         self.terms = terms;
         self.show_restart();
         if has_moved {
@@ -62,6 +65,7 @@ impl Session {
         session.repeats = std::mem::take(&mut old.repeats);
         session.repeats.forget_unanswered();
         session.serial = old.serial;
+        session.injector = old.injector.take();
         session.clock.shift = old.clock.shift;
         session.unsolicited.next_sequence = old.unsolicited.next_sequence;
         session.pending.deselect = true;

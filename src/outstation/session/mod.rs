@@ -4,6 +4,7 @@ mod attached;
 mod clock;
 mod controls;
 mod exchange;
+mod faults;
 mod lifecycle;
 mod objects;
 mod repeats;
@@ -22,7 +23,9 @@ use self::clock::MasterClock;
 use self::exchange::{Incoming, Purpose, Selected, Unconfirmed};
 use self::repeats::Repeats;
 use self::series::Unsolicited;
+pub use self::wire::Transmit;
 use super::events::Levels;
+use super::faults::Injector;
 use super::job::{Answer, EventQuery, Job, Ticket, Work};
 use super::masters::MasterId;
 use super::saved::SavedRequest;
@@ -133,6 +136,8 @@ pub struct Session {
     clock: MasterClock,
     indications: Indications,
     pending: Pending,
+    /// `None` unless the outstation has allowed faults on demand.
+    injector: Option<Box<Injector>>,
 }
 
 /// What `poll_output` has yet to return.
@@ -166,6 +171,7 @@ impl Session {
                 broadcast: None,
             },
             pending: Pending::default(),
+            injector: None,
             terms,
         }
     }
@@ -175,6 +181,7 @@ impl Session {
     pub fn handle_connected(&mut self, now: Now, turnaround: Option<Duration>) {
         self.abandon_exchange();
         self.repeats.handle_connected();
+        self.forget_held();
         self.wire = Some(Attached::new(now.mono, self.new_link(), turnaround));
         self.advance(now);
     }
@@ -184,12 +191,16 @@ impl Session {
         // that wants no answer. The rest of the exchange is forgotten when the next connection
         // arrives.
         self.wire = None;
+        self.forget_held();
         self.deferred = None;
         self.advance(now);
     }
 
     pub fn handle_frame(&mut self, now: Now, frame: &Frame) {
         self.stats.frames_received.increment();
+        if self.silences(frame) {
+            return;
+        }
         match self.receive(now, frame) {
             Ok(Some(octets)) if self.inbox.len() < MAX_INBOX => {
                 let broadcast = Some(frame.destination).filter(|address| address.is_broadcast());
@@ -231,6 +242,9 @@ impl Session {
     }
 
     pub fn handle_timeout(&mut self, now: Now) {
+        if let Some(injector) = &mut self.injector {
+            injector.handle_timeout(now.mono);
+        }
         self.expire_link(now);
         self.advance(now);
     }
@@ -247,7 +261,8 @@ impl Session {
                 self.clock.deadline(),
             ]),
         };
-        earliest([self.link_deadline(), application])
+        let faults = self.injector.as_deref().and_then(Injector::deadline);
+        earliest([self.link_deadline(), application, faults])
     }
 
     pub fn poll_output(&mut self) -> Option<SessionOutput> {
@@ -353,6 +368,7 @@ impl Session {
         Iin::RESTART.when(self.indications.restart)
             | Iin::NEED_TIME.when(self.clock.needs_time())
             | Iin::BROADCAST.when(self.indications.broadcast.is_some())
+            | self.faults().map_or(Iin::NONE, |faults| faults.iin())
     }
 
     fn discard(&mut self, reason: DropReason) {

@@ -13,7 +13,7 @@ use crate::outstation::request::{self, Read, Request, WriteRequest, WrittenTime}
 use crate::protocol::app::{AppControl, Fragment, Function, Iin, RESPONSE_HEADER, Status};
 use crate::protocol::drop_reason::DropReason;
 use crate::protocol::link::Address;
-use crate::protocol::time::{Now, Timestamp};
+use crate::protocol::time::{Now, Stamp, Timestamp};
 
 impl Session {
     pub(super) fn serve(&mut self, now: Now, incoming: Incoming) {
@@ -201,7 +201,7 @@ impl Session {
     ) {
         self.unsolicited.yield_to_read();
         if read.time {
-            let object = time_object(self.clock.read(now));
+            let object = time_object(self.shown_clock().apply(Stamp::host(now)));
             read.parts.push(Part::Encoded(object));
         }
         if let Some((start, stop)) = read.indications {
@@ -238,7 +238,7 @@ impl Session {
             selectors,
             limit,
             cut: None,
-            clock: self.clock.shift,
+            clock: self.shown_clock(),
             synchronised: self.clock.is_synchronised(),
         }
     }

@@ -125,7 +125,7 @@ impl Session {
         };
         let limit = self.terms.settings.application.max_response.0;
         fragment.reserve(limit.saturating_sub(fragment.len()));
-        let is_done = snapshot.write(fragment, limit, self.clock.shift);
+        let is_done = snapshot.write(fragment, limit, self.shown_clock());
         // An object too large for an empty fragment must not make the response endless.
         let is_stuck = !is_done && fragment.len() == RESPONSE_HEADER;
         rest.errors |= Iin::PARAMETER_ERROR.when(is_stuck);

@@ -111,7 +111,10 @@ impl Session {
             self.discard(DropReason::NoConnection);
             return;
         };
-        let sent = link.send(now.mono, fragment);
+        let sent = match &mut self.injector {
+            Some(injector) => link.send(now.mono, &injector.handle_fragment(fragment)),
+            None => link.send(now.mono, fragment),
+        };
         *has_turn |= asked && link.has_output();
         if let Err(reason) = sent {
             self.discard(reason);
