@@ -17,6 +17,7 @@ const SCRIPT: &str = concat!(
     include_str!("page/points.js"),
     include_str!("page/history.js"),
     include_str!("page/trace.js"),
+    include_str!("page/faults.js"),
     include_str!("page/outstation.js"),
     include_str!("page/source.js"),
     include_str!("page/main.js"),

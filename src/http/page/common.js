@@ -47,10 +47,10 @@ function askForToken() {
 }
 
 // Paths are relative, so that the page works behind a proxy's prefix.
-async function api(path, { body, signal } = {}) {
+async function api(path, { body, signal, method = "POST" } = {}) {
   for (;;) {
     const headers = sessionStorage.token ? { Authorization: `Bearer ${sessionStorage.token}` } : {};
-    const write = body && { method: "POST", body: JSON.stringify(body), headers: { ...headers, "Content-Type": "application/json" } };
+    const write = body && { method, body: JSON.stringify(body), headers: { ...headers, "Content-Type": "application/json" } };
     const response = await fetch(`api/v1/${path}`, { headers, signal, ...write });
     const skew = Date.parse(response.headers.get("Date")) - Date.now();
     skewMs = Math.abs(skew) > 2000 ? skew : 0;

@@ -39,6 +39,7 @@ function outstationView(name, signal) {
     { label: "When", className: "number", render: ({ time }) => `${age(time)} ago` },
   ], (_, position) => position, "No master has operated an output.");
   const history = historySection(name, path, signal);
+  const faults = faultsSection(path, signal);
   const sources = sourceTable();
   const sourceSection = Object.assign(section("Sources", [], sources.elements), { hidden: true });
 
@@ -51,12 +52,14 @@ function outstationView(name, signal) {
     controls.show(log.slice(-CONTROLS_SHOWN).reverse());
     sources.show(outstation.sources);
     sourceSection.hidden = !outstation.sources.length;
+    await faults.refresh(outstation.allows_faults);
   });
 
   return [
     h("a", { href: "#/" }, "← Fleet"),
     h("div", { className: "title" }, h("h1", { tabIndex: -1 }, name), summary, state),
     section("Masters", [], masters.elements),
+    faults.element,
     sourceSection,
     pointsSection(path, signal),
     section("Recent controls", [], controls.elements),

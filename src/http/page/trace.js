@@ -10,13 +10,13 @@ async function* serverEvents(response) {
   for (let chunk = await reader.read(); !chunk.done; chunk = await reader.read()) {
     const blocks = (pending + chunk.value).split("\n\n");
     pending = blocks.pop();
-    yield blocks.filter((block) => block.startsWith("event: frame")).map((block) => JSON.parse(block.slice(block.indexOf("{"))));
+    yield blocks.filter((block) => /^event: (frame|fault)/.test(block)).map((block) => JSON.parse(block.slice(block.indexOf("{"))));
   }
 }
 
-function frameRow({ time, direction, source, destination, summary, lines, hex, faulty }) {
-  const way = source === undefined ? direction : `${source} → ${destination}`;
-  const heading = h("summary", { className: faulty ? "bad" : direction }, `${time.slice(11, 23)}  ${way}  ${summary}`);
+function frameRow({ time, direction, source, destination, summary, lines, hex, faulty, fault }) {
+  const way = source === undefined ? (direction ?? "!") : `${source} → ${destination}`;
+  const heading = h("summary", { className: faulty || fault ? "bad" : direction }, `${time.slice(11, 23)}  ${way}  ${summary}`);
   return h("details", {}, heading, h("pre", {}, `${lines.join("\n")}\n\n${hex}`));
 }
 
