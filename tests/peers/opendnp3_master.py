@@ -74,12 +74,13 @@ class Application(dnp3.IMasterApplication):
 
 
 class Master:
-    def __init__(self, *wire, address=1, outstation=10, time_sync="None"):
+    def __init__(self, *wire, address=1, outstation=10, time_sync="None", timeout_ms=5000):
         self.manager, self.handler, self.application = dnp3.DNP3Manager(1), Handler(), Application()
         self.events, self.tasks = self.handler.events, self.application.tasks
         config = dnp3.MasterStackConfig()
         config.link.LocalAddr, config.link.RemoteAddr = address, outstation
         config.master.timeSyncMode = getattr(dnp3.TimeSyncMode, time_sync)
+        config.master.responseTimeout = dnp3.TimeDuration.Milliseconds(timeout_ms)
         config.master.taskRetryPeriod = dnp3.TimeDuration.Milliseconds(200)
         self.channel = open_channel(self.manager, *wire)
         self.master = self.channel.AddMaster("master", self.handler, self.application, config)
