@@ -15,10 +15,11 @@ objects: [g1v1, g1v2, g2v1, g2v2, g2v3, g10v1, g10v2, g11v1, g11v2, g12v1, g13v1
           g40v1, g40v2, g40v3, g41v1, g41v2, g41v3,
           g42v1, g42v2, g42v3, g42v4, g42v5, g42v7, g43v1, g43v2, g43v3, g43v4, g43v5, g43v7,
           g50v1, g51v1, g51v2, g52v1, g52v2, g60v1, g60v2, g60v3, g60v4, g80v1, g112, g113]
+strict_objects: true
 time_sync: at_start
 link: { confirm: never, confirm_timeout: 2s, retries: 3 }
 application: { confirm_timeout: 10s }
-controls: { select_timeout: 5s, max_per_request: 10 }
+controls: { select_timeout: 5s, max_per_request: 10, pulse_off: false, two_contacts: true, refuse_offline: true, refuse_busy: true }
 restart: { cold_delay: 9s, warm_delay: 2s }
 unsolicited:
   mode: enabled
@@ -26,10 +27,11 @@ unsolicited:
   retries: 3
   retry_delay: 5s
   backoff: 30s
+  null_backoff: false
   class_1: { count: 5, delay: 5s }
   class_2: { count: 5, delay: 5s }
   class_3: { count: 5, delay: 5s }
-simulation: { enabled: false }
+simulation: { enabled: false, all_online: true }
 
 points:
   binary_inputs:

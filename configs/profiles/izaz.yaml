@@ -2,14 +2,17 @@
 # Its manual has no signal list, so the points here are an example: those of one feeder bay.
 # They move only if the outstation sets `simulation: { enabled: true }`.
 attributes: { manufacturer: ZAZ-En, product: iZAZ }
+address: 1
 functions: [confirm, read, write, direct_operate, cold_restart, warm_restart, enable_unsolicited, disable_unsolicited, delay_measure]
 # g30v5, g32v5 and g32v7 carry a measurement that has no multiplier.
 objects: [g1v2, g2v2, g12v1, g20v6, g22v1, g22v5, g30v1, g30v3, g30v5, g32v1, g32v3, g32v5, g32v7,
           g50v1, g52v2, g60v1, g60v2, g60v3, g60v4, g80v1]
-time_sync: never
+strict_objects: true
+qualifiers: { events: [0x06] }
+time_sync: accept
 link: { confirm: never, confirm_timeout: 50ms, retries: 0 }
 application: { confirm: always, confirm_timeout: 1s, max_request: 249, max_response: 2048 }
-controls: { max_per_request: 1 }
+controls: { max_per_request: 1, pulse_off: false, refuse_busy: true }
 unsolicited:
   mode: forced
   confirm_timeout: 1s
@@ -18,7 +21,7 @@ unsolicited:
   class_1: { count: 5, delay: 1s }
   class_2: { count: 5, delay: 1s }
   class_3: { count: 5, delay: 1s }
-simulation: { enabled: false }
+simulation: { enabled: false, all_online: true }
 
 points:
   binary_inputs:

@@ -4,11 +4,13 @@ attributes: { manufacturer: Zilug, product: ZMP8800+ }
 functions: [read, direct_operate, direct_operate_no_ack]
 # Classes 1 to 3 are always empty, and are listed so that a master's integrity poll is not refused.
 objects: [g12v1, g20v5, g30v4, g30v5, g60v1, g60v2, g60v3, g60v4]
+strict_objects: true
+qualifiers: { points: [0x00, 0x01, 0x06] }
 link: { reset_user: true, keep_alive: 0s }
 application: { multi_fragment: false }
 # No function could clear the restart indication.
 restart: { indicate: false }
-simulation: { enabled: false }
+simulation: { enabled: false, all_online: true }
 
 points:
   analog_inputs:
@@ -91,6 +93,6 @@ points:
       name: switch_to_modbus
       operate: direct_no_ack
       action: switch_to_modbus
-    - { <<: *command, index: 1, name: reset_energy, action: reset_counters }
+    - { <<: *command, index: 1, name: reset_energy, operate: direct, action: reset_counters }
     # No statistic is mapped to a point, so this one is accepted and logged.
-    - { <<: *command, index: 2, name: reset_statistics, action: log }
+    - { <<: *command, index: 2, name: reset_statistics, operate: direct, action: log }

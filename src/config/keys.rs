@@ -13,9 +13,9 @@ use crate::modbus::{ByteOrder, Format};
 use crate::outstation::faults::Faults;
 use crate::outstation::settings::{
     ApplicationSettings, ControlSettings, EventSettings, HistorySettings, LinkSettings,
-    RestartSettings, TimeSync, UnsolicitedSettings, keys,
+    QualifierSettings, RestartSettings, TimeSync, UnsolicitedSettings, keys,
 };
-use crate::outstation::table::{Model, OperateMode, OutputAction};
+use crate::outstation::table::{Contact, Model, OperateMode, OutputAction};
 use crate::protocol::app::{Function, Variation};
 use crate::protocol::link::Address;
 use crate::protocol::point::{Classes, Kind};
@@ -44,7 +44,7 @@ choices! {
     /// Whether metrics have a series for each session, for each outstation, or one for the host.
     Detail { Session, Outstation, Host }
     Approval { Http }
-    Indication { Local, Trouble }
+    Indication { Local, Trouble, Corrupt }
 }
 
 keys! {
@@ -257,6 +257,9 @@ keys! {
         functions: Option<Vec<Function>> = None,
         /// The only variations that a request may name.
         objects: Option<Vec<Variation>> = None,
+        /// Responses keep to `objects` too, even where that hides a point's flags.
+        strict_objects: bool = false,
+        qualifiers: QualifierSettings = QualifierSettings::default(),
         attributes: AttributeKeys = AttributeKeys::default(),
         simulation: SimulationKeys = SimulationKeys::default(),
         /// Allows faults on demand, and sets those that it starts with.
@@ -324,6 +327,8 @@ keys! {
         enabled: bool = true,
         interval: Span<10> = Span::secs(1),
         seed: u64 = 0,
+        /// Points that nothing gives a value start online, at zero or off.
+        all_online: bool = false,
     }
 }
 
@@ -373,7 +378,7 @@ keys! {
         follows: Option<FollowsKeys> = None,
         /// An expression over the names of points, which gives this one its value.
         calculate: Option<String> = None,
-        /// While this binary input is on, the outstation is in local control, or has device trouble.
+        /// While this binary input is on, the outstation has this indication.
         indicates: Option<Indication> = None,
         model: Many<Model> = Many(Model::ALL.into()),
         operate: Many<OperateMode> = Many(OperateMode::ALL.into()),
@@ -413,6 +418,8 @@ keys! {
     FollowsKeys {
         /// The index of the output that the input copies.
         output: Option<u16> = None,
+        /// The input shows this one of the output's two contacts.
+        contact: Option<Contact> = None,
         /// The binary outputs that turn the input on and off.
         close: Option<u16> = None,
         trip: Option<u16> = None,

@@ -138,6 +138,8 @@ impl<'a> OutstationReader<'a, '_> {
             history: keys.history.clone(),
             functions: keys.functions.clone(),
             objects: keys.objects.clone(),
+            strict_objects: keys.strict_objects,
+            qualifiers: keys.qualifiers.clone(),
         };
         let masters = masters::read(&at, keys.channel.as_deref(), self.files);
         let draft = self.shared_draft(&at)?;
@@ -227,11 +229,13 @@ impl<'a> OutstationReader<'a, '_> {
                 },
             ));
         }
-        let is_simulated = keys.simulation.enabled && !draft.waveforms.is_empty();
+        let all_online = keys.simulation.all_online;
+        let is_simulated = keys.simulation.enabled && (all_online || !draft.waveforms.is_empty());
         let simulation = is_simulated.then(|| Simulation {
             points: draft.waveforms.clone(),
             interval: *keys.simulation.interval,
             seed: stable_hash(&name) ^ keys.simulation.seed,
+            all_online,
         });
         let former_name = keys.renamed_from.as_ref();
         Some(OutstationPlan {

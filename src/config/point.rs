@@ -42,12 +42,14 @@ pub(super) struct PointEntry<'a> {
     pub at: &'a At<'a>,
     pub kind: Kind,
     pub keys: &'a PointKeys,
+    /// The variations that the defaults are taken from, where any suits; empty for all.
+    pub own_objects: &'a [Variation],
 }
 
 impl PointEntry<'_> {
     /// Reports the keys that do not fit the kind of point, or each other.
     fn check(&self) {
-        let Self { at, kind, keys } = *self;
+        let Self { at, kind, keys, .. } = *self;
         for (key, _) in at.node.entries() {
             if !applies(key, kind) {
                 at.forbid(&[key], &format!("this does not apply to {kind}s"));
@@ -73,7 +75,7 @@ impl PointEntry<'_> {
     /// The entry's point, with no index or name yet.
     pub fn point(&self) -> Option<Point> {
         self.check();
-        let Self { at, kind, keys } = *self;
+        let Self { at, kind, keys, .. } = *self;
         let default_class = match kind {
             Kind::BinaryInput | Kind::DoubleBitInput => 1,
             Kind::AnalogInput => 2,
@@ -172,6 +174,7 @@ impl PointEntry<'_> {
     pub fn followed(&self, index: u16, step: u16) -> Vec<(PointId, Follower)> {
         let Some(FollowsKeys {
             output,
+            contact,
             close,
             trip,
             delay,
@@ -191,6 +194,9 @@ impl PointEntry<'_> {
                 "say what the input follows; give `output`, or for a state `close` and `trip`",
             );
         }
+        if output.is_none() || !self.kind.is_state() {
+            at.forbid(&["contact"], "this is for a state that follows an `output`");
+        }
         let kind = if self.kind.is_state() {
             Kind::BinaryOutput
         } else {
@@ -206,6 +212,7 @@ impl PointEntry<'_> {
                         input,
                         delay: *delay,
                         sets,
+                        contact,
                     },
                 ));
             }
@@ -262,7 +269,7 @@ impl PointEntry<'_> {
         chosen: Option<Variation>,
     ) -> Option<Variation> {
         let Some(chosen) = chosen else {
-            return Variation::lossless(role, self.keys.scale.is_some());
+            return self.default_variation(role);
         };
         if chosen.role != role {
             let choices: Vec<_> = Variation::all()
@@ -277,6 +284,17 @@ impl PointEntry<'_> {
             return None;
         }
         Some(chosen)
+    }
+
+    /// The lossless variation, or failing that the device's own that keeps the most.
+    fn default_variation(&self, role: Role) -> Option<Variation> {
+        let lossless = Variation::lossless(role, self.keys.scale.is_some())?;
+        if self.own_objects.contains(&lossless) {
+            return Some(lossless);
+        }
+        let own = self.own_objects.iter().filter(|own| own.role == role);
+        let fullest = own.max_by_key(|own| (own.flags, own.size));
+        Some(fullest.copied().unwrap_or(lossless))
     }
 
     fn warn_of_loss(&self, at: &At<'_>, chosen: Variation) {

@@ -10,17 +10,18 @@ use super::from::Tie;
 use super::keys::{FromKeys, Indication, PointKeys, PointsKeys, TerminalKeys};
 use super::plan::PointSet;
 use super::point::PointEntry;
-use super::scalars::Indices;
+use super::scalars::{Indices, boolean};
 use super::{Files, csv, profiles};
 use crate::outstation::expression::Compiler;
 use crate::outstation::table::{Point, PointTable, Wiring};
+use crate::protocol::app::Variation;
 use crate::protocol::point::{Kind, PointId};
 use crate::sources::simulation::Waveform;
 use crate::sources::{Binding, Device, Source};
 use crate::wires::{Scheme, Target};
 
 /// The keys of an outstation that `read` depends on.
-pub const KEYS: [&str; 2] = ["points", "terminals"];
+pub const KEYS: [&str; 4] = ["points", "terminals", "objects", "strict_objects"];
 
 /// The port of a terminal's address that names none.
 const TELNET_PORT: u16 = 23;
@@ -74,6 +75,8 @@ struct PointSetBuilder<'a> {
     /// The points that other points need, and where that was said.
     references: Vec<(PointId, At<'a>)>,
     per_member: bool,
+    /// The outstation's `objects`, if its responses keep to them.
+    own_objects: Vec<Variation>,
 }
 
 /// `outstation` is the whole entry. Names are filled in for `member`.
@@ -85,6 +88,14 @@ pub(super) fn read<'a>(
     compiler: &mut Compiler,
 ) -> Draft<'a> {
     let mut builder = PointSetBuilder::default();
+    let is_strict = outstation
+        .key("strict_objects")
+        .node
+        .text()
+        .and_then(boolean);
+    if is_strict == Some(true) && outstation.has("objects") {
+        builder.own_objects = outstation.key("objects").read().unwrap_or_default();
+    }
     let mut at = outstation.key("points");
     if let Some(path) = at.node.text().map(String::from) {
         builder.per_member = path.contains("{n}");
@@ -142,10 +153,12 @@ impl<'a> PointSetBuilder<'a> {
         let Some(keys) = at.read::<PointKeys>() else {
             return;
         };
+        let own_objects = self.own_objects.clone();
         let entry = PointEntry {
             at,
             kind,
             keys: &keys,
+            own_objects: &own_objects,
         };
         let point = entry.point();
         let Some(indices) = at.require("index", keys.index, "0") else {
@@ -214,6 +227,7 @@ impl<'a> PointSetBuilder<'a> {
             match keys.indicates {
                 Some(Indication::Local) => self.wiring.local.push(id),
                 Some(Indication::Trouble) => self.wiring.trouble.push(id),
+                Some(Indication::Corrupt) => self.wiring.corrupt.push(id),
                 None => {}
             }
             if let Some(waveform) = &keys.simulate {

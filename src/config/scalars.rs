@@ -13,8 +13,8 @@ use crate::master::TimeProcedure;
 use crate::modbus::{ByteOrder, Format};
 use crate::outstation::settings::{ApplicationConfirm, TimeSync, UnsolicitedMode};
 use crate::outstation::support::FUNCTIONS;
-use crate::outstation::table::{Model, OperateMode, OutputAction};
-use crate::protocol::app::{Function, Operation, Variation};
+use crate::outstation::table::{Contact, Model, OperateMode, OutputAction};
+use crate::protocol::app::{Function, Operation, Qualifier, Variation};
 use crate::protocol::link::{Address, ConfirmMode};
 use crate::protocol::point::{Classes, Kind};
 use crate::sources::{DeviceIndication, FreezeScope, Procedure};
@@ -23,6 +23,7 @@ use crate::wires::Parity;
 use crate::wires::modem::Script;
 
 by_name!(ApplicationConfirm);
+by_name!(Contact);
 by_name!(ByteOrder);
 by_name!(ConfirmMode);
 by_name!(DeviceIndication);
@@ -44,7 +45,8 @@ scalar!(Script, Script::parse, { "type": "string" });
 scalar!(Address, address, { "type": "integer", "minimum": 0, "maximum": Address::MAX.0 });
 scalar!(Classes, class, { "enum": [1, 2, 3, 0, "none"] });
 scalar!(Function, function, { "type": ["integer", "string"] });
-scalar!(TimeSync, time_sync, { "type": "string", "examples": ["never", "at_start", "10m"] });
+scalar!(TimeSync, time_sync, { "type": "string", "examples": ["never", "accept", "at_start", "10m"] });
+scalar!(Qualifier, qualifier, { "type": ["integer", "string"], "examples": ["0x06"] });
 scalar!(MasterAddress, MasterAddress::parse, {
     "anyOf": [{ "type": "integer" }, { "const": "any" }]
 });
@@ -105,15 +107,26 @@ fn function(text: &str) -> Result<Function, String> {
     }
 }
 
+fn qualifier(text: &str) -> Result<Qualifier, String> {
+    let code = integer(text);
+    let mut known = Qualifier::EVERY.iter().copied();
+    known
+        .find(|&qualifier| code == Some(qualifier as i64))
+        .ok_or_else(|| {
+            format!("{text:?} is not a qualifier; use 0x00, 0x01, 0x06, 0x07, 0x08, 0x17 or 0x28")
+        })
+}
+
 fn time_sync(text: &str) -> Result<TimeSync, String> {
     match text {
         "never" | "0" | "0s" | "0m" => Ok(TimeSync::Never),
+        "accept" => Ok(TimeSync::Accept),
         "at_start" => Ok(TimeSync::AtStart),
         _ => Timeout::parse(text)
             .map(|period| TimeSync::Every(*period))
             .map_err(|_| {
                 format!(
-                    "{text:?} is not a choice here; use never, at_start or a period such as 10m"
+                    "{text:?} is not a choice here; use never, accept, at_start or a period such as 10m"
                 )
             }),
     }

@@ -114,6 +114,9 @@ async fn set_forced(
 pub struct Switches {
     local: Option<bool>,
     trouble: Option<bool>,
+    /// Shown only while it is on.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    corrupt: Option<bool>,
 }
 
 pub async fn state(
@@ -122,6 +125,7 @@ pub async fn state(
     let read = inspect(&outstation.points, |database| Switches {
         local: Some(database.is_local()),
         trouble: Some(database.has_trouble()),
+        corrupt: database.is_corrupt().then_some(true),
     });
     Ok(Json(read.await?))
 }
@@ -130,17 +134,22 @@ pub async fn set_state(
     NamedOutstation(outstation): NamedOutstation,
     body: Body,
 ) -> Result<StatusCode, ApiError> {
-    let Switches { local, trouble } =
-        body.parse("an object such as {\"local\": true, \"trouble\": false}")?;
+    let Switches {
+        local,
+        trouble,
+        corrupt,
+    } = body.parse("an object such as {\"local\": true, \"trouble\": false}")?;
     tracing::info!(
         outstation = &**outstation.plan.name(),
         local,
         trouble,
+        corrupt,
         "state set"
     );
     let set: Change = Box::new(move |database, _| {
         database.local_switch = local.unwrap_or(database.local_switch);
         database.trouble_switch = trouble.unwrap_or(database.trouble_switch);
+        database.corrupt_switch = corrupt.unwrap_or(database.corrupt_switch);
     });
     apply(&outstation, Wait::UntilApplied, set).await
 }

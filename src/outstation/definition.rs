@@ -45,6 +45,24 @@ named_enum! {
     }
 }
 
+named_enum! {
+    /// One of the two contacts of an output that trips and closes by pulses.
+    Contact {
+        Trip = "trip",
+        Close = "close",
+    }
+}
+
+impl Contact {
+    pub fn of(operation: Operation) -> Option<Self> {
+        match operation {
+            Operation::Trip => Some(Self::Trip),
+            Operation::Close => Some(Self::Close),
+            _ => None,
+        }
+    }
+}
+
 /// Who has the last word on a control.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Decider {

@@ -118,9 +118,13 @@ impl<'a> RequestReader<'a> {
             header.variation.filter(is_enabled)
         };
         let role = known.ok_or(Iin::OBJECT_UNKNOWN)?.role;
-        match qualifiers(self.fragment.function, role, is_any) {
+        let function = self.fragment.function;
+        let is_left = self
+            .settings
+            .has_qualifier(function, role, header.qualifier);
+        match qualifiers(function, role, is_any) {
             [] => Err(Iin::OBJECT_UNKNOWN),
-            allowed if allowed.contains(&header.qualifier) => Ok(role),
+            allowed if is_left && allowed.contains(&header.qualifier) => Ok(role),
             _ => Err(Iin::PARAMETER_ERROR),
         }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::protocol::app::{Function, MAX_FRAGMENT, Variation};
+use crate::protocol::app::{Function, MAX_FRAGMENT, Qualifier, Variation};
 use crate::protocol::link::{ConfirmMode, LinkOptions, MAX_FRAME};
 use crate::protocol::named_enum;
 use crate::protocol::point::{Classes, Kind};
@@ -49,6 +49,9 @@ pub struct Settings {
     pub functions: Option<Vec<Function>>,
     /// The only variations that a request may name; `None` for all.
     pub objects: Option<Vec<Variation>>,
+    /// No variation outside `objects` stands in for one without flags.
+    pub strict_objects: bool,
+    pub qualifiers: QualifierSettings,
 }
 
 /// When the outstation asks a master for the time.
@@ -56,8 +59,24 @@ pub struct Settings {
 pub enum TimeSync {
     #[default]
     Never,
+    /// It never asks, but takes a time that is written.
+    Accept,
     AtStart,
     Every(Duration),
+}
+
+impl TimeSync {
+    pub fn asks(self) -> bool {
+        matches!(self, Self::AtStart | Self::Every(_))
+    }
+}
+
+keys! {
+    /// The only qualifiers with which a read may name each sort of data.
+    QualifierSettings {
+        points: Option<Vec<Qualifier>> = None,
+        events: Option<Vec<Qualifier>> = None,
+    }
 }
 
 keys! {
@@ -117,6 +136,14 @@ keys! {
         approval_timeout: Timeout = Span::secs(2),
         /// How long a request on a new connection can be a repeat of the last one.
         repeat_window: Span = Span::secs(10),
+        /// If false, no output takes the code "pulse off".
+        pulse_off: bool = true,
+        /// A trip or close pulses one of the output's two contacts, and does not latch.
+        two_contacts: bool = false,
+        /// An output that is flagged offline takes no control.
+        refuse_offline: bool = false,
+        /// An output that is pulsing takes no control but a cancel.
+        refuse_busy: bool = false,
     }
 }
 
@@ -168,6 +195,8 @@ keys! {
         backoff: Span = Span::secs(30),
         /// Announce a start with an empty response.
         null_response: bool = true,
+        /// If false, the null response is retried until it is confirmed, with no `backoff`.
+        null_backoff: bool = true,
         class_1: ClassTrigger = ClassTrigger::default(),
         class_2: ClassTrigger = ClassTrigger::default(),
         class_3: ClassTrigger = ClassTrigger::default(),

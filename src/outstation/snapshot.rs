@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::action::{Part, Pick, Selection};
+use super::settings::Settings;
 use super::table::{Point, PointTable};
 use super::values::{Sample, Values};
 use crate::protocol::app::{
@@ -22,6 +23,7 @@ pub struct Snapshot {
     /// begun.
     pub(super) table: Arc<PointTable>,
     pub(super) values: Arc<Values>,
+    pub(super) settings: Arc<Settings>,
     pub(super) parts: VecDeque<Part>,
 }
 
@@ -40,6 +42,7 @@ impl Snapshot {
                             points: self.table.column(selection.kind),
                             samples: self.values.column(selection.kind),
                             values: &self.values,
+                            settings: &self.settings,
                             clock,
                         };
                         let done = encoder.write_header(out, limit);
@@ -81,6 +84,7 @@ struct StaticEncoder<'a> {
     points: &'a [Point],
     samples: &'a [Sample],
     values: &'a Values,
+    settings: &'a Settings,
     clock: Shift,
 }
 
@@ -103,7 +107,7 @@ impl StaticEncoder<'_> {
             if sample.flags != Flags::ONLINE
                 || !variation.encoding.holds(sample.value * point.scale)
             {
-                variation = variation.with_flags();
+                variation = self.settings.stand_in(variation);
             }
         }
         let number = variation.number;

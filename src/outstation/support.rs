@@ -72,6 +72,26 @@ impl Settings {
                 .is_none_or(|only| only.contains(&function))
     }
 
+    /// Whether the settings leave this qualifier, of those that [`qualifiers`] gives.
+    pub fn has_qualifier(&self, function: Function, role: Role, qualifier: Qualifier) -> bool {
+        let only = match (function, role) {
+            (Function::READ, Role::Static(_)) => &self.qualifiers.points,
+            (Function::READ, Role::Event(_) | Role::Class(1..)) => &self.qualifiers.events,
+            _ => return true,
+        };
+        only.as_ref().is_none_or(|only| only.contains(&qualifier))
+    }
+
+    /// What is sent in place of a variation without flags, for a point that is not plainly online.
+    pub fn stand_in(&self, bare: Variation) -> Variation {
+        let flagged = bare.with_flags();
+        if self.strict_objects && !self.has_variation(flagged) {
+            bare
+        } else {
+            flagged
+        }
+    }
+
     pub fn has_variation(&self, variation: Variation) -> bool {
         self.objects
             .as_ref()

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::calculations::Calculations;
 pub use super::definition::{
-    CrobPattern, Decider, Model, OperateMode, OutputAction, OutputSpec, Point, PointSpec,
+    Contact, CrobPattern, Decider, Model, OperateMode, OutputAction, OutputSpec, Point, PointSpec,
 };
 use super::expression::{Evaluation, Expression};
 use super::reading::Reading;
@@ -23,6 +23,8 @@ pub struct Follower {
     pub delay: Duration,
     /// The state that the input takes when the output turns on; `None` to copy the output.
     pub sets: Option<bool>,
+    /// The input shows this contact of the output, and nothing else moves it.
+    pub contact: Option<Contact>,
 }
 
 /// What points do to each other and to the outstation.
@@ -33,6 +35,8 @@ pub struct Wiring {
     /// trouble.
     pub local: Vec<PointId>,
     pub trouble: Vec<PointId>,
+    /// Those that indicate a corrupt configuration.
+    pub corrupt: Vec<PointId>,
     /// The virtual terminal ports, each with the classes of its events.
     pub terminals: BTreeMap<u16, Classes>,
     pub calculations: Calculations,

@@ -1,5 +1,6 @@
 //! Made-up values that move. Seeded, and touches no clock.
 
+use std::collections::BTreeSet;
 use std::f64::consts::TAU;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -40,6 +41,8 @@ pub struct Simulation {
     pub points: Arc<[(PointId, f64, Waveform)]>,
     pub interval: Duration,
     pub seed: u64,
+    /// The points that have no waveform get a first value too.
+    pub all_online: bool,
 }
 
 pub struct Simulator {
@@ -86,6 +89,33 @@ impl Simulator {
             if reading.is_some_and(|reading| reading.flags == Flags::RESTART) {
                 values.push((*id, self.first_value(id.kind, waveform)));
             }
+        }
+        if self.simulation.all_online {
+            values.extend(self.resting_values(database));
+        }
+        values
+    }
+
+    /// Zero or off, for each point that has no value and nothing to give it one.
+    fn resting_values(&self, database: &Database) -> Vec<(PointId, f64)> {
+        let table = database.table();
+        let moving: BTreeSet<_> = self.simulation.points.iter().map(|(id, ..)| *id).collect();
+        let mut values = Vec::new();
+        for (id, position, point) in table.iter() {
+            // A frozen value comes from a freeze, and a string has no zero.
+            let can_rest = !matches!(id.kind, Kind::FrozenCounter | Kind::OctetString);
+            let is_calculated = table.wiring.calculations.expression_of(id).is_some();
+            let is_fed = point.spec.sourced || is_calculated || moving.contains(&id);
+            let is_unset = database.values().column(id.kind)[position].flags == Flags::RESTART;
+            if !can_rest || is_fed || !is_unset {
+                continue;
+            }
+            let value = if id.kind.is_state() {
+                Value::state(id.kind, false)
+            } else {
+                0.0
+            };
+            values.push((id, value));
         }
         values
     }

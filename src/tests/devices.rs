@@ -95,7 +95,7 @@ mod relay {
 
     #[test]
     fn its_time_is_written_and_read() {
-        let (_, mut master) = quiet("time_sync: 60000m");
+        let (_, mut master) = quiet("");
         assert_eq!(master.take("17").headers(), ["g52v2/07"]);
         assert!(
             master
@@ -106,6 +106,79 @@ mod relay {
             master.take("01 3201 07 01").body(),
             bytes(&format!("3201 07 01 {}", time(5002)))
         );
+    }
+
+    #[test]
+    fn it_is_address_1_and_never_asks_for_the_time() {
+        let keys = "profile: izaz, masters: [{ address: 100 }]";
+        let rig = Rig::start(&crate::tests::rig::single(keys));
+        let mut master = rig.connect("c", 100, 1);
+        master.subscribe();
+        assert!(!master.take(CLASS_0).has(Iin::NEED_TIME));
+        master.take("0D");
+        rig.wait(2000);
+        assert!(!master.unsolicited().has(Iin::NEED_TIME));
+    }
+
+    #[test]
+    fn class_0_has_only_its_own_objects_whatever_the_flags() {
+        for keys in ["", "points: { counters: [{ index: 0 }] }"] {
+            let (_, mut master) = quiet(keys);
+            assert_eq!(
+                master.take(CLASS_0).headers(),
+                ["g1v2/00", "g20v6/00", "g30v1/00"]
+            );
+            // The relay has this variation with flags, so it can still stand in.
+            assert_eq!(master.take("01 1E03 06").headers(), ["g30v1/00"]);
+        }
+    }
+
+    #[test]
+    fn under_simulation_its_binary_inputs_are_online_from_each_start() {
+        let (rig, mut master) = quiet("simulation: { enabled: true }");
+        let online = bytes(&format!("0102 00 00 08 {}", "01".repeat(9)));
+        assert_eq!(master.take("01 0102 06").body(), online);
+        master.take("0D");
+        rig.wait(2000);
+        assert_eq!(master.take("01 0102 06").body(), online);
+    }
+
+    #[test]
+    fn its_events_are_read_all_at_once() {
+        let (_, mut master) = quiet("");
+        for object in ["0202", "3C02"] {
+            assert_eq!(master.take(&format!("01 {object} 06")).errors(), Iin::NONE);
+            let counted = master.take(&format!("01 {object} 07 01"));
+            assert_eq!(counted.errors(), Iin::PARAMETER_ERROR);
+        }
+    }
+
+    #[test]
+    fn a_control_is_already_executing_until_its_pulse_ends_and_makes_a_class_1_event() {
+        let (rig, mut master) = quiet("");
+        let close = format!("05 {}", crob(0, 1, 1, 100, 0));
+        assert!(!master.take(&close).has(Iin::ALREADY_EXECUTING));
+        let refused = master.take(&close);
+        assert!(refused.has(Iin::ALREADY_EXECUTING));
+        assert_eq!(refused.statuses(), [Status::ALREADY_ACTIVE]);
+        rig.wait(100);
+        let events = master.take("01 3C02 06");
+        assert_eq!(events.headers(), ["g2v2/28"]);
+        assert!(!events.has(Iin::ALREADY_EXECUTING));
+        assert_eq!(master.take(&close).statuses(), [Status::SUCCESS]);
+    }
+
+    #[test]
+    fn a_corrupt_configuration_is_indicated_by_a_switch_or_an_input() {
+        let (rig, mut master) = quiet("");
+        for is_on in [true, false] {
+            rig.change("rtu", move |database, _| database.corrupt_switch = is_on);
+            assert_eq!(master.take(EVENTS).has(Iin::CONFIGURATION_CORRUPT), is_on);
+        }
+        let (rig, mut master) =
+            quiet("points: { binary_inputs: [{ index: 0, indicates: corrupt }] }");
+        rig.set(BinaryInput, 0, 1);
+        assert!(master.take(CLASS_0).has(Iin::CONFIGURATION_CORRUPT));
     }
 
     #[test]
@@ -343,6 +416,35 @@ mod meter {
     }
 
     #[test]
+    fn a_value_beyond_16_bits_is_clamped_in_the_variation_that_was_asked_for() {
+        let (rig, mut master) = meter();
+        rig.set(AnalogInput, 19, 40_000);
+        rig.set(AnalogInput, 20, -40_000);
+        let response = master.ask("01 1E04 00 12 14");
+        assert_eq!(response.body(), bytes("1E04 00 12 14 1200 FF7F 0080"));
+    }
+
+    #[test]
+    fn a_reset_by_function_6_does_nothing() {
+        let (rig, mut master) = meter();
+        for index in [1, 2] {
+            master.send(&format!("06 0C01 17 01 0{index} {COMMAND}"));
+            master.silent_for(100);
+        }
+        assert!(rig.operated().is_empty());
+        assert_eq!(rig.value(Counter, 24), 24.0);
+    }
+
+    #[test]
+    fn it_is_not_read_by_count_or_index() {
+        let (_, mut master) = meter();
+        for range in ["07 01", "17 01 00"] {
+            let response = master.ask(&format!("01 1E05 {range}"));
+            assert_eq!(response.bytes[1..], bytes("81 00 04"));
+        }
+    }
+
+    #[test]
     fn a_counter_counts_tenths_up_to_999_999_999() {
         let (rig, mut master) = meter();
         rig.set(Counter, 0, 99_999_999.9);
@@ -443,9 +545,10 @@ mod controller {
 
     #[test]
     fn each_output_takes_only_its_model_and_a_request_only_ten_controls() {
-        let (_, mut master) = subscribed("");
-        for (index, taken) in [[3, 4], [0x41, 0x81], [1, 2]].into_iter().enumerate() {
+        let (rig, mut master) = subscribed("");
+        for (index, taken) in [&[3, 4][..], &[0x41, 0x81], &[1]].into_iter().enumerate() {
             for code in [1, 2, 3, 4, 0x41, 0x81] {
+                rig.wait(20);
                 assert_eq!(
                     master.operate(&crob(index as u8, code, 1, 10, 10)) == Status::SUCCESS,
                     taken.contains(&code)
@@ -456,6 +559,69 @@ mod controller {
             .ask(&format!("05 {}", crob(0, 3, 1, 0, 0).repeat(11)))
             .statuses();
         assert_eq!(statuses[9..], [Status::SUCCESS, Status::TOO_MANY_OPS]);
+    }
+
+    #[test]
+    fn an_output_that_is_flagged_offline_is_not_operated() {
+        let (rig, mut master) = subscribed("");
+        rig.update([Update::lost(PointId::new(BinaryOutput, 0))]);
+        assert_eq!(master.operate(&crob(0, 3, 1, 0, 0)), Status::HARDWARE_ERROR);
+        assert_eq!(rig.value(BinaryOutput, 0), 0.0);
+        rig.set(BinaryOutput, 0, 0);
+        assert_eq!(master.operate(&crob(0, 3, 1, 0, 0)), Status::SUCCESS);
+    }
+
+    #[test]
+    fn a_trip_or_close_is_a_train_of_pulses_and_the_valve_stays_where_it_is_put() {
+        let (rig, mut master) = subscribed("unsolicited: { class_1: { allowed: false } }");
+        for (code, valve) in [(0x41, 1.0), (0x81, 0.0)] {
+            assert_eq!(master.operate(&crob(1, code, 2, 100, 100)), Status::SUCCESS);
+            for state in [1.0, 0.0, 1.0, 0.0] {
+                assert_eq!(rig.value(BinaryOutput, 1), state);
+                rig.wait(100);
+            }
+            rig.wait(5000);
+            assert_eq!(rig.value(BinaryInput, 1), valve);
+        }
+    }
+
+    #[test]
+    fn a_trip_and_a_close_each_pulse_their_own_contact() {
+        let (rig, mut master) = subscribed(
+            "points: { binary_inputs: [
+               { index: 0, follows: { output: 1, contact: trip } },
+               { index: 1, follows: { output: 1, contact: close } }] }",
+        );
+        let contacts = || [0, 1].map(|index| rig.value(BinaryInput, index));
+        for (code, pulsed) in [(0x81, [1.0, 0.0]), (0x41, [0.0, 1.0])] {
+            master.operate(&crob(1, code, 1, 100, 0));
+            assert_eq!(contacts(), pulsed);
+            rig.wait(100);
+            assert_eq!(contacts(), [0.0, 0.0]);
+        }
+    }
+
+    #[test]
+    fn a_pulsing_output_takes_only_a_cancel() {
+        let (rig, mut master) = subscribed("");
+        master.operate(&crob(1, 0x41, 1, 1000, 0));
+        let refused = master.ask(&format!("05 {}", crob(1, 0x81, 1, 1000, 0)));
+        assert!(refused.has(Iin::ALREADY_EXECUTING));
+        assert_eq!(master.operate(&crob(1, 0x20, 1, 0, 0)), Status::SUCCESS);
+        assert_eq!(rig.value(BinaryOutput, 1), 0.0);
+    }
+
+    #[test]
+    fn its_null_response_repeats_evenly_until_it_is_confirmed() {
+        let (rig, mut master) = device("cpm71x", "link: { keep_alive: 0s }");
+        let null = master.unsolicited();
+        for _ in 0..8 {
+            master.silent_for(14_900);
+            rig.wait(100);
+            assert_eq!(master.unsolicited(), null);
+        }
+        master.confirm(&null);
+        master.silent_for(100_000);
     }
 
     #[test]

@@ -212,12 +212,17 @@ fn check_response(rows: &[Row], row: &Row, function: u8, response: &Response, wh
 
 #[test]
 fn the_relay_does_what_its_table_says() {
-    check("profile: izaz", (0, "01 01 64000000 00000000"));
+    // A pulse of no length has ended before the next control.
+    check("profile: izaz", (0, "01 01 00000000 00000000"));
 }
 
 #[test]
 fn the_meter_does_what_its_table_says() {
-    check("profile: zmp8800", (2, "03 00 00000000 01000000"));
+    // No output as shipped takes both of the table's functions, and the switch would end the test.
+    check(
+        "profile: zmp8800, points: { binary_outputs: [{ index: 2, class_0: false, action: log, accept: { count: 0 } }] }",
+        (2, "03 00 00000000 01000000"),
+    );
 }
 
 #[test]

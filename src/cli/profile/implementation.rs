@@ -76,8 +76,9 @@ fn has_relative_times(outstation: &OutstationPlan) -> bool {
 /// Whether the variation is sent in place of a listed one without flags, whenever a point is not
 /// plainly online.
 fn stands_in(outstation: &OutstationPlan, variation: Variation) -> bool {
+    let settings = &outstation.settings;
     Variation::of_group(variation.group).any(|bare| {
-        !bare.flags && outstation.settings.has_variation(bare) && bare.with_flags() == variation
+        !bare.flags && settings.has_variation(bare) && settings.stand_in(bare) == variation
     })
 }
 
@@ -112,7 +113,8 @@ fn response(outstation: &OutstationPlan, variation: Variation) -> Option<Usage> 
 fn requests(outstation: &OutstationPlan, role: Role, any: bool) -> Vec<Usage> {
     let mut by_qualifiers: BTreeMap<Vec<u8>, Vec<u8>> = BTreeMap::new();
     for function in FUNCTIONS {
-        let accepted = qualifiers(function, role, any);
+        let mut accepted = qualifiers(function, role, any).to_vec();
+        accepted.retain(|&qualifier| outstation.settings.has_qualifier(function, role, qualifier));
         if accepted.is_empty() || !outstation.settings.has_function(function) {
             continue;
         }

@@ -106,6 +106,7 @@ fn application_rows(settings: &Settings) -> Vec<PropertyRow> {
     let warm = time(*restart.warm_delay);
     let asks_for_time = match settings.time_sync {
         TimeSync::Never => "never".into(),
+        TimeSync::Accept => "never, but takes it".into(),
         TimeSync::AtStart => "at start".into(),
         TimeSync::Every(period) => format!("at start, and every {}", time(period)),
     };

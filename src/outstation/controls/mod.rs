@@ -179,6 +179,9 @@ impl ControlDesk {
             // A control for an index that does not exist is a parameter error as well.
             let is_unknown = database.table().find(open.control.output()).is_none();
             errors |= Iin::PARAMETER_ERROR.when(is_unknown && status == Status::NOT_SUPPORTED);
+            let is_busy = status == Status::ALREADY_ACTIVE;
+            errors |=
+                Iin::ALREADY_EXECUTING.when(is_busy && database.settings().controls.refuse_busy);
             statuses.push(status);
         }
         // A select stands only if all of it succeeded.

@@ -51,6 +51,7 @@ impl Database {
         Snapshot {
             table: self.table.clone(),
             values: self.values.clone(),
+            settings: self.settings.clone(),
             parts: VecDeque::from(parts),
         }
     }

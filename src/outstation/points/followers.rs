@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Database;
 use super::scheduled::{ScheduleKey, Scheduled};
 use crate::outstation::reading::{Reading, Update};
-use crate::outstation::table::{Follower, Point};
+use crate::outstation::table::{Contact, Follower, Point};
 use crate::protocol::point::{Flags, Kind, PointId, Value};
 use crate::protocol::time::Now;
 
@@ -35,9 +35,22 @@ impl Database {
     }
 
     pub(super) fn move_followers(&mut self, now: Now, output: PointId, value: f64) {
+        self.move_followers_of(now, output, None, value);
+    }
+
+    /// Moves the inputs that show one contact, or with `None` those that follow the whole output.
+    pub(super) fn move_followers_of(
+        &mut self,
+        now: Now,
+        output: PointId,
+        contact: Option<Contact>,
+        value: f64,
+    ) {
         let table = self.table.clone();
         for follower in table.wiring.followers_of(output) {
-            self.move_follower(now, follower, value);
+            if follower.contact == contact {
+                self.move_follower(now, follower, value);
+            }
         }
     }
 
@@ -90,7 +103,7 @@ impl Database {
         let followers = self.table.wiring.followers_of(output);
         followers
             .iter()
-            .filter(|follower| follower.sets.is_none())
+            .filter(|follower| follower.sets.is_none() && follower.contact.is_none())
             .map(|follower| follower.input)
             .collect()
     }

@@ -72,6 +72,7 @@ pub struct Database {
     /// The switches that are set over HTTP.
     pub local_switch: bool,
     pub trouble_switch: bool,
+    pub corrupt_switch: bool,
     /// Keep every change of a point, for [`Changes::points`].
     pub tracking: bool,
 }
@@ -96,6 +97,7 @@ impl Database {
             moment: None,
             local_switch: false,
             trouble_switch: false,
+            corrupt_switch: false,
             tracking: false,
         }
     }
@@ -131,10 +133,15 @@ impl Database {
         self.trouble_switch || self.any_on(&self.table.wiring.trouble)
     }
 
-    /// The local control and device trouble indications.
+    pub fn is_corrupt(&self) -> bool {
+        self.corrupt_switch || self.any_on(&self.table.wiring.corrupt)
+    }
+
+    /// The local control, device trouble and corrupt configuration indications.
     pub fn iin(&self) -> Iin {
         Iin::LOCAL_CONTROL.when(self.is_local() || self.local_outputs > 0)
             | Iin::DEVICE_TROUBLE.when(self.has_trouble())
+            | Iin::CONFIGURATION_CORRUPT.when(self.is_corrupt())
     }
 
     pub fn handle_timeout(&mut self, now: Now) {

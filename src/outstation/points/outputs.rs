@@ -97,6 +97,12 @@ impl Database {
         let spec = point.spec.output.as_ref().ok_or_else(missing)?;
         check_command(spec, control.command)
             .map_err(|reason| refuse(Status::NOT_SUPPORTED, reason))?;
+        if !self.settings.controls.pulse_off && is_pulse_off(control.command) {
+            return Err(refuse(
+                Status::NOT_SUPPORTED,
+                "`controls.pulse_off` is false",
+            ));
+        }
         if !spec.modes.contains(&mode_of(function)) {
             return Err(refuse(
                 Status::NOT_SUPPORTED,
@@ -110,6 +116,14 @@ impl Database {
                 Status::LOCAL,
                 "local control is on, or the output is forced",
             ));
+        }
+        // A device judges its own outputs, and one that has had no value yet is not at fault.
+        let is_offline = !flags.contains(Flags::ONLINE) && flags != Flags::RESTART;
+        if self.settings.controls.refuse_offline && is_offline && !point.spec.sourced {
+            return Err(refuse(Status::HARDWARE_ERROR, "the output is offline"));
+        }
+        if self.settings.controls.refuse_busy && self.interrupts_pulse(control) {
+            return Err(refuse(Status::ALREADY_ACTIVE, "the output is pulsing"));
         }
         if spec.action == Some(OutputAction::ResetCounters) {
             self.check_reset()
@@ -126,6 +140,15 @@ impl Database {
         }
         self.check_interlock(id)?;
         Ok(spec.decider)
+    }
+
+    /// The output is pulsing, and the control does not ask for that to end.
+    fn interrupts_pulse(&self, control: &Control) -> bool {
+        let Command::Binary(crob) = control.command else {
+            return false;
+        };
+        let pulse = self.schedule.get(ScheduleKey::Pulse(control.index));
+        pulse.is_some() && !crob.clears()
     }
 
     /// A reset is of every counter, or of none.
@@ -218,7 +241,12 @@ impl Database {
 
     /// A new command takes over from a train of pulses that is still running.
     fn switch(&mut self, now: Now, index: u16, operation: Operation, crob: Crob) {
-        if Model::of(operation) == Some(Model::Pulse) {
+        let is_timed = match Model::of(operation) {
+            Some(Model::Pulse) => true,
+            Some(Model::TripClose) => self.settings.controls.two_contacts,
+            Some(Model::Latch) | None => false,
+        };
+        if is_timed {
             self.start_pulse(now, index, operation, crob);
             return;
         }
@@ -239,6 +267,10 @@ impl Database {
             self.set_online(now, PointId::new(Kind::Counter, counter.index), 0.0);
         }
     }
+}
+
+fn is_pulse_off(command: Command) -> bool {
+    matches!(command, Command::Binary(crob) if crob.operation() == Some(Operation::PulseOff))
 }
 
 fn mode_of(function: Function) -> OperateMode {

@@ -128,6 +128,7 @@ impl Database {
         self.controls = old.controls;
         self.local_switch = old.local_switch;
         self.trouble_switch = old.trouble_switch;
+        self.corrupt_switch = old.corrupt_switch;
         self.disown_values(now, were_calculated);
         missing
     }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::Database;
 use super::scheduled::{Pulse, ScheduleKey, Scheduled};
+use crate::outstation::table::Contact;
 use crate::protocol::app::{Crob, Operation};
 use crate::protocol::point::{Kind, PointId};
 use crate::protocol::time::Now;
@@ -15,9 +16,10 @@ impl Database {
         let on_time = Duration::from_millis(crob.on_ms.into());
         let off_time = Duration::from_millis(crob.off_ms.into());
         // "Pulse off" is the mirror of "pulse on": the output is off first, and comes to rest on.
-        let rest = !operation.turns_on();
+        let rest = operation == Operation::PulseOff;
         let pulse = Pulse {
             index,
+            contact: Contact::of(operation),
             rest,
             active_time: if rest { off_time } else { on_time },
             rest_time: if rest { on_time } else { off_time },
@@ -32,7 +34,10 @@ impl Database {
         let is_active = pulse.edges.is_multiple_of(2);
         let state = if is_active { !pulse.rest } else { pulse.rest };
         let output = PointId::new(Kind::BinaryOutput, pulse.index);
-        self.drive(now, output, state.into());
+        match pulse.contact {
+            Some(contact) => self.drive_contact(now, output, contact, state),
+            None => self.drive(now, output, state.into()),
+        }
         pulse.edges -= 1;
         if pulse.edges == 0 {
             return;
@@ -45,6 +50,17 @@ impl Database {
         let key = ScheduleKey::Pulse(pulse.index);
         self.schedule
             .set(key, now.mono + hold, Scheduled::Pulse(pulse));
+    }
+
+    /// The output's status is on while either contact is. What it drives stays where the pulse has
+    /// put it.
+    fn drive_contact(&mut self, now: Now, output: PointId, contact: Contact, is_on: bool) {
+        self.set_online(now, output, is_on.into());
+        self.move_followers_of(now, output, Some(contact), is_on.into());
+        if is_on {
+            let is_closed = contact == Contact::Close;
+            self.move_followers(now, output, is_closed.into());
+        }
     }
 
     /// Skips to the last edge, which leaves the output at rest.

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use crate::outstation::action::Freeze;
 use crate::outstation::masters::MasterId;
+use crate::outstation::table::Contact;
 use crate::protocol::point::PointId;
 
 /// Scheduling something replaces whatever had the same key.
@@ -30,6 +31,8 @@ pub(super) enum Scheduled {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Pulse {
     pub index: u16,
+    /// For a trip or close, the contact that is pulsed.
+    pub contact: Option<Contact>,
     /// The state between pulses and after the last.
     pub rest: bool,
     pub active_time: Duration,

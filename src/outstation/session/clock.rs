@@ -31,7 +31,7 @@ impl MasterClock {
             policy,
             shift: Shift::None,
             is_set: false,
-            is_asking: policy != TimeSync::Never,
+            is_asking: policy.asks(),
             ask_again: None,
             recorded: None,
             times_a_freeze: false,
@@ -63,7 +63,7 @@ impl MasterClock {
 
     /// An outstation that never asks for the time trusts the host's.
     pub fn is_synchronised(&self) -> bool {
-        self.is_set || self.policy == TimeSync::Never
+        self.is_set || !self.policy.asks()
     }
 
     /// The master says that it was `time` at `then`. Returns the milliseconds by which that moves
@@ -83,7 +83,7 @@ impl MasterClock {
         self.is_asking = false;
         self.ask_again = match self.policy {
             TimeSync::Every(period) => Some(now + period),
-            TimeSync::Never | TimeSync::AtStart => None,
+            TimeSync::Never | TimeSync::Accept | TimeSync::AtStart => None,
         };
     }
 

@@ -156,9 +156,10 @@ impl Session {
             }
             self.stats.confirm_timeouts.increment();
             let settings = &self.terms.settings.unsolicited;
+            let may_back_off = series.receipt.is_some() || settings.null_backoff;
             if self.deferred.is_some() || self.service == Service::Stopping {
                 tracing::debug!("no unsolicited confirm came, and the series gives way");
-            } else if series.retries >= settings.retries.0 {
+            } else if may_back_off && series.retries >= settings.retries.0 {
                 tracing::debug!(
                     backoff = ?*settings.backoff,
                     "no unsolicited confirm came, and the retries are spent"

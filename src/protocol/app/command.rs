@@ -95,6 +95,11 @@ impl Crob {
         }
     }
 
+    /// Whether it ends what the output is doing, alone or before an operation.
+    pub fn clears(self) -> bool {
+        self.code & Self::CLEAR != 0
+    }
+
     /// Its operation, where a bare trip or close counts as one too.
     pub fn meaning(self) -> Option<Operation> {
         match self.code {

@@ -19,6 +19,8 @@ impl Iin {
     pub const OBJECT_UNKNOWN: Self = Self(1 << 9);
     pub const PARAMETER_ERROR: Self = Self(1 << 10);
     pub const OVERFLOW: Self = Self(1 << 11);
+    pub const ALREADY_EXECUTING: Self = Self(1 << 12);
+    pub const CONFIGURATION_CORRUPT: Self = Self(1 << 13);
     /// The three bits that refuse a request.
     pub const REQUEST_ERRORS: Self =
         Self(Self::NO_FUNCTION.0 | Self::OBJECT_UNKNOWN.0 | Self::PARAMETER_ERROR.0);
