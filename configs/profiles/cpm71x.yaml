@@ -20,7 +20,7 @@ time_sync: at_start
 link: { confirm: never, confirm_timeout: 2s, retries: 3 }
 application: { confirm_timeout: 10s }
 controls: { select_timeout: 5s, max_per_request: 10, pulse_off: false, two_contacts: true, refuse_offline: true, refuse_busy: true }
-restart: { cold_delay: 9s, warm_delay: 2s }
+restart: { cold_delay: 9s, warm_delay: 2s, binary_events: true }
 unsolicited:
   mode: enabled
   confirm_timeout: 10s

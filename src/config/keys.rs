@@ -369,6 +369,10 @@ keys! {
         /// The wire carries the value times this.
         scale: Option<f64> = None,
         deadband: f64 = 0.0,
+        /// No master may write the deadband.
+        fixed_deadband: bool = false,
+        /// A warm restart too returns the point to its initial value.
+        volatile: bool = false,
         debounce: Span = Span::secs(0),
         /// The count on the wire at which a counter returns to zero.
         rollover: Within<2, 4_294_967_296> = Within(1 << 32),

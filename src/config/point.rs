@@ -20,6 +20,7 @@ use crate::sources::simulation::Waveform;
 pub fn applies(key: &str, kind: Kind) -> bool {
     match key {
         "scale" | "deadband" => kind.is_analog() || kind.is_counter(),
+        "fixed_deadband" => kind == Kind::AnalogInput,
         "debounce" => matches!(kind, Kind::BinaryInput | Kind::DoubleBitInput),
         "rollover" | "frozen" => kind == Kind::Counter,
         "indicates" => kind == Kind::BinaryInput,
@@ -95,6 +96,8 @@ impl PointEntry<'_> {
             classes,
             event,
             deadband: keys.deadband,
+            fixed_deadband: keys.fixed_deadband,
+            volatile: keys.volatile,
             debounce: *keys.debounce,
             rollover: keys.rollover.0 as f64,
             sourced: at.has("from"),

@@ -111,6 +111,10 @@ pub struct PointSpec {
     pub classes: Classes,
     pub event: Variation,
     pub deadband: f64,
+    /// No master may write the deadband.
+    pub fixed_deadband: bool,
+    /// A warm restart too returns it to its initial value.
+    pub volatile: bool,
     pub debounce: Duration,
     /// The count on the wire at which a counter returns to zero.
     pub rollover: f64,

@@ -282,7 +282,9 @@ impl<'a> RequestReader<'a> {
             Role::Deadband => {
                 let id = PointId::new(Kind::AnalogInput, index);
                 let deadband = object.number();
-                if self.table.find(id).is_none() || !(0.0..f64::INFINITY).contains(&deadband) {
+                let found = self.table.find(id);
+                let is_writable = found.is_some_and(|(_, point)| !point.spec.fixed_deadband);
+                if !is_writable || !(0.0..f64::INFINITY).contains(&deadband) {
                     return Err(Iin::PARAMETER_ERROR);
                 }
                 writes.points.push(Write::Deadband(index, deadband));

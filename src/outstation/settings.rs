@@ -153,6 +153,8 @@ keys! {
         warm_delay: Span = Span::millis(500),
         /// If false, the restart indication is never set.
         indicate: bool = true,
+        /// At each start and restart, every binary input that is online makes an event.
+        binary_events: bool = false,
     }
 }
 

@@ -625,6 +625,69 @@ mod controller {
     }
 
     #[test]
+    fn its_binary_inputs_make_events_as_they_come_online_at_each_start() {
+        let keys = "unsolicited: { mode: disabled }, simulation: { enabled: true, interval: 1d }";
+        let (rig, mut master) = device("cpm71x", keys);
+        for restart in ["0E", "0D"] {
+            assert_eq!(master.take("01 0200 06").indices(), [0, 1, 2]);
+            master.take(restart);
+            rig.wait(9000);
+        }
+        assert_eq!(master.take("01 0200 06").indices(), [0, 1, 2]);
+
+        let (rig, mut master) = device("cpm71x", "unsolicited: { mode: disabled }");
+        assert!(master.take("01 0200 06").is_null());
+        rig.set(BinaryInput, 1, 0);
+        assert_eq!(master.take("01 0200 06").indices(), [1]);
+    }
+
+    #[test]
+    fn the_events_at_a_start_have_the_stored_states() {
+        let yaml = crate::tests::rig::single(
+            "profile: cpm71x, unsolicited: { mode: disabled }, simulation: { enabled: true, interval: 1d }",
+        );
+        let disk = crate::tests::disk::Disk::new();
+        let rig = Rig::start_on(&yaml, &disk);
+        rig.set(BinaryInput, 1, 1);
+        rig.connect("c", 3, 4).take("01 0200 06");
+        rig.stop();
+        drop(rig);
+        let rig = Rig::start_on(&yaml, &disk);
+        let events = rig.connect("c", 3, 4).take("01 0200 06");
+        assert_eq!(events.values(), [0.0, 1.0, 0.0]);
+    }
+
+    #[test]
+    fn a_deadband_is_written_only_where_the_point_allows_it() {
+        let (_, mut master) = subscribed(
+            "points: { analog_inputs: [{ index: 0 }, { index: 1, fixed_deadband: true }] }",
+        );
+        assert_eq!(master.ask("02 2201 17 01 00 0500").errors(), Iin::NONE);
+        assert_eq!(
+            master.ask("02 2201 17 01 01 0700").errors(),
+            Iin::PARAMETER_ERROR
+        );
+        assert_eq!(
+            master.ask("01 2201 06").body(),
+            bytes("2201 00 00 01 0500 0000")
+        );
+    }
+
+    #[test]
+    fn a_warm_restart_resets_the_values_that_are_not_retained() {
+        let (rig, mut master) = subscribed(
+            "points: { analog_outputs: [{ index: 0, value: 1 }, { index: 1, value: 1, volatile: true }] }",
+        );
+        master.operate("2902 17 01 00 0300 00");
+        master.operate("2902 17 01 01 0300 00");
+        master.ask("0E");
+        assert_eq!(
+            [0, 1].map(|index| rig.value(AnalogOutput, index)),
+            [3.0, 1.0]
+        );
+    }
+
+    #[test]
     fn a_warm_restart_keeps_values_and_a_cold_one_does_not() {
         for (function, delay, value) in [("0E", 2000, 3.0), ("0D", 9000, 0.0)] {
             let (rig, mut master) = subscribed("");

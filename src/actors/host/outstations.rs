@@ -102,6 +102,9 @@ impl Site<'_> {
                 .address
                 .do_send(EventsInput::Restore(Box::new(legacy)));
         }
+        if plan.settings.restart.binary_events {
+            points.address.do_send(PointsInput::Start);
+        }
         let handle = Arc::new(OutstationHandle {
             plan: plan.clone(),
             points: points.address.clone(),

@@ -73,6 +73,8 @@ pub enum PointsInput {
     /// The store needs the whole outstation.
     Rewrite,
     Restore(SavedPoints),
+    /// Whatever was stored has been restored, so the start can be announced.
+    Start,
     Inherit(Box<Legacy>),
     Reconfigure(Arc<OutstationHandle>),
     /// Takes no more controls, and drops the sender once those in progress are done.

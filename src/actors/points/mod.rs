@@ -132,6 +132,7 @@ impl Points {
             }
             PointsInput::Rewrite => self.tell_events(EventsInput::Rewrite(self.stored_points())),
             PointsInput::Restore(points) => self.restore(now, points),
+            PointsInput::Start => self.database.handle_start(now),
             PointsInput::Inherit(legacy) => self.inherit(legacy),
             PointsInput::Reconfigure(outstation) => self.reconfigure(now, outstation),
             PointsInput::Drain(drained) => {
@@ -338,6 +339,7 @@ impl Points {
                         "a master restarted the outstation"
                     );
                     self.preset(now);
+                    self.database.handle_start(now);
                     if let Some(extras) = &mut self.extras {
                         extras.desk.handle_restart();
                     }

@@ -189,6 +189,8 @@ pub(super) const COLUMNS: &[Column] = &[
     own("event", Cell::Word, &["event_variation"]),
     own("scale", Cell::Number, &["scale_factor", "scaling"]),
     own("deadband", Cell::Number, &["dead_band"]),
+    own("fixed_deadband", Cell::Switch, &[]),
+    own_if("volatile", Cell::Switch, SWITCH),
     own("debounce", Cell::Word, &[]),
     own("class_0", Cell::Word, &[]),
     own("indicates", Cell::Word, &[]),

@@ -123,7 +123,7 @@ impl Database {
     }
 
     /// Either restart ends what outputs are doing. A cold one also returns the points to their
-    /// initial values.
+    /// initial values, and a warm one only those that are volatile.
     fn restart(&mut self, now: Now, cold: bool) {
         self.settle(now);
         let delay = self.settings.restart.delay(cold);
@@ -131,6 +131,27 @@ impl Database {
         if cold {
             self.reset_points(now);
             self.recalculate(now, Announce::ToHistory);
+        } else if self.table.iter().any(|(_, _, point)| point.spec.volatile) {
+            self.reset_volatile_points(now);
+            self.recalculate(now, Announce::ToHistory);
+        }
+    }
+
+    /// A force outlasts a warm restart, so only the value beneath it is reset.
+    fn reset_volatile_points(&mut self, now: Now) {
+        let table = self.table.clone();
+        for (id, position, point) in table.iter() {
+            if !point.spec.volatile || point.spec.sourced || self.is_calculated(id) {
+                continue;
+            }
+            let initial = table.initial.reading(id.kind, position);
+            if let Some(actual) = self.forced.get_mut(&id) {
+                *actual = initial;
+            } else if initial != self.values.reading(id.kind, position) {
+                self.record_reset(now, id, position, &initial);
+                self.put(id.kind, position, &initial, initial.value.number());
+            }
+            self.track(id, position);
         }
     }
 

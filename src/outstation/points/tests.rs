@@ -23,6 +23,8 @@ impl OnePoint {
             classes: Classes::of(1),
             event: Variation::find(32, 1).unwrap(),
             deadband: 0.0,
+            fixed_deadband: false,
+            volatile: false,
             debounce: Duration::ZERO,
             rollover: 100.0,
             sourced: false,

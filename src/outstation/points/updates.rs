@@ -29,6 +29,25 @@ impl Database {
         }
     }
 
+    /// The outstation has started. An input that is not online makes its event when it comes to be.
+    pub fn handle_start(&mut self, now: Now) {
+        if !self.settings.restart.binary_events {
+            return;
+        }
+        let table = self.table.clone();
+        let kind = Kind::BinaryInput;
+        for (position, point) in table.column(kind).iter().enumerate() {
+            let mut reading = self.values.reading(kind, position);
+            if !reading.flags.contains(Flags::ONLINE) {
+                continue;
+            }
+            reading.stamp = Stamp::host(now);
+            self.put(kind, position, &reading, reading.value.number());
+            self.report(now, kind, position, point);
+            self.track(PointId::new(kind, point.index), position);
+        }
+    }
+
     /// Applies updates in order. One for a point that is calculated, or does not exist, is ignored.
     pub fn handle_updates(&mut self, now: Now, updates: impl IntoIterator<Item = Update>) {
         if self.table.wiring.calculations.is_empty() {
