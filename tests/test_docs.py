@@ -30,7 +30,7 @@ def quoted(page):
 def test_every_configuration_example_is_valid(example, pki, tmp_path):
     shutil.copytree(ROOT / "configs/examples", tmp_path, dirs_exist_ok=True)
     if not yaml.safe_load(example).keys() & {"outstations", "routes"}:
-        example += "outstations: [{ name: a, address: 1, channel: scada, masters: [{ address: 1 }] }]"
+        example += "outstations: [{ name: a, address: 10, channel: scada, masters: [{ address: 1 }] }]"
     (tmp_path / "host.yaml").write_text(example)
     result = cli("check", tmp_path / "host.yaml")
     assert (result.returncode, result.stderr) == (0, "")

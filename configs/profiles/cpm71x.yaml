@@ -33,6 +33,23 @@ unsolicited:
   class_3: { count: 5, delay: 5s }
 simulation: { enabled: false, all_online: true }
 
+limits:
+  serial.baud: { min: 1200, max: 115200 }
+  serial.frame_timeout: { max: 60s }
+  controls.max_per_request: { max: 100 }
+  unsolicited.mode: { one_of: [disabled, enabled] }
+  unsolicited.class_1.count: { max: 255 }
+  unsolicited.class_1.delay: { max: 65535s }
+  unsolicited.class_2.count: { max: 255 }
+  unsolicited.class_2.delay: { max: 65535s }
+  unsolicited.class_3.count: { max: 255 }
+  unsolicited.class_3.delay: { max: 65535s }
+  events.binary_inputs.capacity: { max: 65535 }
+  events.analog_inputs.capacity: { max: 65535 }
+  events.counters.capacity: { max: 65535 }
+  events.binary_outputs.capacity: { max: 65535 }
+  events.analog_outputs.capacity: { max: 65535 }
+
 points:
   binary_inputs:
     - { index: 0, name: pump_running, follows: { output: 0, delay: 500ms } }

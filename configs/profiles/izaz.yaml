@@ -23,6 +23,25 @@ unsolicited:
   class_3: { count: 5, delay: 1s }
 simulation: { enabled: false, all_online: true }
 
+limits:
+  time_sync: { max: 60000m }
+  link.confirm_timeout: { min: 50ms, max: 60s }
+  link.retries: { max: 5 }
+  link.max_frame: { one_of: 292 }
+  application.confirm_timeout: { min: 1s, max: 60000s }
+  application.max_request: { one_of: 249 }
+  application.max_response: { one_of: 2048 }
+  controls.max_per_request: { max: 1 }
+  unsolicited.confirm_timeout: { min: 1s, max: 60000s }
+  unsolicited.retries: { max: 1000 }
+  unsolicited.backoff: { one_of: 10m }
+  unsolicited.class_1.count: { max: 10 }
+  unsolicited.class_1.delay: { min: 100ms, max: 60s }
+  unsolicited.class_2.count: { max: 10 }
+  unsolicited.class_2.delay: { min: 100ms, max: 60s }
+  unsolicited.class_3.count: { max: 10 }
+  unsolicited.class_3.delay: { min: 100ms, max: 60s }
+
 points:
   binary_inputs:
     - { index: 0, name: breaker_closed, follows: { close: 0, trip: 1, delay: 60ms } }

@@ -12,6 +12,16 @@ application: { multi_fragment: false }
 restart: { indicate: false }
 simulation: { enabled: false, all_online: true }
 
+limits:
+  serial.parity: { one_of: none }
+  serial.stop_bits: { one_of: 1 }
+  time_sync: { one_of: never }
+  link.max_frame: { one_of: 292 }
+  application.max_request: { one_of: 2048 }
+  application.max_response: { one_of: 2048 }
+  application.multi_fragment: { one_of: false }
+  unsolicited.mode: { one_of: disabled }
+
 points:
   analog_inputs:
     - { index: 0, name: frequency, unit: Hz, class: none, simulate: { sine: { mean: 50, amplitude: 0.03, period: 47s } } }

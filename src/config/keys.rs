@@ -260,6 +260,8 @@ keys! {
         /// Responses keep to `objects` too, even where that hides a point's flags.
         strict_objects: bool = false,
         qualifiers: QualifierSettings = QualifierSettings::default(),
+        /// What the device allows, by the path of each setting. One outside its limit is warned of.
+        limits: Later<BTreeMap<String, Option<LimitKeys>>> = Later::default(),
         attributes: AttributeKeys = AttributeKeys::default(),
         simulation: SimulationKeys = SimulationKeys::default(),
         /// Allows faults on demand, and sets those that it starts with.
@@ -306,6 +308,14 @@ keys! {
         allow_from: Many<Network> = Many::default(),
         /// The only TLS certificates that it may speak with.
         certificate: Many<PathBuf> = Many::default(),
+    }
+}
+
+keys! {
+    LimitKeys {
+        min: Later<serde_json::Value> = Later::default(),
+        max: Later<serde_json::Value> = Later::default(),
+        one_of: Later<serde_json::Value> = Later::default(),
     }
 }
 

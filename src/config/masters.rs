@@ -162,6 +162,12 @@ impl SessionClaims {
             )),
             None => {}
         }
+        if master.address == Some(address) {
+            master_at.key("address").warn(format!(
+                "outstation {name:?} has address {address} too, and many masters and devices \
+                 refuse that; change one"
+            ));
+        }
         if outstation.answers_self_address {
             let earlier = self
                 .answerers

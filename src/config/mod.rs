@@ -13,6 +13,7 @@ mod fleet;
 mod from;
 mod http;
 mod keys;
+mod limits;
 mod masters;
 mod outstations;
 pub mod plan;

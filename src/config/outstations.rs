@@ -8,6 +8,7 @@ use super::Files;
 use super::document::{At, Node, NodeId};
 use super::fleet::{Member, Registry};
 use super::keys::{AttributeKeys, OutstationKeys};
+use super::limits;
 use super::masters::{self, Claimant, MasterEntry, SessionClaims};
 use super::plan::{ChannelPlan, MasterPlan, OutstationPlan};
 use super::point_set::{self, Draft};
@@ -153,6 +154,8 @@ impl<'a> OutstationReader<'a, '_> {
         }
         check_fit(&at, &settings, table);
         warn_of_floods(&at, &settings, &draft);
+        limits::check_settings(&at);
+        limits::check_objects(&at, &settings, table);
         let switches_to_modbus = table
             .column(Kind::BinaryOutput)
             .iter()
@@ -278,6 +281,9 @@ impl<'a> OutstationReader<'a, '_> {
             };
             if let Some(claimant) = &claimant {
                 self.claims.claim(claimant, &entry.at, &master);
+            }
+            if let Some(channel) = self.channels.find(&entry.at, &master.channel) {
+                limits::check_channel(&fleet.at, &entry.at, channel);
             }
             masters.push(master);
         }

@@ -172,7 +172,7 @@ fn any_one_list_of_a_built_in_profile_can_be_replaced() {
 fn the_subset_level_follows_the_variations_and_a_lossy_one_is_warned_of() {
     let check = |analog: &str| {
         let keys = format!(
-            "profile: izaz, address: 1, masters: [{{ address: 1 }}], points: {{ counters: [], analog_inputs: [{{ index: 0, {analog} }}] }}"
+            "profile: izaz, address: 10, masters: [{{ address: 1 }}], points: {{ counters: [], analog_inputs: [{{ index: 0, {analog} }}] }}"
         );
         let plan = plan(&single(&keys));
         (

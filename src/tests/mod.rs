@@ -14,6 +14,7 @@ mod history;
 mod implementation;
 mod interlocks;
 mod level2;
+mod limits;
 mod lossy;
 mod master;
 mod meter_rtu;
