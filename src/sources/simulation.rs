@@ -99,7 +99,16 @@ impl Simulator {
     /// Zero or off, for each point that has no value and nothing to give it one.
     fn resting_values(&self, database: &Database) -> Vec<(PointId, f64)> {
         let table = database.table();
-        let moving: BTreeSet<_> = self.simulation.points.iter().map(|(id, ..)| *id).collect();
+        let mut moving: BTreeSet<_> = self.simulation.points.iter().map(|(id, ..)| *id).collect();
+        // An input that follows a device's output is unknown until the device has answered.
+        for (&output, followers) in &table.wiring.followers {
+            if table
+                .find(output)
+                .is_some_and(|(_, point)| point.spec.sourced)
+            {
+                moving.extend(followers.iter().map(|follower| follower.input));
+            }
+        }
         let mut values = Vec::new();
         for (id, position, point) in table.iter() {
             // A frozen value comes from a freeze, and a string has no zero.

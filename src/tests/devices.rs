@@ -144,6 +144,19 @@ mod relay {
     }
 
     #[test]
+    fn simulation_makes_up_no_state_for_an_input_that_follows_a_device() {
+        let outstation = crate::tests::rig::single(
+            "profile: izaz, address: 10, masters: [{ address: 1 }], unsolicited: { mode: disabled },
+             simulation: { enabled: true },
+             points: { binary_outputs: [{ index: 0-1, from: { source: s, coil: 0 } }] }",
+        );
+        let source = "sources: [{ name: s, modbus: 'tcp://plc.test:502' }]";
+        let rig = Rig::start(&format!("{source}\n{outstation}"));
+        let response = rig.master(1).take("01 0102 00 00 01");
+        assert_eq!(response.body(), bytes("0102 00 00 01 02 01"));
+    }
+
+    #[test]
     fn its_events_are_read_all_at_once() {
         let (_, mut master) = quiet("");
         for object in ["0202", "3C02"] {
