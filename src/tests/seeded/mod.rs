@@ -29,6 +29,7 @@ mod master;
 mod merged;
 mod modbus_device;
 mod model;
+mod on_demand;
 mod operator;
 mod pacing;
 mod panel;
@@ -40,6 +41,7 @@ mod world;
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::panic::catch_unwind;
 
 use model::Feat;
@@ -65,6 +67,14 @@ fn variable(name: &str) -> Option<u64> {
     )
 }
 
+fn seeds() -> Range<u64> {
+    if let Some(seed) = variable("SEED") {
+        return seed..seed + 1;
+    }
+    let first = variable("FIRST_SEED").unwrap_or(0);
+    first..first + variable("SEEDS").unwrap_or(DEFAULT_SEEDS)
+}
+
 #[test]
 fn nothing_untrue_reaches_a_master() {
     if let Some(seed) = variable("SEED") {
@@ -73,12 +83,11 @@ fn nothing_untrue_reaches_a_master() {
         return;
     }
 
-    let first = variable("FIRST_SEED").unwrap_or(0);
-    let count = variable("SEEDS").unwrap_or(DEFAULT_SEEDS);
+    let count = seeds().end - seeds().start;
     let mut faults = BTreeMap::<Fault, u64>::new();
     let mut feats = BTreeMap::<Feat, u64>::new();
     let mut failed = Vec::new();
-    for seed in first..first + count {
+    for seed in seeds() {
         let Ok(scene) = catch_unwind(|| World::new(seed).run()) else {
             println!("Seed {seed} failed. Replay it with SEED={seed} cargo test seeded");
             failed.push(seed);
