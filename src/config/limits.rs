@@ -82,16 +82,14 @@ pub(super) fn check_objects(outstation: &At<'_>, settings: &Settings, table: &Po
     let mut hidden = None;
     for (id, _, point) in table.iter() {
         foreign = foreign.or_else(|| foreign_variation(settings, id, point));
-        let has_no_flags =
-            id.kind != Kind::OctetString && !settings.stand_in(point.variation).flags;
-        if point.spec.sourced && has_no_flags {
-            hidden = hidden.or(Some((id, point.variation)));
+        if hidden.is_none() && point.spec.sourced && id.kind != Kind::OctetString {
+            hidden = flagless_variation(settings, point).map(|variation| (id, variation));
         }
     }
     let mut faults = Vec::new();
     if let Some((id, variation)) = hidden {
         faults.push(format!(
-            "{id} is sent as {variation}, which has no flags, so its quality is hidden and the \
+            "{id} may be sent as {variation}, which has no flags, so its quality is hidden and the \
              loss of its source will not show; add {} to `objects`, or set `strict_objects: false`",
             variation.with_flags()
         ));
@@ -105,6 +103,14 @@ pub(super) fn check_objects(outstation: &At<'_>, settings: &Settings, table: &Po
     if !faults.is_empty() {
         outstation.key("points").warn(faults.join("; also, "));
     }
+}
+
+/// A variation in which a master may be sent the point, with no flags whatever its quality.
+fn flagless_variation(settings: &Settings, point: &Point) -> Option<Variation> {
+    let readable =
+        Variation::of_group(point.variation.group).filter(|row| settings.has_variation(*row));
+    let mut sent = std::iter::once(point.variation).chain(readable);
+    sent.find(|variation| !settings.stand_in(*variation).flags)
 }
 
 /// A variation outside `objects` that a poll of classes would bring.

@@ -1,6 +1,6 @@
 //! Made-up values that move. Seeded, and touches no clock.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::f64::consts::TAU;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -96,12 +96,18 @@ impl Simulator {
         values
     }
 
-    /// Zero or off, for each point that has no value and nothing to give it one.
+    /// For each point that has no value and nothing to give it one: that of the output that it
+    /// copies, or else zero or off.
     fn resting_values(&self, database: &Database) -> Vec<(PointId, f64)> {
         let table = database.table();
         let mut moving: BTreeSet<_> = self.simulation.points.iter().map(|(id, ..)| *id).collect();
-        // An input that follows a device's output is unknown until the device has answered.
+        let mut copied = BTreeMap::new();
         for (&output, followers) in &table.wiring.followers {
+            if let Some(reading) = database.reading(output) {
+                let copies = followers.iter().filter(|follower| follower.is_copy());
+                copied.extend(copies.map(|copy| (copy.input, reading.value.number())));
+            }
+            // An input that follows a device's output is unknown until the device has answered.
             if table
                 .find(output)
                 .is_some_and(|(_, point)| point.spec.sourced)
@@ -119,10 +125,11 @@ impl Simulator {
             if !can_rest || is_fed || !is_unset {
                 continue;
             }
+            let number = copied.get(&id).copied().unwrap_or(0.0);
             let value = if id.kind.is_state() {
-                Value::state(id.kind, false)
+                Value::state(id.kind, number != 0.0)
             } else {
-                0.0
+                number
             };
             values.push((id, value));
         }

@@ -625,6 +625,74 @@ mod controller {
     }
 
     #[test]
+    fn a_request_does_not_cut_its_own_pulse_short() {
+        let (rig, mut master) = subscribed("");
+        let [close, trip] = [0x41, 0x81].map(|code| crob(1, code, 1, 1000, 0));
+        let response = master.ask(&format!("05 {close} {trip}"));
+        assert_eq!(
+            response.statuses(),
+            [Status::SUCCESS, Status::ALREADY_ACTIVE]
+        );
+        assert_eq!(rig.operated(), [1]);
+    }
+
+    #[test]
+    fn an_input_agrees_with_the_output_that_it_copies_at_a_start_and_a_warm_restart() {
+        let (rig, mut master) = subscribed(
+            "simulation: { enabled: true }, unsolicited: { class_1: { allowed: false } },
+             points: { binary_outputs: [{ index: 0, value: true, volatile: true }] }",
+        );
+        assert_eq!(rig.value(BinaryInput, 0), 1.0);
+        master.operate(&crob(0, 4, 1, 0, 0));
+        rig.wait(5000);
+        assert_eq!(rig.value(BinaryInput, 0), 0.0);
+        master.ask("0E");
+        rig.wait(5000);
+        assert_eq!(rig.value(BinaryInput, 0), 1.0);
+    }
+
+    #[test]
+    fn a_crash_leaves_no_contact_on_and_no_simulated_input_without_a_value() {
+        let yaml = crate::tests::rig::single(
+            "profile: cpm71x, unsolicited: { mode: disabled }, restart: { binary_events: false },
+             simulation: { enabled: true, interval: 1d },
+             points: { binary_inputs: [{ index: 0, follows: { output: 1, contact: trip } }, { index: 1-2 }] }",
+        );
+        let disk = crate::tests::disk::Disk::new();
+        let rig = Rig::start_on(&yaml, &disk);
+        let mut master = rig.connect("c", 3, 4);
+        master.take("0D");
+        rig.wait(10_000);
+        assert_eq!(
+            master.operate(&crob(1, 0x81, 1, 60_000, 0)),
+            Status::SUCCESS
+        );
+        rig.wait(1000);
+        drop((rig, master));
+        let rig = Rig::start_on(&yaml, &disk);
+        let inputs = rig.connect("c", 3, 4).take("01 0102 06");
+        assert_eq!(inputs.body(), bytes("0102 00 00 02 01 01 01"));
+    }
+
+    #[test]
+    fn fixing_a_deadband_undoes_a_masters_write() {
+        let yaml = |is_fixed| {
+            crate::tests::rig::single(&format!(
+                "profile: cpm71x, unsolicited: {{ mode: disabled }},
+                 points: {{ analog_inputs: [{{ index: 1, deadband: 2, fixed_deadband: {is_fixed} }}] }}"
+            ))
+        };
+        let rig = Rig::start(&yaml(false));
+        let mut master = rig.connect("c", 3, 4);
+        assert_eq!(master.ask("02 2201 17 01 01 0700").errors(), Iin::NONE);
+        rig.reload(&yaml(true));
+        assert_eq!(
+            master.ask("01 2201 00 01 01").body(),
+            bytes("2201 00 01 01 0200")
+        );
+    }
+
+    #[test]
     fn its_null_response_repeats_evenly_until_it_is_confirmed() {
         let (rig, mut master) = device("cpm71x", "link: { keep_alive: 0s }");
         let null = master.unsolicited();

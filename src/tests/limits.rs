@@ -117,6 +117,12 @@ fn a_sourced_point_whose_quality_is_hidden_is_warned_of() {
 }
 
 #[test]
+fn a_variation_that_hides_quality_is_warned_of_though_it_is_not_the_points_own() {
+    let keys = "profile: zmp8800, address: 10, points: { analog_inputs: [{ index: 0, from: { source: s, input: 0 } }] }";
+    assert_warns(TCP, keys, "g30v4, which has no flags");
+}
+
+#[test]
 fn a_point_for_which_the_device_has_no_object_is_warned_of() {
     let keys = "profile: izaz, points: { double_bit_inputs: [{ index: 0 }] }";
     assert_warns(TCP, keys, "g3v2, which the device does not have");

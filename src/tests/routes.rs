@@ -143,6 +143,33 @@ fn only_the_networks_that_a_route_allows_send_along_it_or_hear_from_it() {
     assert_eq!(device.read(), trip());
 }
 
+#[test]
+fn a_route_the_other_way_is_no_way_round_allow_from() {
+    let routes = "{ from: near, to: far, outstations: 4, allow_from: 192.0.2.0/24 },
+        { from: far, to: near, outstations: 3 }";
+    let rig = Rig::start(&config(LISTENER, routes));
+    let mut stranger = rig.connect("near", 3, 10);
+    let mut device = rig.connect("far", 4, 3);
+    stranger.write(&trip());
+    stranger.send_to(0xFFFF, CLEAR_RESTART);
+    device.silent_for(100);
+}
+
+#[test]
+fn the_echo_of_a_broadcast_does_not_act_again() {
+    let masters = "[{ address: 3 }, { address: 3, channel: far }]";
+    let rig = Rig::start(&config(LISTENER, ROUTE).replace("[{ address: 3 }]", masters));
+    let mut master = rig.connect("near", 3, 10);
+    let mut wire = rig.connect("far", 4, 3);
+    master.send_to(0xFFFF, &format!("06 {}", crob(0, 3, 1, 0, 0)));
+    rig.settle();
+    let echo = wire.read();
+    assert!(!echo.is_empty());
+    wire.write(&echo);
+    rig.settle();
+    assert_eq!(rig.operated(), [0]);
+}
+
 /// 18 octets, or 150 ms at 1200 baud.
 fn poll() -> Vec<u8> {
     frame(0xC4, 4, 3, &bytes("C0 C0 01 3C0106"))

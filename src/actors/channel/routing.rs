@@ -88,9 +88,11 @@ impl Channel {
         permit: &mut Permit,
     ) -> Result<(), DropReason> {
         let covering = || {
-            self.routes
+            let taking = self
+                .routes
                 .iter()
-                .filter(|direction| direction.takes(frame))
+                .filter(|direction| direction.takes(frame));
+            taking.filter(|direction| !self.evades_a_route(direction, frame))
         };
         if covering().next().is_none() {
             return Err(DropReason::UnknownAddress);
@@ -133,6 +135,17 @@ impl Channel {
             self.close_if_spare(earlier);
         }
         Ok(())
+    }
+
+    /// A master's frame for the outstations of one route must pass that route's rules. The way back
+    /// of another, between the same channels, is no way round them.
+    fn evades_a_route(&self, direction: &RouteDirection, frame: &Frame) -> bool {
+        let governs = |other: &RouteDirection| {
+            let is_for_it =
+                frame.destination.is_broadcast() || other.route.has_outstation(frame.destination);
+            other.outward && other.next == direction.next && is_for_it
+        };
+        !direction.outward && frame.control.sent_by_master() && self.routes.iter().any(governs)
     }
 
     /// Sends a frame to where its destination last spoke from, or to everyone if it has not.

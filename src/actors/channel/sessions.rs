@@ -46,6 +46,10 @@ impl Channel {
                 session.do_send(SessionInput::Frame(frame, permit));
                 return;
             }
+            // An outstation that is on both channels of a route has heard it already.
+            Ok(Addressee::Everyone) if self.echoes.has(arrived, &frame) => {
+                Err(DropReason::WrongDirection)
+            }
             Ok(Addressee::Everyone) => {
                 let forwarded = self.forward(id, &frame, arrived, &mut permit);
                 let heard = self.broadcast(id, &frame, permit);

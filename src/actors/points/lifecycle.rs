@@ -56,6 +56,8 @@ impl Points {
     pub(super) fn restore(&mut self, now: Now, points: SavedPoints) {
         let drops_history = self.database.history().is_none() && !points.history.entries.is_empty();
         let missing = self.database.restore(now, points);
+        // A cold restart stores its points from before they are preset.
+        self.preset(now);
         self.warn_of_missing(missing);
         self.tell_events(EventsInput::Restored {
             points: self.stored_points(),

@@ -65,15 +65,15 @@ impl ControlDesk {
             });
         }
         // Every control is judged by the outstation as the request found it, before any of them
-        // acts. Only an interlock is judged again, or one request could close two outputs that
-        // exclude each other.
+        // acts. Only an interlock and a pulse are judged again, or one request could close two
+        // outputs that exclude each other, or cut its own pulse short.
         for position in 0..waiting.controls.len() {
             let open = &waiting.controls[position];
             let Progress::Decided(mut status) = open.progress else {
                 continue;
             };
             if status == Status::SUCCESS
-                && let Err(refusal) = database.check_interlock(open.control.output())
+                && let Err(refusal) = database.recheck_control(&open.control)
             {
                 status = refusal;
             }

@@ -150,6 +150,9 @@ impl Database {
             } else if initial != self.values.reading(id.kind, position) {
                 self.record_reset(now, id, position, &initial);
                 self.put(id.kind, position, &initial, initial.value.number());
+                if matches!(id.kind, Kind::BinaryOutput | Kind::AnalogOutput) {
+                    self.move_followers(now, id, initial.value.number());
+                }
             }
             self.track(id, position);
         }

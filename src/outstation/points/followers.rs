@@ -12,6 +12,13 @@ use crate::protocol::time::Now;
 /// The state of a double-bit input while its contacts travel.
 const INTERMEDIATE: f64 = 0.0;
 
+impl Follower {
+    /// It has the output's own value, once any delay is over.
+    pub fn is_copy(&self) -> bool {
+        self.sets.is_none() && self.contact.is_none()
+    }
+}
+
 impl Database {
     /// An output's status has been updated from outside. An input that copies a device's output is
     /// as good as it.
@@ -50,6 +57,21 @@ impl Database {
         for follower in table.wiring.followers_of(output) {
             if follower.contact == contact {
                 self.move_follower(now, follower, value);
+            }
+        }
+    }
+
+    /// No pulse outlasts its process, so a contact that was stored as on has opened.
+    pub(super) fn release_contacts(&mut self, now: Now, output: PointId) {
+        let table = self.table.clone();
+        for follower in table.wiring.followers_of(output) {
+            let input = follower.input;
+            let on = value_for(input, true, 1.0);
+            let is_on = self
+                .reading(input)
+                .is_some_and(|reading| reading.value.number() == on);
+            if follower.contact.is_some() && is_on {
+                self.set_online(now, input, value_for(input, false, 0.0));
             }
         }
     }
@@ -103,7 +125,7 @@ impl Database {
         let followers = self.table.wiring.followers_of(output);
         followers
             .iter()
-            .filter(|follower| follower.sets.is_none() && follower.contact.is_none())
+            .filter(|follower| follower.is_copy())
             .map(|follower| follower.input)
             .collect()
     }

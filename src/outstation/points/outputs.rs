@@ -122,9 +122,7 @@ impl Database {
         if self.settings.controls.refuse_offline && is_offline && !point.spec.sourced {
             return Err(refuse(Status::HARDWARE_ERROR, "the output is offline"));
         }
-        if self.settings.controls.refuse_busy && self.interrupts_pulse(control) {
-            return Err(refuse(Status::ALREADY_ACTIVE, "the output is pulsing"));
-        }
+        self.check_busy(control)?;
         if spec.action == Some(OutputAction::ResetCounters) {
             self.check_reset()
                 .map_err(|status| refuse(status, "a counter is sourced, calculated or forced"))?;
@@ -140,6 +138,20 @@ impl Database {
         }
         self.check_interlock(id)?;
         Ok(spec.decider)
+    }
+
+    /// What the controls before it in the same request may have changed.
+    pub fn recheck_control(&self, control: &Control) -> Result<(), Status> {
+        self.check_busy(control)?;
+        self.check_interlock(control.output())
+    }
+
+    fn check_busy(&self, control: &Control) -> Result<(), Status> {
+        if self.settings.controls.refuse_busy && self.interrupts_pulse(control) {
+            tracing::debug!(output = %control.output(), "refused a control for a pulsing output");
+            return Err(Status::ALREADY_ACTIVE);
+        }
+        Ok(())
     }
 
     /// The output is pulsing, and the control does not ask for that to end.

@@ -71,6 +71,8 @@ impl Database {
         for &output in table.wiring.followers.keys() {
             if self.is_sourced(output) {
                 self.lose_followers(now, output);
+            } else {
+                self.release_contacts(now, output);
             }
         }
         self.recalculate(now, Announce::NewValues);
@@ -205,7 +207,12 @@ impl Database {
         if let Some(classes) = classes {
             self.classes.insert(id, classes);
         }
-        if let Some(deadband) = deadband {
+        // No master could write back one that has been fixed since.
+        let is_fixed = self
+            .table
+            .find(id)
+            .is_some_and(|(_, point)| point.spec.fixed_deadband);
+        if let Some(deadband) = deadband.filter(|_| !is_fixed) {
             Arc::make_mut(&mut self.values).write_deadband(id.index, deadband);
         }
     }
