@@ -13,6 +13,9 @@ const SILENCES_OF_IGNORED_POLL: u32 = 3;
 const ALONE_EVERY_AT_FIRST: u32 = 4;
 const ALONE_EVERY_LATER: u32 = 16;
 
+/// Where integrity polls come at each period, an ignored class is tried after one in so many.
+const RETRY_IGNORED_EVERY: u32 = 64;
+
 const WHOLE_READ: Task = Task::Poll(
     Purpose::Integrity,
     Read::Classes {
@@ -34,6 +37,8 @@ pub(super) struct Quirks {
     ignored: Vec<(Task, u32)>,
     /// Integrity polls in a row that have gone unanswered.
     integrity_silences: u32,
+    /// Those that it has answered.
+    integrity_reads: u32,
     has_answered_whole: bool,
     /// The latest read of events, if it went unanswered.
     silent_events: Option<Read>,
@@ -78,6 +83,7 @@ impl Quirks {
         *self = Self {
             ignored: std::mem::take(&mut self.ignored),
             integrity_silences: self.integrity_silences,
+            integrity_reads: self.integrity_reads,
             has_answered_whole: self.has_answered_whole,
             silent_events: self.silent_events,
             ..Self::default()
@@ -160,11 +166,15 @@ impl Quirks {
     }
 
     /// A class that it says has events is worth asking for again. One that it ignores costs a
-    /// timeout, so that is tried only as its bit rises, and only if nothing else fetches its events.
+    /// timeout, so that is tried only if nothing else fetches its events; and where integrity polls
+    /// come at each period, only as its bit rises and now and then.
     pub fn mark_waiting(&mut self, waiting: Classes, risen: Classes) {
         let mut worth_asking = waiting;
         for class in waiting.numbers().map(Classes::of) {
-            let is_due = self.wants_class_0_alone && !(risen & class).is_empty();
+            let has_risen = !(risen & class).is_empty();
+            let is_its_turn =
+                !self.is_read_whole() || self.integrity_reads.is_multiple_of(RETRY_IGNORED_EVERY);
+            let is_due = self.wants_class_0_alone && (has_risen || is_its_turn);
             if !is_due && self.has_ignored(Task::Poll(Purpose::Events, Read::events(class))) {
                 worth_asking = worth_asking.without(class);
             }
@@ -223,6 +233,7 @@ impl Quirks {
     pub fn judge_whole_read(&mut self, answered: Read) -> Verdict {
         let was_trial = self.tries_class_0_alone() && !self.wants_class_0_alone;
         self.integrity_silences = 0;
+        self.integrity_reads = self.integrity_reads.wrapping_add(1);
         if !answered.classes().is_empty() {
             self.has_answered_whole = true;
             return Verdict::Nothing;

@@ -171,8 +171,15 @@ impl Association {
         self.selected = None;
         // What still waits for a link acknowledgment must not leave when that comes late.
         self.link.abandon_queue();
-        match self.exchange.take()?.asked {
-            Asked::Task(task) => return Some(task),
+        let exchange = self.exchange.take()?;
+        match exchange.asked {
+            Asked::Task(task) => {
+                // A response may stall for want of our own confirm. Its read was not ignored.
+                if exchange.first_events.is_some() {
+                    self.agenda.quirks.mark_answered(task);
+                }
+                return Some(task);
+            }
             Asked::Order(order) => self.refuse(&order, Status::TIMEOUT),
             // The operate itself was never sent.
             Asked::Reselect(waiting) => self.refuse(&waiting.order, Status::DOWNSTREAM_FAIL),

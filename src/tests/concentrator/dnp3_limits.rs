@@ -200,6 +200,24 @@ fn a_device_that_ignores_some_class_reads_is_read_in_the_forms_that_it_answers()
 }
 
 #[test]
+fn a_class_that_was_ignored_is_tried_again_while_its_events_wait() {
+    let mut ied = Ied::with(SEVEN);
+    ied.events = untimed(7);
+    ignore(&mut ied, |request| request.matches("3C").count() > 1);
+    let (rig, mut master) = ied.start("integrity: 10s", ANALOG);
+    ied.run(&rig, 15_000);
+    ignore(&mut ied, |request| {
+        request.matches("3C").count() > 1 || request.contains("3C02")
+    });
+    ied.events = untimed(8) + &untimed(7);
+    ied.run(&rig, 25_000);
+    take_events(&mut master);
+    ignore(&mut ied, |request| request.matches("3C").count() > 1);
+    ied.run(&rig, 15_000);
+    assert_eq!(take_events(&mut master), online([8, 7]));
+}
+
+#[test]
 fn an_outage_of_any_length_leaves_a_device_polled_as_before() {
     for lost in 1..6 {
         let mut ied = Ied::with(SEVEN);
