@@ -82,7 +82,8 @@ pub(super) fn check_objects(outstation: &At<'_>, settings: &Settings, table: &Po
     let mut hidden = None;
     for (id, _, point) in table.iter() {
         foreign = foreign.or_else(|| foreign_variation(settings, id, point));
-        if hidden.is_none() && point.spec.sourced && id.kind != Kind::OctetString {
+        let can_fail = point.spec.sourced || table.wiring.calculations.gives(id);
+        if hidden.is_none() && can_fail && id.kind != Kind::OctetString {
             hidden = flagless_variation(settings, point).map(|variation| (id, variation));
         }
     }

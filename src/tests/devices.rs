@@ -625,6 +625,19 @@ mod controller {
     }
 
     #[test]
+    fn the_end_of_a_pulse_leaves_an_output_offline() {
+        let (rig, mut master) = subscribed("");
+        for (index, code) in [(1, 0x81), (2, 0x01)] {
+            let pulses = crob(index, code, 2, 100, 100);
+            assert_eq!(master.operate(&pulses), Status::SUCCESS);
+            rig.update([Update::lost(PointId::new(BinaryOutput, index.into()))]);
+            rig.wait(500);
+            assert_eq!(rig.value(BinaryOutput, index.into()), 0.0);
+            assert_eq!(master.operate(&pulses), Status::HARDWARE_ERROR);
+        }
+    }
+
+    #[test]
     fn a_request_does_not_cut_its_own_pulse_short() {
         let (rig, mut master) = subscribed("");
         let [close, trip] = [0x41, 0x81].map(|code| crob(1, code, 1, 1000, 0));

@@ -123,6 +123,13 @@ fn a_variation_that_hides_quality_is_warned_of_though_it_is_not_the_points_own()
 }
 
 #[test]
+fn a_calculated_point_whose_quality_is_hidden_is_warned_of() {
+    let keys =
+        "profile: izaz, points: { counters: [{ index: 0, name: a }, { index: 1, calculate: a }] }";
+    assert_warns(TCP, keys, "g20v6, which has no flags");
+}
+
+#[test]
 fn a_point_for_which_the_device_has_no_object_is_warned_of() {
     let keys = "profile: izaz, points: { double_bit_inputs: [{ index: 0 }] }";
     assert_warns(TCP, keys, "g3v2, which the device does not have");

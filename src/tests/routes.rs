@@ -91,6 +91,21 @@ fn stations_reach_each_other_whatever_their_direction_bit() {
 }
 
 #[test]
+fn masters_says_which_side_an_address_among_the_outstations_is_on() {
+    let route = "{ from: near, to: far, outstations: 1-9, masters: 3 }";
+    let rig = Rig::start(&config(LISTENER, route));
+    let mut ends = ["near", "far"].map(|channel| rig.connect(channel, 3, 10));
+    for (side, sent) in [frame(0x49, 4, 3, &[]), frame(0x8B, 3, 4, &[])]
+        .iter()
+        .enumerate()
+    {
+        ends[side].write(sent);
+        rig.settle();
+        assert_eq!(&ends[1 - side].read(), sent);
+    }
+}
+
+#[test]
 fn no_frame_goes_round_between_wires_that_echo() {
     for routes in [
         "{ from: near, to: far, outstations: 1-9 }",

@@ -42,18 +42,24 @@ impl RouteDirection {
 }
 
 /// Addresses say which way a frame goes, since stations that are peers set its direction bit as they
-/// please. That decides only between two addresses that are both among the route's outstations.
+/// please. That decides only where the addresses would fit either way.
 fn carries(route: &Route, outward: bool, frame: &Frame) -> bool {
-    let is_between_outstations =
-        route.has_outstation(frame.source) && route.has_outstation(frame.destination);
-    if is_between_outstations && frame.control.sent_by_master() != outward {
-        return false;
-    }
-    let is_broadcast = frame.destination.is_broadcast();
-    if outward {
-        route.has_master(frame.source) && (is_broadcast || route.has_outstation(frame.destination))
+    let Frame {
+        source,
+        destination,
+        ..
+    } = *frame;
+    let is_broadcast = destination.is_broadcast();
+    let fits_outward =
+        route.has_master(source) && (is_broadcast || route.has_outstation(destination));
+    let fits_inward =
+        route.has_outstation(source) && (is_broadcast || route.has_master(destination));
+    if fits_outward && fits_inward && !is_broadcast {
+        frame.control.sent_by_master() == outward
+    } else if outward {
+        fits_outward
     } else {
-        route.has_outstation(frame.source) && (is_broadcast || route.has_master(frame.destination))
+        fits_inward
     }
 }
 

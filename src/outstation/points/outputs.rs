@@ -118,8 +118,7 @@ impl Database {
             ));
         }
         // A device judges its own outputs, and one that has had no value yet is not at fault.
-        let is_offline = !flags.contains(Flags::ONLINE) && flags != Flags::RESTART;
-        if self.settings.controls.refuse_offline && is_offline && !point.spec.sourced {
+        if self.settings.controls.refuse_offline && is_offline(flags) && !point.spec.sourced {
             return Err(refuse(Status::HARDWARE_ERROR, "the output is offline"));
         }
         self.check_busy(control)?;
@@ -269,8 +268,22 @@ impl Database {
 
     /// Sets an output, and moves the inputs that follow it.
     pub(super) fn drive(&mut self, now: Now, output: PointId, value: f64) {
-        self.set_online(now, output, value);
+        self.set_status(now, output, value);
         self.move_followers(now, output, value);
+    }
+
+    /// Where being offline shuts controls out, the rest of a pulse must not undo it.
+    pub(super) fn set_status(&mut self, now: Now, output: PointId, value: f64) {
+        let table = self.table.clone();
+        let Some((position, point)) = table.find(output) else {
+            return;
+        };
+        let mut reading = Reading::online(now, value);
+        let flags = self.unforced(output, position).flags;
+        if self.settings.controls.refuse_offline && is_offline(flags) {
+            reading.flags = flags;
+        }
+        self.set(now, output.kind, position, point, reading, false);
     }
 
     fn reset_counters(&mut self, now: Now) {
@@ -279,6 +292,10 @@ impl Database {
             self.set_online(now, PointId::new(Kind::Counter, counter.index), 0.0);
         }
     }
+}
+
+fn is_offline(flags: Flags) -> bool {
+    !flags.contains(Flags::ONLINE) && flags != Flags::RESTART
 }
 
 fn is_pulse_off(command: Command) -> bool {

@@ -55,7 +55,7 @@ impl Database {
     /// The output's status is on while either contact is. What it drives stays where the pulse has
     /// put it.
     fn drive_contact(&mut self, now: Now, output: PointId, contact: Contact, is_on: bool) {
-        self.set_online(now, output, is_on.into());
+        self.set_status(now, output, is_on.into());
         self.move_followers_of(now, output, Some(contact), is_on.into());
         if is_on {
             let is_closed = contact == Contact::Close;
