@@ -298,6 +298,12 @@ impl Line {
         self.devices.iter().all(Association::is_down)
     }
 
+    /// The fewest failures in a row of any device that is not down.
+    pub fn fewest_misses(&self) -> Option<u32> {
+        let living = self.devices.iter().filter(|device| !device.is_down());
+        living.map(Association::misses).min()
+    }
+
     /// No device has answered its latest request.
     pub fn is_failing(&self) -> bool {
         self.devices.iter().all(Association::is_failing)

@@ -39,6 +39,11 @@ impl Association {
         self.standing.has_answered
     }
 
+    /// Its failures in a row, while it is not down.
+    pub fn misses(&self) -> u32 {
+        self.standing.misses
+    }
+
     /// It is down, or its latest request has failed.
     pub fn is_failing(&self) -> bool {
         self.standing.is_down || self.standing.misses > 0

@@ -135,6 +135,11 @@ impl Dnp3Poller {
     }
 
     fn back_off(&mut self, io: &LineIo) {
+        // Until its retries are spent a device's values stand, so older failures must not space
+        // them out.
+        if let Some(misses) = self.line.fewest_misses() {
+            self.failures = self.failures.min(misses.saturating_sub(1));
+        }
         self.wire = Dnp3Wire::Closed {
             retry_at: Some(io.now.mono + REDIAL.pause(self.failures)),
         };

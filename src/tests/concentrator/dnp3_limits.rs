@@ -10,6 +10,7 @@ use tokio::sync::oneshot;
 use super::ied::{Habit, INTEGRITY, Ied, SEVEN};
 use super::*;
 use crate::actors::line::LineInput;
+use crate::tests::disk::{Condition, Disk};
 
 const ANALOG: &str = "analog_inputs: [{ index: 0, from: { source: ied } }]";
 const EVENT_POLL: &str = "013C02063C03063C0406";
@@ -135,6 +136,25 @@ fn a_backlog_drains_at_once_though_its_responses_look_alike() {
     ied.run(&rig, 20);
     assert_eq!(take_events(&mut master), online([8, 9].repeat(21)));
     assert_eq!(notes(&rig, "ied"), [""; 0]);
+}
+
+#[test]
+fn an_earlier_outage_does_not_delay_the_news_of_a_death_while_the_disk_fails() {
+    let disk = Disk::new();
+    let mut ied = Ied::with(SEVEN);
+    ied.habit = Box::new(|_| Habit::HangUp);
+    let rig = Rig::start_on(&Ied::config("", ANALOG), &disk);
+    ied.run(&rig, 10_000);
+    let mut master = caught_up(&rig);
+    ied.habit = Box::new(|_| Habit::Usual);
+    ied.events = timed(7);
+    next_heard(&mut ied, &rig);
+    disk.set(Condition::Failing);
+    ied.run(&rig, 300);
+    assert_eq!(read(&mut master, "1E", 0), (7.0, Flags::ONLINE));
+    drop(ied);
+    rig.wait(1500);
+    assert_eq!(read(&mut master, "1E", 0), (7.0, Flags::COMM_LOST));
 }
 
 #[test]

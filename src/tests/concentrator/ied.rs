@@ -78,10 +78,15 @@ impl Ied {
         Self::new("tcp://ied.test:20000", class_0)
     }
 
-    /// A host that has had time to poll it, and its master. `keys` add to those of [`SOURCE`].
-    pub fn start(&mut self, keys: &str, points: &str) -> (Rig, Master) {
+    /// `keys` add to those of [`SOURCE`].
+    pub fn config(keys: &str, points: &str) -> String {
         let source = format!("{{ <<: {{ {SOURCE} }}, {keys} }}");
-        let rig = Rig::start(&config(&source, &format!("points: {{ {points} }}")));
+        config(&source, &format!("points: {{ {points} }}"))
+    }
+
+    /// A host that has had time to poll it, and its master.
+    pub fn start(&mut self, keys: &str, points: &str) -> (Rig, Master) {
+        let rig = Rig::start(&Self::config(keys, points));
         self.run(&rig, 100);
         let master = caught_up(&rig);
         (rig, master)

@@ -136,15 +136,17 @@ impl ModbusDevice {
         let fault = draw_exception(scene, 40)?;
         let device = self.id;
         scene.model.delay_line(DEVICES[device].line);
-        match fault {
-            DEVICE_FAILURE => {
-                let slot = (0..INPUTS).find(|&slot| input_register(slot) == request.register);
-                if let Some(slot) = slot {
-                    scene.model.refuse_block(Origin { device, slot });
-                }
+        let is_lost = match fault {
+            DEVICE_FAILURE => true,
+            BUSY => scene.model.is_busy_too_long(device),
+            _ => {
+                scene.model.lose_message(device);
+                false
             }
-            GATEWAY_TIMEOUT => scene.model.lose_message(device),
-            _ => {}
+        };
+        let slot = (0..INPUTS).find(|&slot| input_register(slot) == request.register);
+        if let Some(slot) = slot.filter(|_| is_lost) {
+            scene.model.refuse_block(Origin { device, slot });
         }
         Some(fault)
     }

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use super::{Feat, Model, devices_on};
 use crate::tests::seeded::Millis;
 use crate::tests::seeded::habits::Habit;
-use crate::tests::seeded::site::{DEVICES, Origin};
+use crate::tests::seeded::site::{DEVICES, Origin, SOURCE_TIMEOUT};
 
 /// How long a fault can take to show: a select holds the polls back, and then the retries run out.
 const MEMORY: Millis = 8000;
@@ -21,6 +21,8 @@ pub struct Outages {
     losses: [Vec<Millis>; DEVICES.len()],
     /// When each input's block was last refused.
     refusals: BTreeMap<Origin, Millis>,
+    /// For each device, when it said that it was busy.
+    busy: [Vec<Millis>; DEVICES.len()],
     off_scan: [Option<Millis>; DEVICES.len()],
     /// For each station, the origin of each input that was online at the latest look.
     online: BTreeMap<usize, Vec<Option<Origin>>>,
@@ -30,6 +32,16 @@ impl Model {
     pub fn lose_message(&mut self, device: usize) {
         self.delay_line(DEVICES[device].line);
         self.outages.losses[device].push(self.now);
+    }
+
+    /// Call when a device says that it is busy. It has as long as its retries would take.
+    pub fn is_busy_too_long(&mut self, device: usize) -> bool {
+        let patience = (self.habits().retries + 1) * SOURCE_TIMEOUT;
+        let now = self.now;
+        let times = &mut self.outages.busy[device];
+        times.retain(|&at| now < at + patience + CALM);
+        times.push(now);
+        times[0] + patience <= now
     }
 
     pub fn refuse_block(&mut self, origin: Origin) {
