@@ -21,7 +21,7 @@ use crate::protocol::point::Kind;
 use crate::sources::simulation::Simulation;
 use crate::sources::{Binding, Source};
 use crate::wires::tls::Tls;
-use crate::wires::{Backoff, Peer, Target, Wire};
+use crate::wires::{Backoff, Peer, Target, Wire, is_allowed};
 
 /// The subset level given to objects that are in none of the four, such as virtual terminals.
 const BEYOND_SUBSETS: u8 = 5;
@@ -128,13 +128,8 @@ pub struct Admission {
 
 impl Admission {
     pub fn admits(&self, peer: &Peer) -> bool {
-        let in_network = |address: SocketAddr| {
-            self.networks
-                .iter()
-                .any(|net| net.contains(&address.ip().to_canonical()))
-        };
         let is_listed = |held: &Vec<u8>| self.certificates.contains(held);
-        let network_passes = self.networks.is_empty() || peer.address.is_some_and(in_network);
+        let network_passes = is_allowed(&self.networks, peer.address);
         let certificate_passes =
             self.certificates.is_empty() || peer.certificate.as_ref().is_some_and(is_listed);
         network_passes && certificate_passes

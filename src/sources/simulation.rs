@@ -119,7 +119,7 @@ impl Simulator {
         for (id, position, point) in table.iter() {
             // A frozen value comes from a freeze, and a string has no zero.
             let can_rest = !matches!(id.kind, Kind::FrozenCounter | Kind::OctetString);
-            let is_calculated = table.wiring.calculations.expression_of(id).is_some();
+            let is_calculated = table.wiring.calculations.gives(id);
             let is_fed = point.spec.sourced || is_calculated || moving.contains(&id);
             let is_unset = database.values().column(id.kind)[position].flags == Flags::RESTART;
             if !can_rest || is_fed || !is_unset {

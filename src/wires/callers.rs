@@ -13,7 +13,7 @@ use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream};
 
 use super::tls::Tls;
-use super::{Stream, tcp};
+use super::{Stream, is_allowed, tcp};
 use crate::logging::RateLimit;
 
 /// Connections that may wait for their turn. A newer one closes the oldest.
@@ -116,9 +116,7 @@ impl Callers {
     }
 
     fn admit(&mut self, socket: TcpStream, peer: SocketAddr) {
-        let is_allowed =
-            self.networks.is_empty() || self.networks.iter().any(|net| net.contains(&peer.ip()));
-        if !is_allowed {
+        if !is_allowed(&self.networks, Some(peer)) {
             refuse(Some(peer), &"its address is not in `allow_from`");
         } else if self.handshakes.len() >= MAX_HANDSHAKES {
             refuse(Some(peer), &"too many handshakes are under way");

@@ -15,5 +15,5 @@ pub mod udp;
 
 pub use dial::{Backoff, Dialer};
 pub use spec::{Dial, Parity, Serial, Wire};
-pub use stream::{Peer, Stream};
+pub use stream::{Peer, Stream, is_allowed};
 pub use target::{Scheme, Target};

@@ -17,6 +17,12 @@ pub struct Peer {
     pub certificate: Option<Vec<u8>>,
 }
 
+/// Whether `allow_from` lets this address in. With no networks it lets in any, and a wire with none.
+pub fn is_allowed(networks: &[ipnet::IpNet], address: Option<std::net::SocketAddr>) -> bool {
+    let is_listed = |ip| networks.iter().any(|network| network.contains(&ip));
+    networks.is_empty() || address.is_some_and(|address| is_listed(address.ip().to_canonical()))
+}
+
 impl std::fmt::Display for Peer {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self.address {
