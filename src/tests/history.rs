@@ -3,7 +3,7 @@
 use super::disk::{Condition, Disk};
 use super::prelude::*;
 use super::rig::single;
-use crate::actors::points::{self, PointsInput, Wait};
+use crate::actors::points::{self, Wait};
 use crate::outstation::history::{Entry, History, Occurrence};
 use crate::outstation::points::{Database, Update};
 use crate::protocol::point::Value;
@@ -152,13 +152,7 @@ fn a_reload_keeps_what_fits_under_the_names_that_it_had() {
 fn a_control_that_waits_through_a_reload_is_recorded_for_the_output_that_it_was_sent_to() {
     let yaml = keeping(5).replace("name: breaker", "approval: http, name: breaker");
     let rig = Rig::start(&yaml);
-    let (reply, watching) = tokio::sync::oneshot::channel();
-    let watch = PointsInput::Watch {
-        answers: true,
-        reply,
-    };
-    rig.outstation("rtu").points.do_send(watch);
-    let _program = rig.run(watching).unwrap();
+    let _program = rig.watch_as_program();
     let mut master = rig.master(1);
     master.send(&format!("05 {}", crob(0, 3, 1, 0, 0)));
     rig.settle();

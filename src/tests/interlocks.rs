@@ -2,7 +2,6 @@
 
 use super::prelude::*;
 use super::rig::single;
-use crate::actors::points::PointsInput;
 use crate::outstation::points::Update;
 use crate::protocol::point::Value;
 
@@ -82,13 +81,7 @@ fn a_switch_between_its_positions_is_neither_on_nor_off() {
 #[test]
 fn a_waiting_control_is_blocked_once_its_interlock_fails() {
     let (rig, mut master) = Rig::with(&guarded_by("permit", "approval: http"));
-    let (reply, watching) = tokio::sync::oneshot::channel();
-    let watch = PointsInput::Watch {
-        answers: true,
-        reply,
-    };
-    rig.outstation("rtu").points.do_send(watch);
-    let _program = rig.run(watching).unwrap();
+    let _program = rig.watch_as_program();
     master.send(&format!("05 {}", latch_on(0)));
     master.silent_for(500);
     rig.set(BinaryInput, 0, 0);

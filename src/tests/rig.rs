@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use actix::{Addr, Arbiter, System, SystemRunner};
 use tokio::io::DuplexStream;
-use tokio::sync::oneshot;
+use tokio::sync::{broadcast, oneshot};
 
 use super::disk::Disk;
 use super::master::Master;
 use crate::actors::channel::{ChannelInput, ChannelStats};
 use crate::actors::directory::{OutstationHandle, Shared};
 use crate::actors::host::{Host, Reload, Stop};
-use crate::actors::points::{self, Wait};
+use crate::actors::points::{self, Notice, PointsInput, Wait};
 use crate::config::plan::Plan;
 use crate::outstation::points::{Database, Update};
 use crate::outstation::stats::SessionStats;
@@ -259,6 +259,17 @@ impl Rig {
                 .value
                 .number()
         })
+    }
+
+    /// Stands in for a program that decides on controls, for as long as the token is kept.
+    pub fn watch_as_program(&self) -> (broadcast::Receiver<Notice>, Option<Arc<()>>) {
+        let (reply, watching) = oneshot::channel();
+        let watch = PointsInput::Watch {
+            answers: true,
+            reply,
+        };
+        self.outstation("rtu").points.do_send(watch);
+        self.run(watching).unwrap()
     }
 
     /// The index of each output that has been operated, in order.

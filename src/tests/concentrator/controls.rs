@@ -37,12 +37,7 @@ struct Program {
 
 impl Program {
     fn new(rig: &Rig) -> Self {
-        let (reply, subscribed) = oneshot::channel();
-        rig.outstation("rtu").points.do_send(PointsInput::Watch {
-            answers: true,
-            reply,
-        });
-        let (notices, token) = rig.run(subscribed).unwrap();
+        let (notices, token) = rig.watch_as_program();
         Self {
             notices,
             _token: token,

@@ -49,6 +49,13 @@ impl Wire {
         }
     }
 
+    /// The host sends each frame in one piece.
+    pub fn take_dnp3_frame(&mut self) -> Option<Vec<u8>> {
+        let data = usize::from(*self.received.get(2)?) - 5;
+        let length = 10 + data + 2 * data.div_ceil(16);
+        Some(self.received.drain(..length).collect())
+    }
+
     pub fn reply(&mut self, delay: u64, octets: Vec<u8>) {
         self.replies.push_back((self.now + delay, octets));
     }
@@ -147,13 +154,7 @@ impl Relay {
     pub fn run(&mut self, rig: &Rig, millis: u64) {
         for _ in 0..millis {
             self.wire.receive(rig);
-            while let Some(&length) = self.wire.received.get(2) {
-                let data = usize::from(length) - 5;
-                let raw: Vec<u8> = self
-                    .wire
-                    .received
-                    .drain(..10 + data + 2 * data.div_ceil(16))
-                    .collect();
+            while let Some(raw) = self.wire.take_dnp3_frame() {
                 let blocks = raw[10..]
                     .chunks(18)
                     .flat_map(|block| &block[..block.len() - 2]);

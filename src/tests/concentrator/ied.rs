@@ -147,13 +147,7 @@ impl Ied {
 
     fn step(&mut self) {
         self.wire.tick();
-        while let Some(&length) = self.wire.received.get(2) {
-            let data = usize::from(length) - 5;
-            let raw: Vec<u8> = self
-                .wire
-                .received
-                .drain(..10 + data + 2 * data.div_ceil(16))
-                .collect();
+        while let Some(raw) = self.wire.take_dnp3_frame() {
             self.last_heard = self.wire.now;
             self.take_frame(&raw);
         }
